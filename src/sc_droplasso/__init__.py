@@ -1,0 +1,1 @@
+"""DropLasso for scanpy."""

@@ -1,0 +1,1 @@
+"""Numbers only: the losses, their quadrature, the Newton step, the path and SGD."""

@@ -1,0 +1,54 @@
+"""How kernels are compiled: serial, without the GIL, and cached where a folder can be written."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from sc_droplasso._report import logger
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def allocating_kernel(function: Function, **options: Any) -> Function:
+    """Compile a function that Python calls, and that makes arrays."""
+    try:
+        return cast(Function, numba.njit(cache=True, **options, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the package nor the user's cache folder can be written.
+        return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and that makes no arrays.
+
+    It needs no reference counts, whose atomic updates would otherwise be paid on each call of a helper.
+    """
+    return allocating_kernel(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function that only kernels call, and that makes no arrays."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once. Loading a kernel from the cache raises no compile event."""
+
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        # This hears of every library's functions, whose module may be None.
+        if not self.told and str(started.data["dispatcher"].py_func.__module__).startswith("sc_droplasso."):
+            self.told = True
+            logger.info("Compiling for this machine. This takes some seconds and is cached for later runs.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,189 @@
+"""Proximal Newton on a working set, for one alpha.
+
+The solver never sees the data. It is a generator that yields queries and is sent their sums, so the same
+code serves cells in memory, on disk and on a cluster, and many problems can share one pass over the data.
+"""
+
+from collections.abc import Callable, Generator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.curvature import Curvature
+from sc_droplasso._solver.descent import newton_point
+from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, FLOAT64_ACCURACY, Objective, Point, Query, Solution, Sums
+
+Result = TypeVar("Result")
+Dialogue = Generator[Query, Sums, Result]
+
+_FEWEST_ENTRANTS = 30
+_MAX_HALVINGS = 30
+# Curvature is kept for the next step while each step cuts the violation by this factor.
+_GOOD_PROGRESS = 0.3
+# A solve that needs more steps than this may be held up by float32, and goes on in float64.
+_FLOAT32_STEPS = 30
+
+
+class Goal(NamedTuple):
+    """When to stop."""
+
+    alpha: float
+    tol: float
+    max_iter: int
+    scale: float  # The largest gradient of the model without genes
+    magnitude: float  # See `Design`.
+
+    @property
+    def unit(self) -> float:
+        """What violations are relative to: alpha, except where that is 0 or too large to matter."""
+        return min(self.alpha, self.scale) if self.alpha > 0 else 0.01 * self.scale
+
+    @property
+    def tolerance(self) -> float:
+        """The violation allowed, in the units of the gradient."""
+        return max(self.tol * self.unit, FLOAT64_ACCURACY * max(self.scale, self.magnitude))
+
+    @property
+    def accuracy(self) -> float:
+        """The error allowed in each cell, so that the quadrature takes a small part of the tolerance."""
+        return min(0.25 * self.tolerance / max(self.magnitude, 1e-300), 1e-4)
+
+
+def converse(dialogue: Dialogue[Result], answer: Callable[[Query], Sums]) -> Result:
+    """Answer a solver's queries until it returns."""
+    try:
+        query = next(dialogue)
+        while True:
+            query = dialogue.send(answer(query))
+    except StopIteration as finished:
+        return finished.value
+
+
+def minimise(objective: Objective, goal: Goal, start: Point, pilot: Cells) -> Dialogue[tuple[Solution, np.ndarray]]:
+    """Return the optimum and its gradient over all genes. `pilot` holds the cells, or a sample of them."""
+    query = Query(start, goal.accuracy)
+    sums = yield query
+    curvature: Curvature | None = None
+    before, recheck_below, effort, steps, stuck = np.inf, 0.0, 1.0, 0, False
+    while True:
+        inside = _violation_inside(objective, goal, query.point, sums)
+        last_chance = stuck or steps >= goal.max_iter
+        if sums.all_gradient is None and (last_chance or inside <= max(goal.tolerance, recheck_below)):
+            sums = yield query._replace(all_genes=True)
+        if sums.all_gradient is not None:
+            outside, entrants = _entrants(objective, goal, query.point, sums.all_gradient)
+            worst = max(inside, outside)
+            if worst <= goal.tolerance or last_chance:
+                return Solution(query.point, worst / goal.unit, worst <= goal.tolerance, steps), sums.all_gradient
+            # While many genes still wait outside, an exact optimum of the working set would be wasted.
+            recheck_below = 0.2 * outside if len(entrants) >= _FEWEST_ENTRANTS else 0.0
+            if len(entrants):
+                genes = np.union1d(query.point.pruned().genes, entrants)
+                query, sums = query._replace(point=query.point.on(genes)), sums._replace(gradient=sums.all_gradient[genes])
+                curvature, inside = None, worst
+
+        if curvature is not None and inside > _GOOD_PROGRESS * before:
+            curvature, effort = None, 2 * effort
+        if curvature is None:
+            curvature = pilot.curvature(query, effort)
+        threshold = goal.alpha * objective.penalty[query.point.genes]
+        target = newton_point(
+            query.point,
+            sums,
+            curvature,
+            threshold,
+            fit_intercept=objective.fit_intercept,
+            positive=objective.positive,
+            tolerance=max(0.005 * inside, 0.05 * goal.tolerance),
+        )
+        accepted = yield from _line_search(query, sums, target, threshold)
+        before, steps = inside, steps + 1
+        if accepted is not None:
+            query, sums = accepted
+        if query.accuracy >= FLOAT32_ACCURACY and (accepted is None or steps == _FLOAT32_STEPS):
+            query, curvature = query._replace(accuracy=FLOAT32_ACCURACY / 100), None
+            sums = yield query
+        elif accepted is None:
+            stuck, sums = True, (yield query)
+
+
+def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray) -> Dialogue[tuple[Query, Sums] | None]:
+    """Step toward `target`, halving the step until the objective falls."""
+    point = query.point
+    direction, shift = target.coef - point.coef, target.intercept - point.intercept
+    slope = sums.gradient @ direction + sums.intercept_gradient * shift
+    noise = 100 * query.accuracy * max(1.0, sums.loss)
+    for halvings in range(_MAX_HALVINGS):
+        share = 0.5**halvings
+        trial = Point(point.genes, point.coef + share * direction, point.intercept + share * shift) if halvings else target
+        trial_query = query._replace(point=trial)
+        found = yield trial_query
+        penalty_change = threshold @ (np.abs(trial.coef) - np.abs(point.coef))
+        loss_change = found.loss - sums.loss
+        if abs(loss_change) < noise:  # The trapezoid rule on the gradients still resolves such a change.
+            loss_change = share * (slope + found.gradient @ direction + found.intercept_gradient * shift) / 2
+        promised = share * slope + penalty_change
+        if promised >= 0:
+            break
+        if loss_change + penalty_change <= 0.1 * promised:
+            return trial_query, found
+    return None
+
+
+def _violation_inside(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
+    threshold = goal.alpha * objective.penalty[point.genes]
+    worst = _largest_violation(point.coef, sums.gradient, threshold, objective.positive)
+    # Genes on a large scale have large gradients and alphas, and the intercept must not hide behind them.
+    intercept = abs(sums.intercept_gradient) * max(1.0, goal.scale) if objective.family == "binomial" else abs(sums.intercept_gradient)
+    return max(worst, intercept) if objective.fit_intercept else worst
+
+
+def _entrants(objective: Objective, goal: Goal, point: Point, all_gradient: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the largest violation outside the working set, and the genes that should enter it."""
+    genes, excess = genes_over(all_gradient, objective.penalty, goal.alpha, objective.positive)
+    outside = np.searchsorted(point.genes, genes, "right") == np.searchsorted(point.genes, genes)
+    genes, excess = genes[outside], excess[outside]
+    worst = float(excess.max(initial=0))
+    if worst <= goal.tolerance:
+        return worst, genes[:0]
+    # Zeros of the working set that want to move stay in it.
+    staying = genes_over(all_gradient[point.genes], objective.penalty[point.genes], goal.alpha, objective.positive)[0]
+    return worst, np.concatenate([most_promising(genes, excess, len(point.genes)), point.genes[staying][point.coef[staying] == 0]])
+
+
+def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int) -> np.ndarray:
+    """Return as many of the genes as may enter at once: a working set at most doubles."""
+    return genes[np.argsort(-excess)[: max(_FEWEST_ENTRANTS, n_working)]]
+
+
+@inlined
+def _pull(gradient: float, positive: bool) -> float:
+    """How strongly the loss draws a zero weight in a direction that is allowed."""
+    return -gradient if positive else abs(gradient)
+
+
+@kernel
+def _largest_violation(coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool) -> float:
+    """The distance from 0 to the subdifferential, in the maximum norm."""
+    worst = 0.0
+    for j in range(len(coef)):
+        if coef[j] == 0:
+            worst = max(worst, _pull(gradient[j], positive) - threshold[j])
+        else:
+            worst = max(worst, abs(gradient[j] + np.copysign(threshold[j], coef[j])))
+    return worst
+
+
+@allocating_kernel
+def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the genes whose pull exceeds alpha times their penalty, and by how much."""
+    genes, excess = np.empty(len(gradient), np.int64), np.empty(len(gradient))
+    found = 0
+    for j in range(len(gradient)):
+        over = _pull(gradient[j], positive) - alpha * penalty[j]
+        if over > 0:  # False for a gene that is kept out, even at alpha = 0, where `over` is NaN.
+            genes[found], excess[found] = j, over
+            found += 1
+    return genes[:found], excess[:found]

@@ -1,0 +1,76 @@
+"""What is minimised, and what the solver and the providers of data say to each other."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+Family = Literal["binomial", "gaussian"]
+
+# The smallest error in a cell's expectations that float32 lanes can deliver.
+FLOAT32_ACCURACY = 1e-8
+FLOAT64_ACCURACY = 1e-13
+
+
+@dataclass(frozen=True)
+class Objective:
+    """sum_i v_i E loss(S_i, y_i) + alpha sum_j penalty_j |w_j|, apart from the data and alpha."""
+
+    family: Family
+    keep_prob: np.ndarray  # Per gene
+    penalty: np.ndarray  # Per gene: 0 forces it in, infinity keeps it out.
+    fit_intercept: bool = True
+    positive: bool = False
+
+
+class Response(NamedTuple):
+    """The cells of one problem."""
+
+    cells: np.ndarray  # Their rows in the matrix
+    y: np.ndarray
+    weight: np.ndarray  # Sums to 1 over the whole problem.
+
+
+class Point(NamedTuple):
+    """A model that is zero outside its working set."""
+
+    genes: np.ndarray  # Sorted
+    coef: np.ndarray
+    intercept: float
+
+    def on(self, genes: np.ndarray) -> "Point":
+        """Return the same model on a working set that holds its non-zero genes."""
+        coef, used = np.zeros(len(genes)), self.coef != 0
+        coef[np.searchsorted(genes, self.genes[used])] = self.coef[used]
+        return Point(genes, coef, self.intercept)
+
+    def pruned(self) -> "Point":
+        """Return the same model without its zeros."""
+        used = self.coef != 0
+        return Point(self.genes[used], self.coef[used], self.intercept)
+
+
+class Query(NamedTuple):
+    """The solver's request for the data term at a point."""
+
+    point: Point
+    accuracy: float  # The error allowed in each cell's expectations
+    all_genes: bool = False
+
+
+class Sums(NamedTuple):
+    """The data term and its derivatives. The sums of disjoint sets of cells add up."""
+
+    loss: float
+    intercept_gradient: float
+    gradient: np.ndarray  # Over the working set
+    all_gradient: np.ndarray | None = None  # Over all genes; a provider may give it unasked.
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped."""
+
+    point: Point
+    violation: float  # The largest violation of optimality over all genes, relative to alpha
+    converged: bool
+    n_iter: int

@@ -1,0 +1,125 @@
+"""The sparse matrix that kernels read, and the passes over it that the solver needs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from sc_droplasso._solver.jit import allocating_kernel, kernel
+from sc_droplasso._solver.lanes import LINE, add_scaled, aligned
+
+
+class Rows(NamedTuple):
+    """A CSR matrix as plain arrays.
+
+    Unsigned indices spare numba its test for negative ones. The arrays are read-only, so that one compiled
+    signature serves writable and read-only input.
+    """
+
+    start: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+
+def _frozen(*arrays: np.ndarray) -> Rows:
+    views = [array.view() for array in arrays]
+    for view in views:
+        view.flags.writeable = False
+    return Rows(*views)
+
+
+def as_csr(matrix: Any) -> sparse.csr_array:
+    """Return a float CSR matrix without duplicate entries, sharing the input's memory where it can."""
+    if not sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(f"The matrix holds {matrix.dtype} values; it must hold real numbers.")
+    if matrix.dtype not in (np.float32, np.float64):
+        fits_float32 = matrix.size == 0 or max(float(matrix.max()), -float(matrix.min())) <= 2**24
+        matrix = matrix.astype(np.float32 if fits_float32 else np.float64)
+    csr = sparse.csr_array(matrix)
+    if _has_duplicates(as_rows(csr), csr.shape[1]):
+        csr = csr.copy()
+        csr.sum_duplicates()
+    return csr
+
+
+def as_rows(matrix: sparse.csr_array) -> Rows:
+    """View a CSR matrix as kernels read it."""
+    column = np.ascontiguousarray(matrix.indices, dtype=np.int32).view(np.uint32)
+    return _frozen(matrix.indptr.astype(np.uint64), column, np.ascontiguousarray(matrix.data))
+
+
+@allocating_kernel
+def _has_duplicates(rows: Rows, n_columns: int) -> bool:
+    last_seen = np.full(n_columns, -1, np.int64)
+    found = False
+    for i in range(len(rows.start) - 1):
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            if rows.column[entry] >= n_columns:
+                raise ValueError("The sparse matrix is damaged: it has an index outside its columns.")
+            found |= last_seen[rows.column[entry]] == i
+            last_seen[rows.column[entry]] = i
+    return found
+
+
+def take(
+    rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarray, n_kept: int, dtype: DTypeLike
+) -> Rows:
+    """Return `scale[:, None] * X[cells]`, with column j moved to `new_column[j]`, or left out where that is -1."""
+    # Room for the worst case, and for the entry that the loop writes before it decides. Pages past the
+    # last entry are never touched, so they cost no memory.
+    room = min(len(rows.value), len(cells) * n_kept) + 1
+    out = Rows(np.zeros(len(cells) + 1, np.uint64), np.empty(room, np.uint32), np.empty(room, dtype))
+    if n_kept:
+        _take(rows, cells, scale, new_column, out)
+    return _frozen(out.start, out.column[: out.start[-1]], out.value[: out.start[-1]])
+
+
+@kernel
+def _take(rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarray, out: Rows) -> None:
+    filled = np.uint64(0)
+    for k, i in enumerate(cells):
+        for entry in range(rows.start[i], rows.start[i + 1]):  # No branch: it could not be predicted.
+            column = new_column[rows.column[entry]]
+            out.column[filled], out.value[filled] = column, rows.value[entry]
+            filled += np.uint64(column >= 0)
+        out.start[k + 1] = filled
+        factor = scale[k]
+        if factor != 1:
+            for entry in range(out.start[k], filled):
+                out.value[entry] *= factor
+
+
+def weighted_column_sums(rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int) -> list[np.ndarray]:
+    """Return `X[cells].T @ weight` for each weight. Several share a pass, for little more than the cost of one."""
+    if len(weights) == 1:
+        sums = np.zeros(n_columns)
+        _add_rows(rows, cells, weights[0], sums)
+        return [sums]
+    results: list[np.ndarray] = []
+    for first in range(0, len(weights), LINE):
+        batch = weights[first : first + LINE]
+        source, sums = (aligned(size * LINE, np.float64).reshape(-1, LINE) for size in (len(cells), n_columns))
+        source[:, : len(batch)] = np.transpose(batch)
+        _add_rows_to_lines(rows, cells, source, sums)
+        results.extend(sums.T[: len(batch)].copy())
+    return results
+
+
+@kernel
+def _add_rows(rows: Rows, cells: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        factor = weight[k]
+        if factor != 0:
+            for entry in range(rows.start[i], rows.start[i + 1]):
+                sums[rows.column[entry]] += factor * rows.value[entry]
+
+
+@kernel
+def _add_rows_to_lines(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            add_scaled(sums, rows.column[entry], weights, k, rows.value[entry])
