@@ -27,7 +27,7 @@ class Design(NamedTuple):
         some = np.arange(0, n_cells, max(1, n_cells // 100))
         sample = take(rows, some, scale[some], np.arange(n_genes, dtype=np.int32), n_genes, np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
-        return cls(rows, scale, n_genes, float(magnitude))
+        return cls(rows, scale, n_genes, float(magnitude) or 1.0)
 
     def shortlist(self, cells: np.ndarray, genes: np.ndarray) -> "Design":
         """Return these cells, with every gene but these set to zero."""
@@ -83,9 +83,16 @@ class Cells:
         return self._last[1:]
 
     def _columns(self, genes: np.ndarray, dtype: type) -> Rows:
-        if self._working is None or self._working[1].value.dtype != dtype or not np.array_equal(self._working[0], genes):
+        if (
+            self._working is None
+            or self._working[1].value.dtype != dtype
+            or not np.array_equal(self._working[0], genes)
+        ):
             self._working = None
             new_column, cells = np.full(self.design.n_genes, -1, np.int32), self.response.cells
             new_column[genes] = np.arange(len(genes))
-            self._working = genes, take(self.design.rows, cells, self.design.scale[cells], new_column, len(genes), dtype)
+            self._working = (
+                genes,
+                take(self.design.rows, cells, self.design.scale[cells], new_column, len(genes), dtype),
+            )
         return self._working[1]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._solver.jit import allocating_kernel, inlined
 from sc_droplasso._solver.losses import Derivatives
 from sc_droplasso._solver.rows import Rows
 
@@ -56,7 +56,7 @@ def measure(
         return Curvature(total, centre, diagonal, None, factor.tocsc(), root)
 
     budget = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, _FLOPS_PER_ENTRY * len(z) / (n_genes + 30) ** 2, 200)
-    cells, root = _sample(mass, budget / total)
+    cells, root = _sample(mass, budget / total if budget < len(mass) else 1e300)
     gram = np.zeros((n_genes, n_genes), z.dtype)
     for start in range(0, len(cells), _SLAB_CELLS):
         part = slice(start, start + _SLAB_CELLS)

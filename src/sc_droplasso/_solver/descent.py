@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso._solver.curvature import Curvature
-from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._solver.jit import allocating_kernel, inlined
 from sc_droplasso._solver.problem import Point, Sums
 from sc_droplasso._solver.rows import Rows, as_rows
 
@@ -51,9 +51,7 @@ def newton_point(
 @inlined
 def shrink(value: float, threshold: float, positive: bool) -> float:
     """The proximal map of the L1 penalty."""
-    if value > threshold:
-        return value - threshold
-    return value + threshold if value < -threshold and not positive else 0.0
+    return max(value - threshold, 0.0) + (0.0 if positive else min(value + threshold, 0.0))
 
 
 @allocating_kernel

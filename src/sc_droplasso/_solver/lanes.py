@@ -153,7 +153,9 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0]
         while (half := vector.type.count // 2) > 0:
-            vector = combine(builder, _pick(builder, vector, range(half)), _pick(builder, vector, range(half, 2 * half)))
+            vector = combine(
+                builder, _pick(builder, vector, range(half)), _pick(builder, vector, range(half, 2 * half))
+            )
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     def reduce(typing: Any, lanes: Any) -> Any:

@@ -90,7 +90,7 @@ def _logistic_dropout(
         store(cell.keep, n_genes, 1.0)
         cell.term[n_genes] = intercept
 
-        mean, softplus, sigmoid, bend = integrate(cell, np.int64(n_genes) + 1, digits)
+        mean, softplus, sigmoid, bend = integrate(cell, len(cell.term[:n_genes]) + 1, digits)
         y, weight = response.y[i], response.weight[i]
         loss += weight * (softplus - y * mean)
         out.slope[i], out.bend[i] = weight * (sigmoid - y), max(bend, 0.0)

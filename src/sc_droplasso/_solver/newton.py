@@ -14,6 +14,7 @@ from sc_droplasso._solver.curvature import Curvature
 from sc_droplasso._solver.descent import newton_point
 from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, FLOAT64_ACCURACY, Objective, Point, Query, Solution, Sums
+from sc_droplasso._threads import checkpoint
 
 Result = TypeVar("Result")
 Dialogue = Generator[Query, Sums, Result]
@@ -48,7 +49,7 @@ class Goal(NamedTuple):
     @property
     def accuracy(self) -> float:
         """The error allowed in each cell, so that the quadrature takes a small part of the tolerance."""
-        return min(0.25 * self.tolerance / max(self.magnitude, 1e-300), 1e-4)
+        return min(0.25 * self.tolerance / self.magnitude, 1e-4)
 
 
 def converse(dialogue: Dialogue[Result], answer: Callable[[Query], Sums]) -> Result:
@@ -56,6 +57,7 @@ def converse(dialogue: Dialogue[Result], answer: Callable[[Query], Sums]) -> Res
     try:
         query = next(dialogue)
         while True:
+            checkpoint()
             query = dialogue.send(answer(query))
     except StopIteration as finished:
         return finished.value
@@ -77,11 +79,14 @@ def minimise(objective: Objective, goal: Goal, start: Point, pilot: Cells) -> Di
             worst = max(inside, outside)
             if worst <= goal.tolerance or last_chance:
                 return Solution(query.point, worst / goal.unit, worst <= goal.tolerance, steps), sums.all_gradient
-            # While many genes still wait outside, an exact optimum of the working set would be wasted.
-            recheck_below = 0.2 * outside if len(entrants) >= _FEWEST_ENTRANTS else 0.0
+            # While genes may still wait outside, an exact optimum of the working set would be wasted.
+            recheck_below = 0.2 * outside if len(entrants) else 0.0
             if len(entrants):
                 genes = np.union1d(query.point.pruned().genes, entrants)
-                query, sums = query._replace(point=query.point.on(genes)), sums._replace(gradient=sums.all_gradient[genes])
+                query, sums = (
+                    query._replace(point=query.point.on(genes)),
+                    sums._replace(gradient=sums.all_gradient[genes]),
+                )
                 curvature, inside = None, worst
 
         if curvature is not None and inside > _GOOD_PROGRESS * before:
@@ -117,7 +122,9 @@ def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray)
     noise = 100 * query.accuracy * max(1.0, sums.loss)
     for halvings in range(_MAX_HALVINGS):
         share = 0.5**halvings
-        trial = Point(point.genes, point.coef + share * direction, point.intercept + share * shift) if halvings else target
+        trial = (
+            Point(point.genes, point.coef + share * direction, point.intercept + share * shift) if halvings else target
+        )
         trial_query = query._replace(point=trial)
         found = yield trial_query
         penalty_change = threshold @ (np.abs(trial.coef) - np.abs(point.coef))
@@ -132,25 +139,34 @@ def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray)
     return None
 
 
+def violation(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
+    """Return the largest violation of optimality over all genes."""
+    assert sums.all_gradient is not None
+    return max(_violation_inside(objective, goal, point, sums), _entrants(objective, goal, point, sums.all_gradient)[0])
+
+
 def _violation_inside(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
     threshold = goal.alpha * objective.penalty[point.genes]
     worst = _largest_violation(point.coef, sums.gradient, threshold, objective.positive)
-    # Genes on a large scale have large gradients and alphas, and the intercept must not hide behind them.
-    intercept = abs(sums.intercept_gradient) * max(1.0, goal.scale) if objective.family == "binomial" else abs(sums.intercept_gradient)
+    # The intercept counts as a gene on the scale of the others, so that the units of X do not matter.
+    intercept = abs(sums.intercept_gradient) * goal.magnitude
     return max(worst, intercept) if objective.fit_intercept else worst
 
 
 def _entrants(objective: Objective, goal: Goal, point: Point, all_gradient: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the largest violation outside the working set, and the genes that should enter it."""
     genes, excess = genes_over(all_gradient, objective.penalty, goal.alpha, objective.positive)
-    outside = np.searchsorted(point.genes, genes, "right") == np.searchsorted(point.genes, genes)
-    genes, excess = genes[outside], excess[outside]
-    worst = float(excess.max(initial=0))
+    outside = absent(genes, point.genes)
+    worst = float(excess[outside].max(initial=0))
     if worst <= goal.tolerance:
         return worst, genes[:0]
-    # Zeros of the working set that want to move stay in it.
-    staying = genes_over(all_gradient[point.genes], objective.penalty[point.genes], goal.alpha, objective.positive)[0]
-    return worst, np.concatenate([most_promising(genes, excess, len(point.genes)), point.genes[staying][point.coef[staying] == 0]])
+    # Genes of the working set that want to move stay in it, even where they are zero.
+    return worst, np.append(most_promising(genes[outside], excess[outside], len(point.genes)), genes[~outside])
+
+
+def absent(genes: np.ndarray, sorted_genes: np.ndarray) -> np.ndarray:
+    """Tell for each gene whether it is missing from a sorted set. For small sets this beats `np.isin`."""
+    return np.searchsorted(sorted_genes, genes, "right") == np.searchsorted(sorted_genes, genes)
 
 
 def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int) -> np.ndarray:
@@ -177,7 +193,9 @@ def _largest_violation(coef: np.ndarray, gradient: np.ndarray, threshold: np.nda
 
 
 @allocating_kernel
-def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool) -> tuple[np.ndarray, np.ndarray]:
+def genes_over(
+    gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the genes whose pull exceeds alpha times their penalty, and by how much."""
     genes, excess = np.empty(len(gradient), np.int64), np.empty(len(gradient))
     found = 0

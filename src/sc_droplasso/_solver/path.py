@@ -8,7 +8,7 @@ from scipy.special import logit
 
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.lanes import LINE
-from sc_droplasso._solver.newton import Goal, converse, genes_over, minimise, most_promising
+from sc_droplasso._solver.newton import Goal, absent, converse, genes_over, minimise, most_promising
 from sc_droplasso._solver.problem import Objective, Point, Query, Solution
 
 # A gradient below this is rounding, as that of a constant gene is.
@@ -34,12 +34,17 @@ class Origin(NamedTuple):
     """The top of the path, where only the intercept and the unpenalised genes are in the model."""
 
     knot: Knot  # Its alpha is alpha_max.
-    scale: float
+    scale: float  # See `Goal`.
+    magnitude: float
+
+    def goal(self, alpha: float, tol: float, max_iter: int) -> Goal:
+        """Return when to stop at this alpha."""
+        return Goal(float(alpha), tol, max_iter, self.scale, self.magnitude)
 
 
 def find_origin(cells: Cells) -> Origin:
     """Return the model at alpha_max."""
-    objective, response = cells.objective, cells.response
+    objective, response, magnitude = cells.objective, cells.response, cells.design.magnitude
     intercept = float(response.weight @ response.y) if objective.fit_intercept else 0.0
     if objective.family == "binomial" and objective.fit_intercept:
         intercept = float(logit(np.clip(intercept, 1e-12, 1 - 1e-12)))
@@ -48,27 +53,26 @@ def find_origin(cells: Cells) -> Origin:
     assert gradient is not None
     scale = float(np.abs(gradient[np.isfinite(objective.penalty)]).max(initial=0))
     if scale < _NO_SIGNAL:
-        return Origin(Knot(1.0, point, gradient), 1.0)
+        return Origin(Knot(1.0, point, gradient), 1.0, magnitude)
 
     penalised = objective.penalty > 0
     if not penalised.all():
         # An alpha that no penalised gene can reach leaves the unpenalised ones to themselves.
         beyond = 1e6 * scale / objective.penalty[penalised].min(initial=1.0)
-        goal = Goal(beyond, 1e-5, 200, scale, cells.design.magnitude)
+        goal = Goal(beyond, 1e-5, 200, scale, magnitude)
         solution, gradient = converse(minimise(objective, goal, point, cells), cells.answer)
         point = solution.point
     pull = -gradient if objective.positive else np.abs(gradient)
     alpha_max = float((pull[penalised] / objective.penalty[penalised]).max(initial=0))
-    return Origin(Knot(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale)
+    return Origin(Knot(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 
 
-def follow(cells: Cells, origin: Origin, alphas: np.ndarray, tol: float, max_iter: int) -> Iterator[Solution]:
-    """Yield the solution at each of the falling `alphas`.
+def follow(cells: Cells, origin: Origin, goals: list[Goal]) -> Iterator[Solution]:
+    """Yield the solution for each goal, in order of falling alpha.
 
     A few alphas at a time are solved on a shortlist of genes, and then checked against all genes in one pass.
     Where the check finds a gene missing, the list is extended and the rest of the stage is solved again.
     """
-    goals = [Goal(alpha, tol, max_iter, origin.scale, cells.design.magnitude) for alpha in alphas.tolist()]
     knots = (origin.knot, origin.knot)
     while goals:
         size = max(1, sum(goal.alpha >= _STAGE_RATIO * knots[1].alpha for goal in goals[:LINE]))
@@ -82,7 +86,9 @@ def follow(cells: Cells, origin: Origin, alphas: np.ndarray, tol: float, max_ite
                 yield solution._replace(point=solution.point.pruned())
             stage, starts = stage[len(solved) :], [knot.point for knot in missed]
             for knot in missed:
-                wanted = genes_over(knot.all_gradient, cells.objective.penalty, _RETRY * knot.alpha, cells.objective.positive)
+                wanted = genes_over(
+                    knot.all_gradient, cells.objective.penalty, _RETRY * knot.alpha, cells.objective.positive
+                )
                 shortlist = np.union1d(shortlist, wanted[0])
 
 
@@ -135,7 +141,7 @@ def _predict(objective: Objective, older: Knot, newer: Knot, alpha: float) -> Po
         linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
         gradient = gradient + linear_reach * (gradient - older.all_gradient)
     genes, excess = genes_over(gradient, objective.penalty, _SCREEN * alpha, objective.positive)
-    inactive = np.searchsorted(active, genes, "right") == np.searchsorted(active, genes)
+    inactive = absent(genes, active)
     genes = np.union1d(active, most_promising(genes[inactive], excess[inactive], len(active)))
 
     both = np.union1d(genes, older.point.genes)

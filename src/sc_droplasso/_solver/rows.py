@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from sc_droplasso._solver.jit import allocating_kernel, kernel
+from sc_droplasso._solver.jit import kernel
 from sc_droplasso._solver.lanes import LINE, add_scaled, aligned
 
 
@@ -40,7 +40,10 @@ def as_csr(matrix: Any) -> sparse.csr_array:
         fits_float32 = matrix.size == 0 or max(float(matrix.max()), -float(matrix.min())) <= 2**24
         matrix = matrix.astype(np.float32 if fits_float32 else np.float64)
     csr = sparse.csr_array(matrix)
-    if _has_duplicates(as_rows(csr), csr.shape[1]):
+    # Kernels do not check their indices.
+    if np.any(np.diff(csr.indptr) < 0) or (csr.nnz and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]):
+        raise ValueError("The sparse matrix is damaged: its indices point outside it.")
+    if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
     return csr
@@ -50,19 +53,6 @@ def as_rows(matrix: sparse.csr_array) -> Rows:
     """View a CSR matrix as kernels read it."""
     column = np.ascontiguousarray(matrix.indices, dtype=np.int32).view(np.uint32)
     return _frozen(matrix.indptr.astype(np.uint64), column, np.ascontiguousarray(matrix.data))
-
-
-@allocating_kernel
-def _has_duplicates(rows: Rows, n_columns: int) -> bool:
-    last_seen = np.full(n_columns, -1, np.int64)
-    found = False
-    for i in range(len(rows.start) - 1):
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            if rows.column[entry] >= n_columns:
-                raise ValueError("The sparse matrix is damaged: it has an index outside its columns.")
-            found |= last_seen[rows.column[entry]] == i
-            last_seen[rows.column[entry]] = i
-    return found
 
 
 def take(
@@ -93,7 +83,9 @@ def _take(rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarr
                 out.value[entry] *= factor
 
 
-def weighted_column_sums(rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int) -> list[np.ndarray]:
+def weighted_column_sums(
+    rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int
+) -> list[np.ndarray]:
     """Return `X[cells].T @ weight` for each weight. Several share a pass, for little more than the cost of one."""
     if len(weights) == 1:
         sums = np.zeros(n_columns)
@@ -102,10 +94,10 @@ def weighted_column_sums(rows: Rows, cells: np.ndarray, weights: Sequence[np.nda
     results: list[np.ndarray] = []
     for first in range(0, len(weights), LINE):
         batch = weights[first : first + LINE]
-        source, sums = (aligned(size * LINE, np.float64).reshape(-1, LINE) for size in (len(cells), n_columns))
+        source, lines = (aligned(size * LINE, np.float64).reshape(-1, LINE) for size in (len(cells), n_columns))
         source[:, : len(batch)] = np.transpose(batch)
-        _add_rows_to_lines(rows, cells, source, sums)
-        results.extend(sums.T[: len(batch)].copy())
+        _add_rows_to_lines(rows, cells, source, lines)
+        results.extend(lines.T[: len(batch)].copy())
     return results
 
 

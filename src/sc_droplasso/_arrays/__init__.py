@@ -1,0 +1,1 @@
+"""The array level: the plain mathematics, in the manner of scikit-learn."""

@@ -1,0 +1,103 @@
+"""The regularisation path of one response."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sc_droplasso import _checks
+from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
+from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.path import find_origin
+from sc_droplasso._solver.settings import ExactSolver, SGDSolver
+from sc_droplasso._solver.solve import Grid, solve_path, warn_unconverged
+from sc_droplasso._threads import serial_blas
+
+
+class Path(NamedTuple):
+    """The result of `droplasso_path`."""
+
+    alphas: np.ndarray
+    coefs: np.ndarray
+    intercepts: np.ndarray
+    violations: np.ndarray
+
+
+def droplasso_path(
+    X: Any,
+    y: ArrayLike,
+    *,
+    family: Literal["binomial", "gaussian"] = "binomial",
+    keep_prob: ArrayLike = 0.5,
+    alphas: int | ArrayLike = 30,
+    alpha_min_ratio: float = 0.01,
+    fit_intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    penalty_factor: ArrayLike | None = None,
+    positive: bool = False,
+    solver: Literal["exact", "sgd"] | ExactSolver | SGDSolver = "exact",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Path:
+    """Solve DropLasso for one response along falling values of `alpha`, on one thread.
+
+    Parameters
+    ----------
+    X
+        Cells by genes, dense or sparse. It is not centred, scaled or corrected for depth.
+    y
+        0 or 1 for `"binomial"`, any number for `"gaussian"`.
+    family
+        The logistic or the square loss.
+    keep_prob
+        The probability that a value is kept: one number, or one per gene. 1 gives the lasso.
+    alphas
+        The values, or how many to space evenly in the logarithm from `alpha_max`, where the first gene enters.
+    alpha_min_ratio
+        Where a counted path ends, as a share of `alpha_max`.
+    fit_intercept
+        Whether there is an intercept. It is neither dropped nor penalised.
+    sample_weight
+        The cells' weights. Only their proportions matter.
+    penalty_factor
+        A factor on `alpha` for each gene. 0 leaves a gene unpenalised.
+    positive
+        Allow no negative weights.
+    solver
+        A solver's name or its settings.
+    tol
+        The exact solver's largest violation of optimality, as a share of `alpha`. By default 1e-3.
+    max_iter
+        The exact solver's most steps for one `alpha`.
+
+    Returns
+    -------
+    A named tuple of `alphas` (falling), `coefs` (genes by alphas), `intercepts`, and the `violations` reached.
+
+    Examples
+    --------
+    >>> adata = sdl.datasets.simulate(300, effect=0.5)
+    >>> path = sdl.droplasso_path(adata.X, adata.obs["label"] == "1", alphas=10)
+    >>> path.coefs.shape, int((path.coefs[:, 0] != 0).sum())
+    ((100, 10), 0)
+    """
+    design = read_design(X)
+    objective = read_objective(family, design.n_genes, keep_prob, penalty_factor, fit_intercept, positive)
+    response = read_response(y, family, read_weights(sample_weight, len(design.scale)))
+    if family == "binomial" and np.ptp(response.y) == 0:
+        raise ValueError(f"`y` holds only one class ({response.y[0]:g}); a path needs both 0 and 1.")
+    grid = Grid(_checks.alphas(alphas), _checks.number("alpha_min_ratio", alpha_min_ratio, 0, 1, above=True))
+    settings = read_solver(solver, tol, max_iter, default_tol=1e-3)
+
+    cells = Cells(design, response, objective)
+    with serial_blas():
+        origin = find_origin(cells)
+        values = grid.below(origin.knot.alpha)
+        solutions = list(solve_path(cells, origin, values, settings))
+    warn_unconverged(solutions)
+
+    coefs = np.zeros((design.n_genes, len(values)), order="F")
+    for column, solution in enumerate(solutions):
+        coefs[solution.point.genes, column] = solution.point.coef
+    intercepts = np.array([solution.point.intercept for solution in solutions])
+    return Path(values, coefs, intercepts, np.array([solution.violation for solution in solutions]))

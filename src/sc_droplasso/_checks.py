@@ -1,0 +1,110 @@
+"""Checks of single options, shared by every entry point."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sc_droplasso._report import listing
+
+MAX_ALPHAS = 1000
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False) -> float:
+    """Return a finite number from `low` (or above it) to `high`."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a number, not {value!r}.")
+    value = float(value)
+    if not (math.isfinite(value) and low <= value <= high) or (above and value == low):
+        upper = f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"`{name}` must be {'above' if above else 'at least'} {low:g}{upper}, not {value:g}.")
+    return value
+
+
+def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return a whole number from `low` to `high`."""
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
+    number(name, value, low, high)
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> Any:
+    """Return one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"`{name}` must be one of {listing(allowed)}, not {value!r}.")
+    return value
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    """Return finite numbers as a float array."""
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must hold numbers: {error}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` holds NaN or infinite values.")
+    return array
+
+
+def per_gene(name: str, values: Any, n_genes: int) -> np.ndarray:
+    """Return a finite number for each gene, given those or one for all."""
+    array = numbers(name, values)
+    if array.shape not in ((), (n_genes,)):
+        raise ValueError(f"`{name}` must have one value per gene ({n_genes:,}), but its shape is {array.shape}.")
+    return np.broadcast_to(array, n_genes).copy()
+
+
+def keep_prob(values: Any, n_genes: int) -> np.ndarray:
+    """Return each gene's probability of being kept."""
+    array = per_gene("keep_prob", values, n_genes)
+    if not np.all((array > 0) & (array <= 1)):
+        raise ValueError("`keep_prob` is the probability of keeping a value: it must be above 0 and at most 1.")
+    return array
+
+
+def penalty_factor(values: Any, n_genes: int) -> np.ndarray:
+    """Return each gene's factor on alpha."""
+    array = per_gene("penalty_factor", 1.0 if values is None else values, n_genes)
+    if np.any(array < 0):
+        raise ValueError("`penalty_factor` must not be negative.")
+    return array
+
+
+def alphas(values: Any) -> int | np.ndarray:
+    """Return a count of alphas, or distinct alphas from the largest down."""
+    if isinstance(values, Integral):
+        return whole("alphas", values, 2, MAX_ALPHAS)
+    if not hasattr(values, "__len__") or not 1 <= len(values) <= MAX_ALPHAS:
+        raise ValueError(f"`alphas` must be a count, or a list of 1 to {MAX_ALPHAS:,} values.")
+    array = numbers("alphas", values)
+    if array.ndim != 1 or np.any(array < 0):
+        raise ValueError("`alphas` must be a flat list of numbers that are not negative.")
+    return np.unique(array)[::-1]
+
+
+def seed(rng: Any) -> int:
+    """Draw a seed from anything that `numpy.random.default_rng` takes."""
+    try:
+        return int(np.random.default_rng(rng).integers(2**31))
+    except (TypeError, ValueError):
+        raise TypeError(f"`rng` must be a seed of 0 or more, a numpy Generator or None, not {rng!r}.") from None
+
+
+def n_jobs(value: Any) -> int:
+    """Return a number of threads. None and -1 mean all usable cores, -2 all but one, and so on."""
+    from joblib import cpu_count
+
+    value = whole("n_jobs", -1 if value is None else value, -1024, 1024)
+    if value == 0:
+        raise ValueError("`n_jobs` must not be 0. Use None for all cores.")
+    return value if value > 0 else max(1, cpu_count() + 1 + value)

@@ -1,0 +1,160 @@
+"""Algorithm 1 of the paper: proximal stochastic gradient descent on sampled dropout masks.
+
+Soft-thresholding twice is soft-thresholding once by the sum. So a gene is shrunk only when a cell next
+touches it, by all that it has missed, and a step costs in proportion to its cells' non-zero values.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso import _checks
+from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.descent import shrink
+from sc_droplasso._solver.hashing import mix, uniform
+from sc_droplasso._solver.jit import allocating_kernel, inlined
+from sc_droplasso._solver.newton import Goal, violation
+from sc_droplasso._solver.problem import Point, Query, Solution
+from sc_droplasso._solver.rows import Rows, take
+from sc_droplasso._solver.settings import SGDSolver
+from sc_droplasso._threads import checkpoint
+
+_GEOMETRIC_FALL = 1e-4
+_INTERCEPT_SHARE = 0.1
+_FEWEST_DRAWS, _MOST_DRAWS, _ENTRY_BUDGET = 2e5, 2e6, 2e8
+# A run that ends this many times above where it began has diverged.
+_DIVERGED = 3.0
+
+
+class Problem(NamedTuple):
+    """What a pass reads."""
+
+    rows: Rows
+    y: np.ndarray
+    keep_prob: np.ndarray
+    threshold: np.ndarray  # alpha times each gene's penalty
+    square: bool
+    intercept_rate: float  # The intercept's step as a multiple of the genes', or 0
+    positive: bool
+
+
+def descend(cells: Cells, goal: Goal, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
+    """Run `share` of the passes from `start`, and measure the result on the exact objective."""
+    design, response, objective = cells.design, cells.response, cells.objective
+    genes = np.flatnonzero(np.isfinite(objective.penalty))
+    new_column = np.full(design.n_genes, -1, np.int32)
+    new_column[genes] = np.arange(len(genes))
+    rows = take(design.rows, response.cells, design.scale[response.cells], new_column, len(genes), np.float64)
+    keep_prob, square = objective.keep_prob[genes], objective.family == "gaussian"
+    norms = _expected_squared_norms(rows, keep_prob)
+    # The intercept moves like a gene on the data's own scale, so that the units of X do not matter.
+    rate = objective.fit_intercept * (_INTERCEPT_SHARE * float(response.weight @ norms) or 1.0)
+    problem = Problem(
+        rows, response.y, keep_prob, goal.alpha * objective.penalty[genes], square, rate, objective.positive
+    )
+
+    n_cells = len(response.y)
+    draws = np.clip(_ENTRY_BUDGET * n_cells / max(len(rows.value), 1), _FEWEST_DRAWS, _MOST_DRAWS)
+    n_passes = math.ceil(share * (settings.n_passes or max(draws / n_cells, 20)))
+    first_step = settings.step or _default_step(norms + rate, response.weight, square)
+    rng = np.random.default_rng(settings.rng or 0)
+    coef, intercept = start.on(genes).coef, start.intercept
+    for number in range(n_passes):
+        checkpoint()
+        steps = step_sizes(settings, first_step, goal.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
+        order, key = _draw_order(response.weight, rng), np.uint64(rng.integers(2**63))
+        intercept = run_pass(problem, order, steps, settings.batch_size, key, coef, intercept)
+        if not np.isfinite(coef.sum() + intercept):
+            break
+
+    point = Point(genes, coef, intercept).pruned()
+    ceiling = _DIVERGED * _objective(cells, goal, start) + 1e-12
+    if not (np.isfinite(coef.sum() + intercept) and _objective(cells, goal, point) <= ceiling):
+        raise ValueError(f"SGD diverged with a first step of {first_step:.3g}. Pass a smaller `step`, or leave it out.")
+    sums = cells.answer(Query(point, goal.accuracy, all_genes=True))
+    return Solution(point, violation(objective, goal, point, sums) / goal.unit, True, n_passes)
+
+
+def starting_point(cells: Cells, default: Point, settings: SGDSolver) -> Point:
+    """Return the user's start vector, if there is one."""
+    if settings.start is None:
+        return default
+    coef = _checks.per_gene("start", settings.start, cells.design.n_genes)
+    coef[np.isinf(cells.objective.penalty)] = 0
+    return Point(np.arange(len(coef)), coef, default.intercept).pruned()
+
+
+def step_sizes(settings: SGDSolver, first: float, alpha: float, number: int, n_passes: int, n_steps: int) -> np.ndarray:
+    """Return the step sizes of pass `number`, which counts from 0."""
+    t = number * n_steps + np.arange(1, n_steps + 1)
+    if settings.schedule == "paper":
+        return first / (1 + first * alpha * t)
+    if settings.schedule == "r":
+        return np.full(n_steps, first / (1 + settings.decay * number))
+    return first * _GEOMETRIC_FALL ** (t / (n_passes * n_steps))
+
+
+def _objective(cells: Cells, goal: Goal, point: Point) -> float:
+    penalty = goal.alpha * cells.objective.penalty[point.genes] @ np.abs(point.coef)
+    return cells.answer(Query(point, goal.accuracy)).loss + float(penalty)
+
+
+def _expected_squared_norms(rows: Rows, keep_prob: np.ndarray) -> np.ndarray:
+    n_cells = len(rows.start) - 1
+    cell = np.repeat(np.arange(n_cells), np.diff(rows.start).astype(np.intp))
+    return np.bincount(cell, rows.value**2 / keep_prob[rows.column], n_cells)
+
+
+def _default_step(norms: np.ndarray, weight: np.ndarray, square: bool) -> float:
+    """The inverse of a cell's curvature, averaged with more weight on the cells that have most."""
+    bend = 1.0 if square else 0.25
+    return float(weight @ norms / (bend * weight @ norms**2)) if norms.any() else 1.0
+
+
+def _draw_order(weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw each cell in proportion to its weight. With equal weights that is a permutation."""
+    n_cells = len(weight)
+    marks = (np.arange(n_cells) + rng.uniform(1e-6, 1 - 1e-6)) / n_cells
+    return rng.permutation(np.minimum(np.searchsorted(np.cumsum(weight), marks), n_cells - 1))
+
+
+@inlined
+def _kept(problem: Problem, entry: int, key: np.uint64) -> float:
+    """Return d x / p."""
+    j = problem.rows.column[entry]
+    return problem.rows.value[entry] / problem.keep_prob[j] * (uniform(key, np.uint64(j)) < problem.keep_prob[j])
+
+
+@allocating_kernel
+def run_pass(
+    problem: Problem,
+    order: np.ndarray,
+    steps: np.ndarray,
+    batch_size: int,
+    key: np.uint64,
+    coef: np.ndarray,
+    intercept: float,
+) -> float:
+    """Take a step for each batch of `order`; update `coef` and return the intercept."""
+    rows, slopes = problem.rows, np.empty(len(order))
+    travelled, shrunk_at = 0.0, np.zeros(len(coef))  # Sums of step sizes: so far, and at each gene's last shrink
+    for number, step in enumerate(steps):
+        first, last = number * batch_size, min((number + 1) * batch_size, len(order))
+        for k in range(first, last):
+            i, mask, score = order[k], mix(key, np.uint64(k)), intercept
+            for entry in range(rows.start[i], rows.start[i + 1]):
+                j = rows.column[entry]
+                coef[j] = shrink(coef[j], problem.threshold[j] * (travelled - shrunk_at[j]), problem.positive)
+                shrunk_at[j] = travelled
+                score += coef[j] * _kept(problem, entry, mask)
+            slopes[k] = (score if problem.square else 1 / (1 + math.exp(-score))) - problem.y[i]
+        for k in range(first, last):
+            i, mask, move = order[k], mix(key, np.uint64(k)), step * slopes[k] / (last - first)
+            for entry in range(rows.start[i], rows.start[i + 1]):
+                coef[rows.column[entry]] -= move * _kept(problem, entry, mask)
+            intercept -= move * problem.intercept_rate
+        travelled += step
+    for j in range(len(coef)):
+        coef[j] = shrink(coef[j], problem.threshold[j] * (travelled - shrunk_at[j]), problem.positive)
+    return intercept

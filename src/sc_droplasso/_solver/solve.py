@@ -1,0 +1,77 @@
+"""One response with either solver: a grid of alphas, the path along it, and single fits."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._report import warn
+from sc_droplasso._solver import sgd
+from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.newton import converse, minimise
+from sc_droplasso._solver.path import Origin, follow
+from sc_droplasso._solver.problem import Point, Solution
+from sc_droplasso._solver.settings import ExactSolver, Solver
+
+# What "rough" means for each solver.
+_ROUGH_TOLERANCE, _ROUGH_PASSES = 10, 0.05
+# The tolerance at which an SGD result is measured.
+_MEASURING = ExactSolver(tol=1e-3)
+
+
+class Grid(NamedTuple):
+    """Which alphas a path has."""
+
+    alphas: int | np.ndarray  # A count, or falling values
+    min_ratio: float
+    last: float | None = None  # Where the path must end
+
+    def below(self, alpha_max: float) -> np.ndarray:
+        """Return the alphas of a path with this top. Their number does not depend on it."""
+        if not isinstance(self.alphas, int):
+            return self.alphas if self.last is None else np.append(self.alphas[self.alphas > self.last], self.last)
+        if self.last is None:
+            return alpha_max * np.geomspace(1, self.min_ratio, self.alphas)
+        if self.last == 0:
+            return np.append(alpha_max * np.geomspace(1, self.min_ratio, self.alphas - 1), 0.0)
+        return np.geomspace(alpha_max if alpha_max > self.last else 2 * self.last, self.last, self.alphas)
+
+
+def solve_path(
+    cells: Cells, origin: Origin, alphas: np.ndarray, solver: Solver, *, rough: bool = False
+) -> Iterator[Solution]:
+    """Yield the solution at each alpha. A rough path is good enough to plot and to validate."""
+    if isinstance(solver, ExactSolver):
+        tol = solver.tol * (_ROUGH_TOLERANCE if rough else 1)
+        yield from follow(cells, origin, [origin.goal(alpha, tol, solver.max_iter) for alpha in alphas])
+        return
+    point = sgd.starting_point(cells, origin.knot.point, solver)
+    for alpha in alphas:
+        goal = origin.goal(alpha, _MEASURING.tol, 1)
+        if alpha >= origin.knot.alpha and solver.start is None:  # The optimum is known, and noise would blur it.
+            solution = Solution(point.pruned(), 0.0, True, 0)
+        else:
+            solution = sgd.descend(cells, goal, point, solver, _ROUGH_PASSES if rough else 1.0)
+        point = solution.point
+        yield solution
+
+
+def solve(cells: Cells, origin: Origin, alpha: float, solver: Solver, start: Point | None = None) -> Solution:
+    """Return the solution at one alpha. The exact solver may be given a point near it."""
+    if not isinstance(solver, ExactSolver):
+        return next(solve_path(cells, origin, np.array([alpha]), solver))
+    goal = origin.goal(alpha, solver.tol, solver.max_iter)
+    solution, _ = converse(minimise(cells.objective, goal, start or origin.knot.point, cells), cells.answer)
+    return solution._replace(point=solution.point.pruned())
+
+
+def warn_unconverged(solutions: Iterable[Solution]) -> None:
+    """Warn once if the solver stopped short anywhere."""
+    if violations := [solution.violation for solution in solutions if not solution.converged]:
+        from sklearn.exceptions import ConvergenceWarning
+
+        warn(
+            f"The solver stopped short of its tolerance in {len(violations):,} fit(s), with a violation of optimality "
+            f"of up to {max(violations):.2g} times alpha. Raise `max_iter` or `tol`, or normalise the data.",
+            ConvergenceWarning,
+        )
