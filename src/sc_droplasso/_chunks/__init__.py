@@ -1,0 +1,1 @@
+"""A matrix as row chunks that tasks are mapped over, wherever it lives: memory, a file or a cluster."""

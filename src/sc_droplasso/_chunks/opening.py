@@ -1,0 +1,94 @@
+"""The provider that suits a matrix."""
+
+import functools
+import itertools
+import sys
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._chunks.source import LocalSource, Source
+from sc_droplasso._report import warn
+
+_SPARSE_CHUNK_ROWS = 5000
+_DENSE_CHUNK_VALUES = 20_000_000
+
+
+def open_matrix(matrix: Any, n_jobs: int) -> Source:
+    """Wrap an array, a sparse matrix, a backed matrix or a Dask array, without reading it."""
+    n_cells, n_genes = matrix.shape
+    dense_rows = int(np.clip(_DENSE_CHUNK_VALUES // n_genes, 1, _SPARSE_CHUNK_ROWS))
+    if is_dask(matrix):
+        return _open_dask(matrix, dense_rows, n_jobs)
+    if getattr(matrix, "format", None) == "csc" and hasattr(matrix, "to_memory"):
+        warn("The matrix is stored by gene (CSC), so it is loaded whole. Store it as CSR to work from disk.")
+        matrix = matrix.to_memory()
+    if sparse.issparse(matrix):
+        read = functools.partial(_sparse_rows, matrix.tocsr())
+        return LocalSource(read, matrix.shape, _even_chunks(n_cells, _SPARSE_CHUNK_ROWS), True, n_jobs)
+    if isinstance(matrix, np.ndarray):
+        return LocalSource(
+            np.asarray(matrix).__getitem__, matrix.shape, _even_chunks(n_cells, dense_rows), True, n_jobs
+        )
+
+    lock = threading.Lock()
+
+    def read_backed(rows: slice) -> Any:
+        with lock:  # Backed matrices do not promise to be thread-safe.
+            return matrix[rows]
+
+    size = _SPARSE_CHUNK_ROWS if hasattr(matrix, "format") else dense_rows
+    return LocalSource(read_backed, matrix.shape, _even_chunks(n_cells, size), False, n_jobs)
+
+
+def is_dask(matrix: Any) -> bool:
+    """Tell a Dask array without importing Dask."""
+    return hasattr(matrix, "__dask_graph__")
+
+
+def _sparse_rows(matrix: Any, rows: slice) -> sparse.csr_array:
+    """Slice by the pointers, which is several times faster than scipy's general indexing."""
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    shape = (len(pointers) - 1, matrix.shape[1])
+    return sparse.csr_array((matrix.data[entries], matrix.indices[entries], pointers - pointers[0]), shape=shape)
+
+
+def _even_chunks(n_cells: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, n_cells)) for start in range(0, n_cells, size)]
+
+
+def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
+    if np.isnan(array.shape).any():
+        raise ValueError("The Dask array's chunk sizes are unknown. Call `compute_chunk_sizes()` on it first.")
+    if array.numblocks[1] > 1:
+        array = array.rechunk({1: -1})
+    chunks = _runs_of_blocks(array.chunks[0], _SPARSE_CHUNK_ROWS if sparse.issparse(array._meta) else dense_rows)
+    if (client := _active_client()) is not None:
+        from sc_droplasso._chunks.cluster import ClusterSource
+
+        return ClusterSource(array, chunks, client)
+    return LocalSource(lambda rows: array[rows].compute(scheduler="synchronous"), array.shape, chunks, False, n_jobs)
+
+
+def _runs_of_blocks(block_rows: Sequence[int], size: int) -> list[slice]:
+    """Join small blocks, since each chunk returns sums as long as the list of genes."""
+    n_cells = sum(block_rows)
+    size = min(size, max(1, n_cells // 8))  # A small array still gives every worker something to do.
+    edges = [0]
+    for edge in itertools.accumulate(block_rows):
+        if edge - edges[-1] >= size or edges[-1] < edge == n_cells:
+            edges.append(edge)
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None

@@ -1,0 +1,1 @@
+"""A fitted model, its stored form, and how it scores cells. Arrays only: no AnnData."""

@@ -1,0 +1,46 @@
+"""A model's record as a flat HDF5 file, which any language can read."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sc_droplasso._atomic import replacing
+
+_FORMAT = "sc-droplasso model"
+
+
+def write_record(path: str | PathLike[str], record: Mapping[str, Any]) -> None:
+    """Write arrays as datasets, and single values as attributes of the root."""
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["format"] = _FORMAT
+        for name, value in record.items():
+            if not isinstance(value, np.ndarray):
+                file.attrs[name] = value
+            elif value.dtype == object:
+                file.create_dataset(name, data=value, dtype=h5py.string_dtype())
+            else:
+                file.create_dataset(name, data=value, fletcher32=value.size > 0)
+
+
+def read_record(path: str | PathLike[str]) -> dict[str, Any]:
+    """Read what `write_record` wrote."""
+    if not Path(path).exists():
+        raise FileNotFoundError(f"There is no model file {str(path)!r}.")
+    try:
+        with h5py.File(path, "r") as file:
+            record = dict(file.attrs)
+            if str(record.get("format")) == _FORMAT:
+                arrays = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
+                return record | {
+                    name: (item.asstr() if item.dtype == object else item)[()] for name, item in arrays.items()
+                }
+    except PermissionError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{str(path)!r} is truncated or damaged, or is not a model file: {error}") from error
+    hint = " For a fitted AnnData, read it with anndata and pass the object." if "encoding-type" in record else ""
+    raise ValueError(f"{str(path)!r} is an HDF5 file, but not an sc-droplasso model file.{hint}")

@@ -1,0 +1,63 @@
+"""Stored records: dictionaries of arrays, numbers and text that carry a format version."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+def text_array(texts: Iterable[str]) -> np.ndarray:
+    """Return text in the form that h5ad and zarr both store and give back."""
+    return np.array([str(text) for text in texts], dtype=object)
+
+
+def check_version(record: Any, origin: str) -> None:
+    """Refuse what this release cannot read whole."""
+    version = record.get("format_version") if isinstance(record, Mapping) else None
+    if not isinstance(version, Integral) or int(version) < 1:
+        raise ValueError(f"{origin} was not written by sc-droplasso: it has no format version.")
+    if int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{origin} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}). "
+            "Upgrade sc-droplasso."
+        )
+
+
+@dataclass(frozen=True)
+class RecordReader:
+    """Takes checked copies of a record's fields."""
+
+    record: Mapping[str, Any]
+    origin: str
+
+    def damaged(self, name: str) -> ValueError:
+        """Return the error for a bad field."""
+        return ValueError(f"{self.origin} is damaged: its {name!r} is missing or invalid.")
+
+    def numbers(self, name: str, *shape: int | None) -> np.ndarray:
+        """Return finite numbers of this shape, in which None stands for any length."""
+        array = np.asarray(self.record.get(name))
+        fits = array.ndim == len(shape) and all(
+            want in (None, have) for want, have in zip(shape, array.shape, strict=True)
+        )
+        if not fits or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+            raise self.damaged(name)
+        return array.astype(np.float64)
+
+    def texts(self, name: str) -> np.ndarray:
+        """Return a list of text."""
+        array = np.asarray(self.record.get(name))
+        if array.ndim != 1 or not all(isinstance(text, str) for text in array):
+            raise self.damaged(name)
+        return text_array(array)
+
+    def word(self, name: str, allowed: Collection[str]) -> Any:
+        """Return one of the allowed words."""
+        word = self.record.get(name)
+        if not isinstance(word, str) or word not in allowed:
+            raise self.damaged(name)
+        return word
