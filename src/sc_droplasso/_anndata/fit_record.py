@@ -1,0 +1,136 @@
+"""What a fit stores beyond scores and labels. docs/formats.md describes it."""
+
+import dataclasses
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sc_droplasso._anndata.annotation import add_labels, annotate
+from sc_droplasso._anndata.labels import Labels
+from sc_droplasso._anndata.matrix import Matrix
+from sc_droplasso._anndata.slots import Slots
+from sc_droplasso._model.model import to_record
+from sc_droplasso._model.record import text_array
+from sc_droplasso._solver.settings import ExactSolver
+from sc_droplasso._training.options import Options
+from sc_droplasso._training.result import CrossValidation, Fit
+
+_MOST_RANKED_GENES = 100
+
+
+def fit_slots(
+    fit: Fit, labels: Labels, matrix: Matrix, var_names: pd.Index, given: Mapping[str, Any], options: Options
+) -> Slots:
+    """Return everything that `tl.fit` writes."""
+    key, model = given["key_added"], fit.model
+    slots = annotate(model, fit.scored, key)
+    slots.varm[f"{key}_coef"] = _aligned_coef(fit, matrix.var.index, var_names)
+    slots.entry = {
+        "params": _params(fit, given, options),
+        "model": to_record(model),
+        "alpha": np.array([result.alphas[fit.step] for result in fit.classes]),
+        "n_cells": int(np.count_nonzero(labels.target.mass)),
+        "n_cells_sampled": fit.n_sampled,
+        "path": _path(fit, matrix.genes),
+        "convergence": {
+            "violation": np.array([result.violation for result in fit.classes]),
+            "converged": np.array([result.converged for result in fit.classes]),
+            "n_iter": np.array([result.n_iter for result in fit.classes]),
+            "n_passes": fit.n_passes,
+        },
+        **_ranked_genes(fit, text_array(matrix.var.index[fit.columns])),
+    }
+    if fit.cv is not None:
+        slots.entry["cv"] = _cv(fit.cv, labels, options) | {"candidate": fit.candidate}
+        if model.family == "binomial":
+            add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.calls, nan=-1).astype(int), model)
+        else:
+            slots.obs[f"{key}_cv_score"] = fit.cv.calls
+    return slots
+
+
+def _aligned_coef(fit: Fit, fitted_names: pd.Index, var_names: pd.Index) -> np.ndarray:
+    """Lay the weights over `var`, whose genes differ from the matrix's when that is `.raw`."""
+    coef = np.zeros((len(fitted_names) + 1, len(fit.model.classes)))
+    coef[fit.columns] = fit.model.coef
+    if fitted_names.equals(var_names):
+        return coef[:-1]
+    unique = np.flatnonzero(~fitted_names.duplicated(keep=False))
+    return coef[np.append(unique, -1)[fitted_names[unique].get_indexer(var_names)]]
+
+
+def _params(fit: Fit, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
+    """Keep the arguments that are single values, and what "auto" or a list of candidates came to."""
+    params = _single_values({name: value for name, value in given.items() if name not in ("n_jobs", "copy")})
+    if not isinstance(given["keep_prob"], str):
+        params["keep_prob"] = float(options.keep_probs[fit.candidate][0])
+    background = fit.model._background
+    return params | {
+        "family": fit.model.family,
+        "depth_correction": bool(background.depth_total or background.renormalise),
+        "solver": "exact" if isinstance(options.solver, ExactSolver) else "sgd",
+        "solver_settings": _single_values(dataclasses.asdict(options.solver)),
+        # `sc.pl.rank_genes_groups*` reads these.
+        "groupby": given["key"],
+        "reference": "rest",
+        "method": "logreg",
+        "use_raw": bool(given["use_raw"]),
+    }
+
+
+def _single_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    single = {name: value for name, value in values.items() if isinstance(value, str | Real | np.bool_)}
+    return {name: value if np.asarray(value).dtype != object else str(value) for name, value in single.items()}
+
+
+def _path(fit: Fit, genes: np.ndarray) -> dict[str, Any]:
+    coefs = sparse.vstack([result.coefs for result in fit.classes], format="csr")
+    used = np.unique(coefs.indices)
+    return {
+        "genes": text_array(genes[used]),
+        "coef": sparse.csr_matrix(coefs[:, used]),
+        "alphas": np.array([result.alphas for result in fit.classes]),
+        "intercepts": np.array([result.intercepts for result in fit.classes]),
+        "step": fit.step,
+    }
+
+
+def _cv(cv: CrossValidation, labels: Labels, options: Options) -> dict[str, Any]:
+    target = labels.target
+    record = {
+        "loss": cv.loss,
+        "loss_se": cv.error,
+        "class_loss": cv.class_loss,
+        "n_genes": cv.n_genes,
+        "keep_prob": np.array([keep[0] if np.ptp(keep) == 0 else np.nan for keep in options.keep_probs]),
+        "n_folds": cv.n_folds,
+        "thinned_depths": np.array(cv.thinned_depths, np.float64),
+    }
+    truth, calls = target.values[target.mass > 0], cv.calls[target.mass > 0]
+    if target.family == "gaussian":
+        squared = float(np.mean((truth - calls) ** 2))
+        return record | {"rmse": squared**0.5, "r2": 1 - squared / float(np.var(truth))}
+    confusion = np.zeros((len(labels.order),) * 2, np.int64)
+    places = np.array([labels.order.index(name) for name in target.classes])
+    np.add.at(confusion, (places[truth], calls.astype(int)), 1)
+    return record | {"confusion": confusion}
+
+
+def _ranked_genes(fit: Fit, names: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the markers as `sc.pl.rank_genes_groups*` wants them: equally many for each class that has any."""
+    model = fit.model
+    n_markers = (model.coef > 0).sum(axis=0)
+    shown = [k for k, name in enumerate(model.classes) if name and n_markers[k]]  # A field cannot be called "".
+    if model.family == "gaussian" or not shown:
+        return {}
+    ranks = np.argsort(-model.coef, axis=0, kind="stable")[: min(*n_markers[shown], _MOST_RANKED_GENES)]
+    return {
+        "names": np.rec.fromarrays([names[ranks[:, k]] for k in shown], [(model.classes[k], "O") for k in shown]),
+        "scores": np.rec.fromarrays(
+            [model.coef[ranks[:, k], k] for k in shown], [(model.classes[k], "f4") for k in shown]
+        ),
+    }

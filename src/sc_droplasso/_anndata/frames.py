@@ -1,0 +1,69 @@
+"""Columns and masks from `obs` and `var`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from sc_droplasso._report import listing
+
+
+def check_anndata(adata: Any, name: str = "adata") -> None:
+    """Refuse anything else."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"`{name}` must be an AnnData, not {type(adata).__name__}.")
+
+
+def in_memory(frame: Any) -> pd.DataFrame:
+    """Return `obs` or `var` as pandas, which they are not after `read_lazy`."""
+    return frame if isinstance(frame, pd.DataFrame) else frame.to_memory()
+
+
+def column(frame: pd.DataFrame, name: Any, option: str, where: str) -> pd.Series:
+    """Return the column that an option names."""
+    if not isinstance(name, str):
+        raise TypeError(f"`{option}` must be the name of a column of `{where}`, not {type(name).__name__}.")
+    if name not in frame.columns:
+        raise KeyError(f"`{option}`: `{where}` has no column {name!r}. It has: {listing(frame.columns, 30)}.")
+    if isinstance(found := frame[name], pd.DataFrame):
+        raise ValueError(f"`{option}`: `{where}` has several columns named {name!r}. Rename all but one.")
+    return found
+
+
+def mask(frame: pd.DataFrame, value: Any, option: str, where: str) -> np.ndarray:
+    """Return a mask, given as a column's name or as booleans. None selects everything."""
+    if value is None:
+        return np.ones(len(frame), bool)
+    values = pd.Series(column(frame, value, option, where) if isinstance(value, str) else np.ravel(value))
+    if values.isna().any() or pd.api.types.infer_dtype(values.astype(object)) != "boolean":
+        raise TypeError(f"`{option}` must be True or False for each row of `{where}`, or name such a column.")
+    if len(values) != len(frame):
+        raise ValueError(f"`{option}` has {len(values):,} values, but `{where}` has {len(frame):,} rows.")
+    if not (selected := values.to_numpy(bool)).any():
+        raise ValueError(f"`{option}` selects nothing.")
+    return selected
+
+
+def as_names(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return each row's number in a list of names, or -1 where it is missing. The list is in category order."""
+    try:
+        categorical = pd.Categorical(values).remove_unused_categories()
+    except TypeError as error:
+        raise TypeError(f"The column {values.name!r} must hold text or numbers: {error}.") from None
+    spelt = [spell(category) for category in categorical.categories]
+    places = {name: place for place, name in enumerate(dict.fromkeys(spelt))}
+    check_storable(list(places), f"The column {values.name!r}")
+    return np.array([*(places[name] for name in spelt), -1])[categorical.codes], list(places)
+
+
+def check_storable(names: Any, owner: str) -> None:
+    """Refuse text that no h5ad or model file can hold."""
+    for name in names:
+        if "\0" in name or not (name.isascii() or name == name.encode(errors="replace").decode()):
+            raise ValueError(f"{owner} holds {name!r}, whose NUL or undecodable character cannot be saved. Rename it.")
+
+
+def spell(category: Any) -> str:
+    """Cluster 1 is "1", even where a missing value has turned the column into floats."""
+    return str(int(category)) if isinstance(category, float | np.floating) and category.is_integer() else str(category)

@@ -1,0 +1,89 @@
+"""The one place that changes an AnnData."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.stored import is_ours
+from sc_droplasso._model.record import FORMAT_VERSION, check_version, text_array
+
+_FIXED_COLUMNS = ("label", "confidence", "vote", "score", "cv_label", "cv_score")
+
+
+@dataclass
+class Slots:
+    """Everything that one call writes."""
+
+    key: str
+    obs: dict[str, Any] = field(default_factory=dict)
+    obsm: dict[str, Any] = field(default_factory=dict)
+    varm: dict[str, Any] = field(default_factory=dict)
+    uns: dict[str, Any] = field(default_factory=dict)  # Beside the entry
+    entry: dict[str, Any] = field(default_factory=dict)  # uns[key]
+
+
+def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]) -> None:
+    """Refuse, before any work, what could not be written or would overwrite something of the user's."""
+    if not isinstance(key, str) or key.strip(".") == "" or any(character in key for character in "/\\\0"):
+        raise ValueError(f"`key_added` must be a name without slashes, not {key!r}.")
+    if key in adata.uns:
+        if not is_ours(adata.uns[key]):
+            raise ValueError(f"uns[{key!r}] holds something else. Choose another `key_added`, or delete it.")
+        check_version(adata.uns[key], f"uns[{key!r}]")
+    for name in inputs:
+        if isinstance(name, str) and (
+            name.startswith(f"{key}_score_") or name in (f"{key}_{end}" for end in _FIXED_COLUMNS)
+        ):
+            raise ValueError(
+                f"obs[{name!r}] is read by this call and would be overwritten. Choose another `key_added`."
+            )
+    if _checks.flag("copy", copy) and adata.isbacked:
+        raise ValueError("`copy=True` cannot work on a backed AnnData. Leave it out: the file is not changed.")
+    if adata.isbacked and adata.is_view:
+        raise ValueError(
+            "A view of a backed AnnData cannot hold results. Use `mask_obs` and `mask_var`, or `to_memory()`."
+        )
+
+
+def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
+    """Replace the slots of the last call under the same key; all of them, or none.
+
+    With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold calls.
+    """
+    key = slots.key
+    old = adata.uns[key] if is_ours(adata.uns.get(key)) else {"obs_columns": []}
+    keep_fit = keep_fit and "model" in old
+    kept = [name for name in old["obs_columns"] if keep_fit and name.startswith(f"{key}_cv_")]
+    stale = {*old["obs_columns"], *slots.obs} - set(kept)
+    entry = {**(old if keep_fit else {}), **slots.entry}
+    entry |= {"format_version": FORMAT_VERSION, "obs_columns": text_array([*slots.obs, *kept])}
+
+    obs = frames.in_memory(adata.obs)
+    obs = obs.drop(columns=[name for name in obs.columns if name in stale])
+    new = {
+        # One concatenation: hundreds of single insertions make pandas warn.
+        "obs": pd.concat([obs, pd.DataFrame(slots.obs, index=obs.index)], axis=1),
+        "obsm": _without(adata.obsm, {f"{key}_proba"}) | slots.obsm,
+        "varm": _without(adata.varm, set() if keep_fit else {f"{key}_coef"}) | slots.varm,
+        "uns": _without(adata.uns, {f"{name}_colors" for name in stale}) | slots.uns | {key: entry},
+    }
+    before = {"obs": adata.obs, "obsm": dict(adata.obsm), "varm": dict(adata.varm), "uns": adata.uns}
+    try:
+        _assign(adata, new)
+    except BaseException:
+        _assign(adata, before)
+        raise
+
+
+def _without(mapping: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+    return {name: value for name, value in mapping.items() if name not in names}
+
+
+def _assign(adata: AnnData, attributes: Mapping[str, Any]) -> None:
+    for name, value in attributes.items():
+        setattr(adata, name, value)

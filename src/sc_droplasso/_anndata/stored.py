@@ -1,0 +1,59 @@
+"""Reading back what a fit left in `uns`."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from anndata import AnnData
+
+from sc_droplasso._anndata.frames import check_anndata
+from sc_droplasso._model.model import Model, from_record, read_model
+from sc_droplasso._model.record import check_version
+from sc_droplasso._report import listing
+
+
+def is_ours(entry: Any) -> bool:
+    """Tell the entries of `uns` that this package wrote."""
+    return isinstance(entry, Mapping) and "format_version" in entry and "obs_columns" in entry
+
+
+def fitted_keys(adata: AnnData) -> list[str]:
+    """Return the keys under which fits are stored."""
+    return [key for key, entry in adata.uns.items() if is_ours(entry) and "model" in entry]
+
+
+def stored_fit(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return the results of a fit."""
+    check_anndata(adata)
+    if isinstance(entry := adata.uns.get(key), Mapping) and "format_version" in entry:
+        check_version(entry, f"uns[{key!r}]")
+    if key not in (keys := fitted_keys(adata)):
+        advice = f"Fits are stored under: {listing(keys)}." if keys else "Run `sc_droplasso.tl.fit` first."
+        raise KeyError(f"There is no fit in uns[{key!r}]. {advice}")
+    return adata.uns[key]
+
+
+def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return the results of a fit's cross-validation."""
+    if "cv" not in (entry := stored_fit(adata, key)):
+        raise ValueError(f"The fit in uns[{key!r}] was not cross-validated. Fit again without `alpha`.")
+    return entry["cv"]
+
+
+def stored_model(source: AnnData | Model, key: str) -> Model:
+    """Return the model of a fit, or a model as it is."""
+    return source if isinstance(source, Model) else from_record(stored_fit(source, key).get("model"), f"uns[{key!r}]")
+
+
+def read_reference(reference: Any, key: str) -> Model:
+    """Return the model of a file, of a Model, or of an AnnData: its only fit, or else the one under `key`."""
+    if isinstance(reference, str | PathLike):
+        return read_model(reference)
+    if not isinstance(reference, AnnData | Model):
+        raise TypeError(
+            f"`reference` must be a fitted AnnData, a Model or a file name, not {type(reference).__name__}."
+        )
+    keys = [] if isinstance(reference, Model) else fitted_keys(reference)
+    if len(keys) > 1 and key not in keys:
+        raise KeyError(f"The reference holds several fits: {listing(keys)}. Pass `get.model(reference, key=...)`.")
+    return stored_model(reference, keys[0] if len(keys) == 1 else key)

@@ -1,0 +1,1 @@
+"""Training on arrays: sample, paths, cross-validation, calibration and the final fit."""

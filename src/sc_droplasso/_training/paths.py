@@ -1,0 +1,105 @@
+"""The paths of every class, on all sampled cells and on each fold's training part."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._model.scaling import Scaling
+from sc_droplasso._model.scoring import Linear
+from sc_droplasso._report import progress
+from sc_droplasso._solver.cells import Cells, Design
+from sc_droplasso._solver.path import Origin, find_origin
+from sc_droplasso._solver.problem import Objective, Point, Solution
+from sc_droplasso._solver.solve import solve_path
+from sc_droplasso._threads import threaded
+from sc_droplasso._training.options import Options
+from sc_droplasso._training.target import Target
+
+
+@dataclass(frozen=True)
+class Job:
+    """One model to train. Its target gives no mass to the cells that are held out."""
+
+    design: Design
+    scaling: Scaling
+    target: Target
+    objective: Objective
+    balanced: bool
+
+    @property
+    def codes(self) -> list[int]:
+        """The classes to fit: those with cells on both sides."""
+        mass = self.target.class_mass()
+        regression = self.target.family == "gaussian"
+        return [
+            k for k in self.target.fitted_classes(self.objective.positive) if regression or 0 < mass[k] < mass.sum()
+        ]
+
+    def cells(self, code: int) -> Cells:
+        """Return one class's problem."""
+        return Cells(self.design, self.target.response(code, self.balanced, self.target.class_mass()), self.objective)
+
+    def without(self, held_out: np.ndarray) -> "Job":
+        """Return the same job without these cells, and without their thinned copies."""
+        mass = np.where(np.resize(held_out, len(self.target.mass)), 0, self.target.mass)
+        return dataclasses.replace(self, target=self.target._replace(mass=mass))
+
+    def by_class(self, points: dict[int, Point]) -> dict[int, Point]:
+        """Add the mirror image, where two classes were fitted as one."""
+        if 1 in points and self.target.fitted_classes(self.objective.positive) == [1]:
+            return {0: Point(points[1].genes, -points[1].coef, -points[1].intercept), 1: points[1]}
+        return points
+
+    def linear(self, points: dict[int, Point]) -> Linear:
+        """Gather the classes' models. A class that could not be fitted has a NaN intercept."""
+        points, n_classes = self.by_class(points), len(self.target.classes)
+        genes = np.unique(np.concatenate([np.empty(0, np.int64), *(point.genes for point in points.values())]))
+        coef, intercept = np.zeros((len(genes), n_classes)), np.full(n_classes, np.nan)
+        for code, point in points.items():
+            coef[:, code], intercept[code] = point.on(genes).coef, point.intercept
+        return Linear(self.scaling, genes, coef, intercept)
+
+
+class ClassPath(NamedTuple):
+    """One class's path."""
+
+    origin: Origin
+    alphas: np.ndarray
+    solutions: list[Solution]
+
+
+class Paths(NamedTuple):
+    """A job's paths, by class. They have the same length, and each is spaced from its own alpha_max."""
+
+    job: Job
+    of_class: dict[int, ClassPath]
+
+    def at(self, step: int) -> Linear:
+        """Return the model at one step of the paths."""
+        return self.job.linear({code: path.solutions[step].point for code, path in self.of_class.items()})
+
+    def solutions(self) -> Iterator[Solution]:
+        """Yield every solution."""
+        for path in self.of_class.values():
+            yield from path.solutions
+
+
+def fit_paths(jobs: Sequence[Job], options: Options) -> list[Paths]:
+    """Fit all classes of all jobs, on threads."""
+
+    def fit(task: tuple[int, int]) -> ClassPath:
+        cells = jobs[task[0]].cells(task[1])
+        origin = find_origin(cells)
+        alphas = options.grid.below(origin.knot.alpha)
+        return ClassPath(origin, alphas, list(solve_path(cells, origin, alphas, options.solver, rough=True)))
+
+    tasks = [(number, code) for number, job in enumerate(jobs) for code in job.codes]
+    results = [Paths(job, {}) for job in jobs]
+    with progress(len(tasks), "Fitting", "paths") as bar:
+        for (number, code), path in zip(tasks, threaded(fit, tasks, options.n_jobs), strict=True):
+            results[number].of_class[code] = path
+            bar.update()
+    return results

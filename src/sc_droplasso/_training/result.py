@@ -1,0 +1,69 @@
+"""What a fit gives back. Whatever is listed by class is in the order of `Model.classes`."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._model.calibration import Calibration
+from sc_droplasso._model.model import Model
+from sc_droplasso._model.scoring import Scored
+
+
+class ClassResult(NamedTuple):
+    """One class's path, and how the solver fared at the chosen step."""
+
+    alphas: np.ndarray
+    coefs: sparse.csr_array  # Steps by the matrix's genes
+    intercepts: np.ndarray
+    violation: float
+    converged: bool
+    n_iter: int
+
+
+class CrossValidation(NamedTuple):
+    """The out-of-fold results."""
+
+    loss: np.ndarray  # Candidates for keep_prob by steps
+    error: np.ndarray
+    class_loss: np.ndarray  # The same, by classes
+    n_genes: np.ndarray  # In the model on all sampled cells
+    n_folds: int
+    thinned_depths: tuple[float, ...]
+    calls: np.ndarray  # Each cell's class or value; NaN where it was left out
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A model, its paths and its training cells' scores."""
+
+    model: Model
+    columns: np.ndarray  # Where the model's genes stand in the matrix
+    scored: Scored
+    classes: list[ClassResult]
+    candidate: int
+    step: int
+    cv: CrossValidation | None
+    n_sampled: int
+    n_passes: int  # Of the solver, over all cells in chunks
+
+    def in_order(self, classes: tuple[str, ...], colors: tuple[str, ...]) -> "Fit":
+        """Return the same fit with its classes in the user's order and colours."""
+        model, cv = self.model, self.cv
+        order = np.array([model.classes.index(name) for name in classes])
+        mixing, offset = model._calibration
+        if cv is not None and model.family == "binomial":
+            calls = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.calls, nan=-1).astype(int)]
+            cv = cv._replace(calls=calls, class_loss=cv.class_loss[:, :, order])
+        model = dataclasses.replace(
+            model,
+            classes=classes,
+            coef=model.coef[:, order],
+            intercept=model.intercept[order],
+            _calibration=Calibration(mixing[np.ix_(order, order)], offset[order]),
+            _colors=colors,
+        )
+        scored = self.scored._replace(scores=self.scored.scores[:, order])
+        return dataclasses.replace(self, model=model, scored=scored, classes=[self.classes[k] for k in order], cv=cv)

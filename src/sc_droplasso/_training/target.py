@@ -1,0 +1,52 @@
+"""What is predicted, and the one-vs-rest problems that it makes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._solver.problem import Family, Response
+
+
+class Target(NamedTuple):
+    """Each cell's label or value."""
+
+    family: Family
+    classes: tuple[str, ...]  # Sorted, so that nothing depends on the order of the categories
+    values: np.ndarray  # The class's number, or the value to regress on
+    mass: np.ndarray  # How many cells each one stands for; 0 leaves it out.
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each cell's class. Regression has one."""
+        return self.values if self.family == "binomial" else np.zeros(len(self.values), np.int64)
+
+    def take(self, rows: np.ndarray | slice) -> "Target":
+        """Return some of the cells."""
+        return self._replace(values=self.values[rows], mass=self.mass[rows])
+
+    def repeated(self, times: int) -> "Target":
+        """Return the target of a matrix stacked with copies of itself."""
+        return self._replace(values=np.tile(self.values, times), mass=np.tile(self.mass, times) / times)
+
+    def class_mass(self) -> np.ndarray:
+        """Return the number of cells in each class."""
+        return np.bincount(self.codes, self.mass, len(self.classes))
+
+    def cell_weights(self, power: float) -> np.ndarray:
+        """Return weights that sum to 1, and fall with this power of the class's size. At 1, classes weigh alike."""
+        weight = self.mass / np.maximum(self.class_mass(), 1e-300)[self.codes] ** power
+        return weight / weight.sum()
+
+    def fitted_classes(self, positive: bool) -> list[int]:
+        """Return the classes that need a fit. Of two, one mirrors the other, unless weights must be positive."""
+        return [1] if len(self.classes) == 2 and not positive else list(range(len(self.classes)))
+
+    def response(self, code: int, balanced: bool, class_mass: np.ndarray) -> Response:
+        """Return these cells' part of a problem whose classes have the sizes `class_mass` in all."""
+        cells = np.flatnonzero(self.mass)
+        weight, total = self.mass[cells], class_mass.sum()
+        if self.family == "gaussian":
+            return Response(cells, self.values[cells], weight / total)
+        inside = self.values[cells] == code
+        share = 2 * np.where(inside, class_mass[code], total - class_mass[code]) if balanced else total
+        return Response(cells, inside.astype(np.float64), weight / share)

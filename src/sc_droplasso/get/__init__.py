@@ -1,0 +1,8 @@
+"""Results as tables and objects."""
+
+from sc_droplasso.get._cv_results import cv_results
+from sc_droplasso.get._markers import markers
+from sc_droplasso.get._model import model
+from sc_droplasso.get._signature import signature
+
+__all__ = ["cv_results", "markers", "model", "signature"]

@@ -1,0 +1,46 @@
+"""`get.signature`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from sc_droplasso._anndata.labels import pick_groups
+from sc_droplasso._anndata.stored import stored_model
+from sc_droplasso._model.model import Model
+
+
+def signature(
+    adata: AnnData | Model, *, groups: str | Sequence[str] | None = None, key: str = "droplasso"
+) -> pd.DataFrame:
+    """Return each class's genes and their weights.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData, or a model.
+    groups
+        The classes to list; by default all.
+    key
+        The `key_added` of the fit.
+
+    Returns
+    -------
+    A row for each non-zero weight, with `group`, `gene`, `coefficient` and `rank`. Rank 1 is a class's most positive
+    weight; its negative weights come last.
+
+    Examples
+    --------
+    >>> sdl.get.signature(pbmc, groups="CD19+ B").columns.tolist()
+    ['group', 'gene', 'coefficient', 'rank']
+    """
+    model = stored_model(adata, key)
+    genes, tables = model.genes, []
+    for group in pick_groups(model.classes, groups):
+        coef = model.coef[:, model.classes.index(group)]
+        used = np.flatnonzero(coef)
+        used = used[np.argsort(-coef[used], kind="stable")]
+        columns = {"group": group, "gene": genes[used], "coefficient": coef[used], "rank": np.arange(len(used)) + 1}
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,91 @@
+import os
+
+import anndata as ad
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from support import QUICK, coef, dense, round_trip, toy, with_matrix
+
+import sc_droplasso as sdl
+from sc_droplasso._chunks.cluster import ClusterSource
+
+OPTIONS = {"solver": sdl.ExactSolver(max_cells=90, tol=1e-6), **QUICK}
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(processes=True, **settings) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def in_memory():
+    adata = toy(fold_change=3)
+    return sdl.tl.fit(adata[adata.obs["type"].cat.codes.argsort(kind="stable")], "type", copy=True, **OPTIONS)
+
+
+def lazily(adata, function):
+    blocks = da.from_array(dense(adata.X), chunks=(30, -1))
+    return with_matrix(adata[:, :], blocks.map_blocks(function, meta=np.empty((0, 0))))
+
+
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+def test_a_cluster_gives_the_result_in_memory(client, in_memory, form, tmp_path):
+    round_trip(ad.AnnData(in_memory.X, obs=in_memory.obs[["type"]], var=in_memory.var), tmp_path, form)
+    lazy = ad.experimental.read_lazy(tmp_path / f"saved.{form}")
+    sdl.tl.fit(lazy, "type", **OPTIONS)
+    np.testing.assert_allclose(coef(lazy), coef(in_memory), atol=1e-5)
+    sdl.tl.predict(lazy, in_memory, key_added="again")
+    np.testing.assert_allclose(lazy.obsm["again_proba"], in_memory.obsm["droplasso_proba"], atol=1e-9)
+
+
+def test_blocks_are_read_on_the_workers_alone(client, in_memory, tmp_path):
+    def signed(block):
+        (tmp_path / str(os.getpid())).touch()
+        return block
+
+    sdl.tl.fit(lazily(in_memory, signed), "type", **OPTIONS)
+    assert {int(path.name) for path in tmp_path.iterdir()} == set(client.run(os.getpid).values())
+
+
+def test_errors_come_back_clearly_and_write_nothing(client, in_memory):
+    def unreadable(block, block_id=None):
+        if block_id[0] == 5:
+            raise OSError("disk on fire")
+        return block
+
+    def with_nan(block, block_id=None):
+        return block * np.where(block_id[0] == 5, np.nan, 1)
+
+    for function, cause in [
+        (unreadable, "could not be read.*disk on fire"),
+        (with_nan, repr(in_memory.obs_names[150])),
+    ]:
+        lazy = lazily(in_memory, function)
+        with pytest.raises(ValueError, match=cause):
+            sdl.tl.fit(lazy, "type", key_added="new", **OPTIONS)
+        assert not lazy.uns
+        assert "new_label" not in lazy.obs
+
+
+def test_a_lost_worker_does_not_lose_the_fit(client, in_memory, tmp_path, monkeypatch):
+    armed, reduce, workers = tmp_path / "armed", ClusterSource.reduce, set(client.run(os.getpid).values())
+
+    def arming(self, plan, combine, description):
+        if description.endswith("pass 2"):
+            armed.touch()
+        return reduce(self, plan, combine, description)
+
+    def fatal(block, block_id=None):
+        if block_id[0] == 6 and armed.exists():
+            armed.unlink()
+            os._exit(1)  # This worker of the test's own cluster, with the sums that it holds
+        return block
+
+    monkeypatch.setattr(ClusterSource, "reduce", arming)
+    lazy = lazily(in_memory, fatal)
+    sdl.tl.fit(lazy, "type", **OPTIONS)
+    np.testing.assert_allclose(coef(lazy), coef(in_memory), atol=1e-5)
+    assert len(workers - set(client.run(os.getpid).values())) == 1

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax, softmax
+from sklearn.metrics import log_loss
+from support import QUICK, accuracy, coef, dense, toy
+
+import sc_droplasso as sdl
+from sc_droplasso._training.calibrating import calibrate, fit_sharpness
+from sc_droplasso._training.folds import assign_folds
+from sc_droplasso._training.target import Target
+
+
+def target_of(codes):
+    return Target("binomial", tuple("abcdef"[: codes.max() + 1]), codes, np.ones(len(codes)))
+
+
+def test_folds_are_stratified_and_keep_groups_whole():
+    codes, donors = np.repeat([0, 1, 2], [100, 50, 10]), np.arange(160) % 7
+    folds = assign_folds(target_of(codes), None, 5, 0)
+    assert [np.bincount(codes[folds == fold]).tolist() for fold in range(5)] == [[20, 10, 2]] * 5
+    folds = assign_folds(target_of(codes), donors, 5, 0)
+    assert all(len(set(folds[donors == donor])) == 1 for donor in range(7))
+    assert len(set(folds)) == 5
+
+
+def test_out_of_fold_scores_are_those_of_a_model_without_the_fold(adata):
+    sdl.tl.fit(adata, "dose", alphas=[0.05], cv_groups="donor", depth_correction=False)
+    X, y = dense(adata.X), adata.obs["dose"].to_numpy()
+    for donor in adata.obs["donor"].cat.categories:
+        held = (adata.obs["donor"] == donor).to_numpy()
+        wanted = sdl.DropLassoRegressor(0.05).fit(X[~held], y[~held]).predict(X[held])
+        np.testing.assert_allclose(adata.obs["droplasso_cv_score"][held], wanted, atol=2e-3)
+    squared = np.mean((adata.obs["droplasso_cv_score"] - y) ** 2)
+    assert sdl.get.cv_results(adata, per="alpha")["loss"].item() == pytest.approx(squared)
+    assert sdl.get.cv_results(adata)["r2"].item() == pytest.approx(1 - squared / y.var())
+
+
+@pytest.mark.parametrize("options", [{}, {"max_genes": 12}])
+def test_accuracy_on_random_labels_is_chance(options):
+    adata = toy(150, n_genes=1500, fold_change=1)
+    sdl.tl.fit(adata, "type", alphas=[0.02], **options)
+    assert accuracy(adata, "droplasso_cv_label") < 0.47
+
+
+def test_out_of_fold_calls_expose_wrong_labels(adata):
+    truth = adata.obs["type"].copy()
+    adata.obs.loc[["cell0", "cell3"], "type"] = "T"
+    sdl.tl.fit(adata, "type", **QUICK)
+    assert adata.obs["droplasso_cv_label"].tolist() == truth.tolist()
+
+
+def test_the_rules_choose_from_the_curve():
+    adata = toy(fold_change=2)
+    curve = sdl.get.cv_results(sdl.tl.fit(adata, "type", copy=True, keep_prob=[0.3, 1]), per="alpha")
+    assert curve["keep_prob"].unique().tolist() == [0.3, 1]
+    assert curve.index[curve["chosen"]].tolist() == [curve["loss"].idxmin()]
+    curve = sdl.get.cv_results(sdl.tl.fit(adata, "type", copy=True, cv_rule="1se"), per="alpha")
+    best = curve.loc[curve["loss"].idxmin()]
+    assert curve["chosen"].idxmax() == (curve["loss"] <= best["loss"] + best["loss_se"]).idxmax() < best.name
+
+
+def test_keep_prob_can_be_chosen_at_a_fixed_alpha(adata):
+    sdl.tl.fit(adata, "type", alpha=0.03, keep_prob=[0.4, 0.8], **QUICK)
+    chosen = adata.uns["droplasso"]["params"]["keep_prob"]
+    alone = sdl.tl.fit(adata, "type", alpha=0.03, keep_prob=chosen, copy=True)
+    np.testing.assert_allclose(coef(adata), coef(alone), atol=1e-4)
+
+
+@pytest.mark.parametrize("factor", [0.05, 1, 7])
+def test_sharpness_is_the_least_log_loss(factor):
+    rng = np.random.default_rng(0)
+    logits = 2 * rng.standard_normal((5000, 4))
+    codes = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
+    best = minimize_scalar(lambda s: -log_softmax(s * factor * logits, axis=1)[np.arange(5000), codes].mean()).x
+    assert fit_sharpness(factor * logits, codes, np.full(5000, 1 / 5000)) == pytest.approx(best, rel=0.01)
+
+
+def test_the_layer_finds_the_middle_of_a_gradient():
+    rng, codes = np.random.default_rng(0), np.arange(900) % 3
+    position = 3 * (codes - 1) + 0.7 * rng.standard_normal(900)
+    scores = np.column_stack([-position, np.full(900, -1.0), position])  # The middle class never has the top score.
+    proba = calibrate(scores[None], np.zeros((900, 3)), target_of(codes), True).probabilities(scores)
+    assert np.mean(proba.argmax(axis=1) == codes) > 0.93
+    assert log_loss(codes, proba) < log_loss(codes, softmax(scores, axis=1)) / 4
+
+
+def test_confidence_is_calibrated_on_new_cells():
+    reference, query = toy(900, fold_change=1.6), toy(3000, seed=1, fold_change=1.6)
+    sdl.tl.fit(reference, "type", alphas=8)
+    sdl.tl.predict(query, reference)
+    assert 0.6 < accuracy(query) < 0.95
+    assert query.obs["droplasso_confidence"].mean() == pytest.approx(accuracy(query), abs=0.04)
