@@ -1,0 +1,8 @@
+"""Plots, in plain matplotlib."""
+
+from sc_droplasso.pl._confusion import confusion
+from sc_droplasso.pl._cv import cv
+from sc_droplasso.pl._path import path
+from sc_droplasso.pl._signature import signature
+
+__all__ = ["confusion", "cv", "path", "signature"]

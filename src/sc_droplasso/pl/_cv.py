@@ -1,0 +1,72 @@
+"""`pl.cv`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from sc_droplasso._anndata.labels import pick_groups
+from sc_droplasso.get import cv_results
+from sc_droplasso.pl._layout import PLAIN, alpha_axis, finish, panels, wrapped
+
+
+def cv(
+    adata: AnnData,
+    *,
+    groups: str | Sequence[str] | None = None,
+    key: str = "droplasso",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | list[Axes] | None:
+    """Plot the out-of-fold loss against `alpha`, with a band of one standard error and a curve per `keep_prob`.
+
+    Parameters
+    ----------
+    adata
+        An AnnData that was fitted with cross-validation.
+    groups
+        Classes whose own cells' loss is drawn too, for the chosen `keep_prob`.
+    key
+        The `key_added` of the fit.
+    ax
+        The axes to draw on.
+    show
+        Show the figure. By default it is shown unless `ax` is given.
+
+    Returns
+    -------
+    The axes, if the figure is not shown.
+
+    Examples
+    --------
+    >>> ax = sdl.pl.cv(pbmc, show=False)
+    """
+    curves, classes = cv_results(adata, per="alpha", key=key), cv_results(adata, key=key)
+    names = [] if groups is None else pick_groups(classes.index, groups)
+    (panel,) = panels(ax, 1, (5.5, 3.8))
+    n_steps = adata.uns[key]["cv"]["loss"].shape[1]
+    candidate, step = divmod(int(np.argmax(curves["chosen"])), n_steps)
+    tables = [curves.iloc[first : first + n_steps] for first in range(0, len(curves), n_steps)]
+    x = alpha_axis(panel, tables[candidate]["alpha"].to_numpy(), tables[candidate]["n_genes"].to_numpy(), step)
+
+    handles = [_draw(panel, x, table) for table in tables]
+    labels = ["keep_prob " + ("by gene" if np.isnan(keep) else f"{keep:g}") for keep in curves["keep_prob"][::n_steps]]
+    for name in names:
+        handles += panel.plot(x, adata.uns[key]["cv"]["class_loss"][candidate, :, classes.index.get_loc(name)], ":")
+    panel.plot(x[step], tables[candidate]["loss"].iloc[step], "o", color="0.1", fillstyle="none", markersize=9)
+    # The texts are set afterwards, because a legend may drop a label that starts with an underscore.
+    legend = panel.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small")
+    for text, label in zip(legend.get_texts(), [*labels, *names], strict=True):
+        text.set(text=wrapped(label, 36, 2), **PLAIN)
+    panel.set_ylabel("out-of-fold " + ("log-loss" if "f1" in classes else "squared error"))
+    return finish([panel], ax, show)
+
+
+def _draw(ax: Axes, x: np.ndarray, curve: pd.DataFrame) -> Line2D:
+    loss, error = curve["loss"].to_numpy(), curve["loss_se"].to_numpy()
+    (line,) = ax.plot(x, loss, marker=".")
+    ax.fill_between(x, loss - error, loss + error, color=line.get_color(), alpha=0.2, linewidth=0)
+    return line

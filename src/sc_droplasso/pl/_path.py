@@ -1,0 +1,92 @@
+"""`pl.path`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from scipy.optimize import isotonic_regression
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata.labels import pick_groups
+from sc_droplasso._anndata.stored import stored_fit, stored_model
+from sc_droplasso._anndata.tables import StoredPath, class_path
+from sc_droplasso.pl._layout import MUTED, PLAIN, alpha_axis, finish, panels, wrapped
+
+_LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel
+
+
+def path(
+    adata: AnnData,
+    *,
+    groups: str | Sequence[str] | None = None,
+    n_genes: int = 6,
+    key: str = "droplasso",
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> Axes | list[Axes] | None:
+    """Plot each class's weights against `alpha`. The dashed line is the chosen `alpha`.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    groups
+        The classes to draw, a panel each; by default all.
+    n_genes
+        How many genes to name: those with the largest absolute weight at the chosen `alpha`.
+    key
+        The `key_added` of the fit.
+    ax
+        Axes to draw on, one per panel.
+    show
+        Show the figure. By default it is shown unless `ax` is given.
+
+    Returns
+    -------
+    If the figure is not shown, the axes: one, or a list of several.
+
+    Examples
+    --------
+    >>> ax = sdl.pl.path(pbmc, groups="CD19+ B", show=False)
+    >>> ax.figure.savefig("path.png")
+    """
+    entry, classes = stored_fit(adata, key), stored_model(adata, key).classes
+    names, n_genes = pick_groups(classes, groups), _checks.whole("n_genes", n_genes, 0, 50)
+    axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
+    for panel, name in zip(axes, names, strict=True):
+        _draw(panel, class_path(entry, classes.index(name)), n_genes)
+        panel.set_title(wrapped(name, 32), fontsize="medium", fontweight="bold", **PLAIN)
+    return finish(axes, ax, show)
+
+
+def _draw(ax: Axes, path: StoredPath, n_genes: int) -> None:
+    x = alpha_axis(ax, path.alphas, np.count_nonzero(path.coefs, axis=1), path.step)
+    weight = np.abs(path.coefs)
+    top = np.lexsort((-weight[-1], -weight[path.step]))[:n_genes]
+    lines = [np.column_stack([x, coef]) for coef in np.delete(path.coefs, top, axis=1).T]
+    ax.add_collection(LineCollection(lines, colors=MUTED, linewidths=0.6, rasterized=len(lines) > 200), autolim=False)
+    low, high = path.coefs.min(initial=0), path.coefs.max(initial=0)
+    margin = 0.06 * (high - low) or 1.0
+    ax.set_ylim(low - margin, high + margin)
+    ax.set_ylabel("coefficient")
+
+    ends = (path.coefs[-1, top] - low + margin) / (high - low + 2 * margin)
+    for number, (gene, height) in enumerate(zip(top, _spread(ends), strict=True)):
+        color = f"C{number}"
+        ax.plot(x, path.coefs[:, gene], color=color, linewidth=1.5, marker="o" if len(x) == 1 else None)
+        ax.plot([1, 1.035], [ends[number], height], color=color, linewidth=0.7, transform=ax.transAxes, clip_on=False)
+        name = wrapped(path.genes[gene], 18, 1)
+        ax.text(1.045, height, name, color=color, fontsize=8, va="center", transform=ax.transAxes, **PLAIN)
+
+
+def _spread(heights: np.ndarray) -> np.ndarray:
+    """Move names as little as possible so that they are a line apart and inside the panel."""
+    if not len(heights):
+        return heights
+    order = np.argsort(heights)
+    gaps = min(_LINE_HEIGHT, 1 / len(heights)) * np.arange(len(heights))
+    spread = np.empty(len(heights))
+    spread[order] = np.clip(isotonic_regression(heights[order] - gaps).x, 0, 1 - gaps[-1]) + gaps
+    return spread

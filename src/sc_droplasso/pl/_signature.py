@@ -1,0 +1,67 @@
+"""`pl.signature`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata.labels import pick_groups
+from sc_droplasso._anndata.stored import stored_model
+from sc_droplasso._model.model import Model
+from sc_droplasso.pl._layout import DOWN, PLAIN, UP, finish, panels, wrapped
+
+
+def signature(
+    adata: AnnData | Model,
+    *,
+    groups: str | Sequence[str] | None = None,
+    n_genes: int = 10,
+    key: str = "droplasso",
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> Axes | list[Axes] | None:
+    """Plot each class's largest weights as bars: red for up, blue for down.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData, or a model.
+    groups
+        The classes to draw, a panel each; by default all.
+    n_genes
+        How many genes to draw: those with the largest absolute weight.
+    key
+        The `key_added` of the fit.
+    ax
+        Axes to draw on, one per panel.
+    show
+        Show the figure. By default it is shown unless `ax` is given.
+
+    Returns
+    -------
+    If the figure is not shown, the axes: one, or a list of several.
+
+    Examples
+    --------
+    >>> axes = sdl.pl.signature(pbmc, groups=["CD19+ B", "CD56+ NK"], show=False)
+    """
+    model = stored_model(adata, key)
+    names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 1, 200)
+    axes = panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
+    for panel, name in zip(axes, names, strict=True):
+        coef = model.coef[:, model.classes.index(name)]
+        n_used = np.count_nonzero(coef)
+        top = np.argsort(-np.abs(coef), kind="stable")[: min(n_genes, n_used)]
+        top = top[np.argsort(-coef[top], kind="stable")]
+        panel.barh(np.arange(len(top)), coef[top], color=np.where(coef[top] > 0, UP, DOWN).tolist() or None)
+        panel.set_yticks(np.arange(len(top)), [wrapped(gene, 18, 1) for gene in model.genes[top]], fontsize=8, **PLAIN)
+        panel.set_ylim(n_genes - 0.4, -0.6)
+        panel.axvline(0, color="0.2", linewidth=0.8)
+        panel.set_xlabel(f"coefficient ({len(top)} of {n_used:,} genes)", fontsize="small")
+        panel.set_title(wrapped(name, 24), fontsize="medium", fontweight="bold", **PLAIN)
+        panel.locator_params(axis="x", nbins=4)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(False)
+    return finish(axes, ax, show)
