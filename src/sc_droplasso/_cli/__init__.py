@@ -1,0 +1,1 @@
+"""The `sc-droplasso` command."""

@@ -1,0 +1,98 @@
+"""The command line's arguments. Options that are not given are left to the defaults of `tl`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from sc_droplasso import __version__
+
+_DATA = "an .h5ad file, a .zarr store, or Cell Ranger's .h5 file or matrix folder"
+_COLUMN, _SWITCH = {"metavar": "COLUMN"}, {"action": "store_true"}
+_WHOLE, _NUMBER = {"type": int, "metavar": "N"}, {"type": float, "metavar": "X"}
+
+_Options = dict[str, tuple[str, dict[str, Any]]]
+_MATRIX: _Options = {
+    "layer": ("use this layer in place of X", {}),
+    "use_raw": ("use raw.X", _SWITCH),
+    "gene_symbols": ("the var column with the genes' names", _COLUMN),
+    "n_jobs": ("threads (default: all cores)", _WHOLE),
+}
+_FIT: _Options = {
+    "keep_prob": (
+        "the chance that dropout keeps a value; several are cross-validated (default: 0.5)",
+        {**_NUMBER, "nargs": "+"},
+    ),
+    "alpha": ("the L1 strength (default: chosen by cross-validation)", _NUMBER),
+    "max_genes": ("use a panel of at most this many genes", _WHOLE),
+    "min_depth": ("also train on copies thinned down to this many counts", _WHOLE),
+    "counts_layer": ("the layer of raw counts to thin", {"metavar": "LAYER"}),
+    "cv": ("folds (default: 5)", _WHOLE),
+    "cv_groups": ("the obs column, such as the donor, that is never split across folds", _COLUMN),
+    "cv_rule": ("1se takes a sparser model (default: best)", {"choices": ["best", "1se"]}),
+    "family": ("classes or regression (default: by the column)", {"choices": ["binomial", "gaussian"]}),
+    "positive": ("use up-regulated markers only", _SWITCH),
+    "mask_var": ("the boolean var column of the genes that may be used", _COLUMN),
+    "mask_obs": ("the boolean obs column of the cells to train on", _COLUMN),
+    "groups": ("the classes to train on", {"nargs": "+", "metavar": "CLASS"}),
+    "rng": ("the seed (default: 0)", _WHOLE),
+}
+_PREDICT: _Options = {
+    "min_confidence": ("call cells below this probability Unassigned", _NUMBER),
+    "vote_by": ("the obs column of clusters that each get their commonest label", _COLUMN),
+    "key_added": ("the prefix of the new columns (default: droplasso)", {"metavar": "PREFIX"}),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sc-droplasso: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    root = _Parser(prog="sc-droplasso", description="Learn sparse gene signatures, and annotate cells with them.")
+    root.add_argument("--version", action="version", version=f"sc-droplasso {__version__}")
+    commands = root.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, output: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS, allow_abbrev=False
+        )
+        added.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=output)
+        return added
+
+    fit = command("fit", "Fit a model to labelled cells.", "the model file (.h5)")
+    fit.add_argument("reference", type=Path, help="an .h5ad file or a .zarr store")
+    fit.add_argument("--key", required=True, metavar="COLUMN", help="the obs column to predict")
+    _add(fit, _FIT | _MATRIX)
+
+    predict = command("predict", "Annotate cells with a model.", "a table (.csv, .tsv), or an annotated copy (.h5ad)")
+    predict.add_argument("query", type=Path, help=_DATA)
+    predict.add_argument("--model", type=Path, required=True, metavar="FILE", help="the model file")
+    _add(predict, _PREDICT | _MATRIX)
+
+    signature = command("signature", "List a model's genes and weights.", "a table (.csv, .tsv)")
+    signature.add_argument("model", type=Path, help="the model file")
+    return root
+
+
+def as_flags(message: str) -> str:
+    """Respell the Python options that a message quotes, such as `use_raw=True`, as flags."""
+
+    def flag(found: re.Match[str]) -> str:
+        name, value = found[1], (found[2] or "").strip("'\"")
+        if name not in {"key", *_MATRIX, *_FIT, *_PREDICT}:
+            return found[0]
+        return f"`{_flag(name)}`" if value in ("", "True") else f"`{_flag(name)} {value}`"
+
+    return re.sub(r"`(\w+)(?:=([^`]*))?`", flag, message)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add(command: argparse.ArgumentParser, options: _Options) -> None:
+    for name, (purpose, settings) in options.items():
+        command.add_argument(_flag(name), help=purpose, **settings)

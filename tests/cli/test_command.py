@@ -1,0 +1,156 @@
+import gzip
+import subprocess
+import sys
+from pathlib import Path
+
+import anndata as ad
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import io
+from support import SHARED, accuracy, needs_shared, round_trip, toy, with_matrix
+
+import sc_droplasso as sdl
+from sc_droplasso._cli import reading
+from sc_droplasso._cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("default:The query holds raw counts")
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch, fitted, query):
+    monkeypatch.chdir(tmp_path)
+    sdl.get.model(fitted).write("model.h5")
+    query.write_h5ad("query.h5ad")
+
+
+def run(line):
+    return main(line.split())
+
+
+def write_cell_ranger(adata):
+    counts, features = adata.layers["counts"].astype(np.int32), [list(adata.var["id"]), list(adata.var_names)]
+    features.append(["Gene Expression"] * adata.n_vars)
+    Path("matrix").mkdir()
+    with gzip.open("matrix/matrix.mtx.gz", "wb") as file:
+        io.mmwrite(file, counts.T)
+    pd.DataFrame(features).T.to_csv("matrix/features.tsv.gz", sep="\t", header=False, index=False)
+    pd.Series(adata.obs_names).to_csv("matrix/barcodes.tsv.gz", header=False, index=False)
+    with h5py.File("matrix.h5", "w") as file:
+        arrays = {"data": counts.data, "indices": counts.indices, "indptr": counts.indptr, "shape": counts.shape[::-1]}
+        texts = dict(zip(["features/id", "features/name", "features/feature_type"], features, strict=True))
+        texts |= {"barcodes": list(adata.obs_names), "features/genome": ["toy"] * adata.n_vars}
+        for name, values in (arrays | {name: np.array(text, "S") for name, text in texts.items()}).items():
+            file[f"matrix/{name}"] = values
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("matrix", ["", "--layer counts", "--use-raw"])
+def test_fit_gives_the_model_of_python(adata, fitted, tmp_path, monkeypatch, caplog, large, form, matrix):
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
+    adata.raw = adata
+    round_trip(adata[:, :10].copy() if matrix == "--use-raw" else adata, tmp_path, form)
+    assert run(f"fit saved.{form} --key type --output new.h5 {matrix}") == 0
+    np.testing.assert_allclose(sdl.read_model("new.h5").coef, sdl.get.model(fitted).coef, atol=1e-4)
+    assert ("normalised to 10,000" in caplog.text) == ("counts" in matrix)
+    assert ("stays on disk" in caplog.text) == large
+
+
+def test_options_reach_the_fit(adata):
+    assert (
+        run("fit query.h5ad --key type -o new.h5 --max-genes 6 --groups B T --keep-prob 0.5 1 --cv-groups donor") == 0
+    )
+    assert sdl.read_model("new.h5").coef.shape == (6, 2)
+
+
+@pytest.mark.parametrize("source", ["query.h5ad", "matrix", "matrix.h5"])
+def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys):
+    write_cell_ranger(query)
+    assert run(f"predict {source} --model model.h5 --output labels.csv") == 0
+    table, wanted = pd.read_csv("labels.csv", index_col=0), sdl.tl.predict(query, fitted, copy=True).obs.iloc[:, 3:]
+    assert (list(table.index), list(table)) == (list(wanted.index), list(wanted))
+    assert table["droplasso_label"].tolist() == query.obs["type"].tolist()
+    np.testing.assert_allclose(table.iloc[:, 1:], wanted.iloc[:, 1:], atol=1e-4)
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert ("normalised as the reference was" in printed.err) == (source != "query.h5ad")
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+def test_predict_writes_an_annotated_copy(query, tmp_path, monkeypatch, large, form):
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
+    query.obsm["X_pca"], query.uns["note"] = np.ones((150, 2)), "kept"
+    round_trip(query, tmp_path, form)
+    assert run(f"predict saved.{form} --model model.h5 --output out.h5ad --layer counts --vote-by donor") == 0
+    copy = ad.read_h5ad("out.h5ad")
+    assert accuracy(copy) == 1
+    assert (copy.X != query.X).nnz == (copy.layers["counts"] != query.layers["counts"]).nnz == 0
+    assert (set(copy.obsm), copy.uns["note"]) == ({"X_pca", "droplasso_proba"}, "kept")
+    assert "droplasso_vote" in copy.obs
+
+
+def test_text_stays_text():
+    adata = toy(classes=["=1+1", "@cmd", "-1", 'a,"b"'])
+    adata.obs_names, adata.var_names = ["+cell", *adata.obs_names[1:]], ["=GENE", *adata.var_names[1:]]
+    adata.write_h5ad("odd.h5ad")
+    assert run("fit odd.h5ad --key type --alpha 0.05 -o odd.h5") == 0
+    assert run("predict odd.h5ad --model odd.h5 -o labels.csv") == run("signature odd.h5 -o genes.tsv.gz") == 0
+    labels, genes = pd.read_csv("labels.csv"), pd.read_csv("genes.tsv.gz", sep="\t")
+    assert (
+        labels["droplasso_label"].tolist()[:4] == genes["group"].unique().tolist() == ["'=1+1", "'@cmd", "-1", 'a,"b"']
+    )
+    assert labels["cell"][0] == "'+cell"
+    assert "'=GENE" in set(genes["gene"])
+    np.testing.assert_allclose(
+        genes["coefficient"], sdl.get.signature(sdl.read_model("odd.h5"))["coefficient"], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit absent.h5ad --key type -o new.h5", "no file"),
+        ("fit model.h5 --key type -o new.h5", "Cannot read 'model.h5'"),
+        ("fit query.h5ad --key typo -o new.h5", "`--key`: `obs` has no column 'typo'"),
+        ("fit query.h5ad --key type -o query.h5ad", "overwrite"),
+        ("fit query.h5ad --key type -o absent/new.h5", "folder does not exist"),
+        ("predict query.h5ad --model model.h5 -o link.h5ad", "overwrite"),
+        ("predict query.h5ad --model query.h5ad -o labels.csv", "not an sc-droplasso model"),
+        ("predict query.h5ad --model model.h5 -o labels.xlsx", "must end in"),
+        ("predict query.h5ad --model model.h5 -o labels.csv --gene-symbols id", "too few"),
+        ("signature model.h5 -o model.h5", "overwrite"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(line, cause, capsys):
+    Path("link.h5ad").symlink_to("query.h5ad")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert run(line) == 1
+    (message,) = capsys.readouterr().err.splitlines()
+    assert cause in message
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_the_installed_command():
+    command = Path(sys.executable).with_name("sc-droplasso")
+    assert "predict" in subprocess.run([command, "--help"], capture_output=True, text=True, check=True).stdout
+    failed = subprocess.run([command, "fit"], capture_output=True, text=True)
+    assert (failed.returncode, len(failed.stderr.splitlines())) == (2, 1)
+
+
+@needs_shared
+def test_real_cell_ranger_output():
+    folder = SHARED / "data" / "as-found" / "10x_v3" / "filtered_feature_bc_matrix"
+    cells = reading.read_whole(folder)
+    counts, top = cells.X.toarray(), np.argmax(cells.X.toarray().std(axis=0))
+    reference = with_matrix(cells, np.log1p(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1) * 1e4))
+    reference.obs["high"] = reference.X[:, top] > np.median(reference.X[:, top])
+    sdl.tl.fit(reference, "high", alpha=0.02)
+    sdl.get.model(reference).write("real.h5")
+    for source in (folder, folder.with_suffix(".h5")):
+        assert main(["predict", str(source), "--model", "real.h5", "-o", "labels.csv"]) == 0
+        np.testing.assert_allclose(
+            pd.read_csv("labels.csv")["droplasso_score_True"], reference.obs["droplasso_score_True"], atol=0.02
+        )

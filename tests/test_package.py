@@ -1,0 +1,91 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import sc_droplasso as sdl
+
+ROOT, PACKAGE = Path(__file__).parents[1], Path(sdl.__file__).parent
+# A module may import from its own package, and from any layer below its own.
+LAYERS = [
+    ["_cli"],
+    ["pl"],
+    ["tl", "get", "datasets"],
+    ["_anndata", "_arrays"],
+    ["_training"],
+    ["_model"],
+    ["_chunks"],
+    ["_solver"],
+    ["_checks", "_threads", "_atomic"],
+    ["_report", "__version__"],
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, **options)
+
+
+def test_imports_point_one_way():
+    depth = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for first, *rest in imports(path):
+            if first == "sc_droplasso":
+                assert rest[0] == home or depth[rest[0]] > depth[home], f"{path} imports {rest}"
+            elif first in ("anndata", "pandas", "scanpy"):
+                assert depth[home] < depth["_training"], f"{path} imports {first}"
+                assert not any(part.startswith("_") for part in rest)
+
+
+def test_every_public_name_has_an_example_and_a_place_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split()
+    for name in sdl.__all__:
+        found = getattr(sdl, name)
+        members = {f"{name}.{member}": getattr(found, member) for member in getattr(found, "__all__", ())} or {
+            name: found
+        }
+        for dotted, member in members.items():
+            assert ">>>" in member.__doc__
+            assert dotted in manual
+
+
+def test_heavy_libraries_load_only_when_needed():
+    loaded = "import sys; print(*sys.modules)"
+    assert not {"numpy", "numba"} & set(python(f"import sc_droplasso._cli.main; {loaded}").stdout.split())
+    modules = python(f"import sc_droplasso as sdl; sdl.tl.fit, sdl.get.model, sdl.DropLassoClassifier; {loaded}")
+    assert not {"scanpy", "matplotlib", "distributed"} & set(modules.stdout.split())
+
+
+def test_it_compiles_once_and_works_where_nothing_can_be_written(tmp_path):
+    copy = shutil.copytree(PACKAGE, tmp_path / "sc_droplasso", ignore=shutil.ignore_patterns("__pycache__"))
+    # Permissions do not stop root, but a file in a folder's place does.
+    for blocked in (copy / "_solver" / "__pycache__", tmp_path / "blocked"):
+        blocked.touch()
+    code = (
+        "import sc_droplasso as sdl; print(sdl.__file__, sdl.expected_loss([[1.0]], [1.0], [1.0], family='gaussian'))"
+    )
+
+    def compiles(home):
+        inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        done = python(code, cwd=tmp_path, env=inherited | {"HOME": str(home), "XDG_CACHE_HOME": str(home)})
+        assert done.stdout.split() == [str(copy / "__init__.py"), "0.5"]
+        return done.stderr.count("Compiling")
+
+    assert [compiles(tmp_path / name) for name in ("blocked", "home", "home")] == [1, 1, 0]
+
+
+def test_the_quickstart(tmp_path):
+    printed = python((ROOT / "tutorials" / "quickstart.py").read_text(encoding="utf-8"), cwd=tmp_path).stdout
+    assert "CD79A" in printed
+    assert "accuracy" in printed
+    assert (tmp_path / "droplasso_path.png").read_bytes().startswith(b"\x89PNG")
