@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from scipy.special import expit
 from support import enumerated
 
 import sc_droplasso as sdl
+from sc_droplasso._solver.batch import choose_rule
 from sc_droplasso._solver.cells import Cells, Design
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Query, Response
 from sc_droplasso._solver.rows import as_csr
@@ -66,11 +69,28 @@ def test_many_equal_terms_follow_the_binomial_law(n_genes, term, keep_prob):
 
 
 def test_a_factor_of_phi_may_be_zero():
-    # For one term a and no intercept the period is a + digits, so this a puts t a = pi on the first node's multiple.
+    # For one term a and no intercept the period is a + digits, so this a puts t a = pi on a node.
     digits = np.log(2 / FLOAT64_ACCURACY)
     for node in range(1, 6):
         problem = np.ones((1, 1)), [1], np.array([digits / (2 * node) / 2]), 0.0, 0.5
         assert_agree(evaluate(*problem), enumerated(*problem), 1e-10)
+
+
+@pytest.mark.parametrize("keep_prob", [0.05, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-5, 1e-9, 1e-12])
+def test_the_series_holds_for_the_largest_terms_that_it_takes(keep_prob, accuracy):
+    term = 0.999 * choose_rule(np.array([keep_prob]), accuracy).small
+    for n_genes, intercept in itertools.product([1, 3, 10], [-2.0, -0.3, 0.0, 1.0]):
+        problem = np.ones((1, n_genes)), [1], np.full(n_genes, term * keep_prob), intercept, keep_prob
+        assert_agree(evaluate(*problem, accuracy=accuracy), enumerated(*problem), 3 * accuracy)
+
+
+def test_cells_of_very_different_ranges_share_a_batch():
+    rng = np.random.default_rng(5)
+    X, y, weights = rng.random((20, 8)), rng.integers(2, size=20), 0.1 * rng.standard_normal(8)
+    X[3], X[7] = 1e7 * X[3], 1e4 * X[7] * (weights > 0)
+    problem = X, y, weights, 0.2, 0.5
+    np.testing.assert_allclose(np.hstack(evaluate(*problem)), np.hstack(enumerated(*problem)), rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e12])

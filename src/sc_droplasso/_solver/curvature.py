@@ -8,6 +8,7 @@ where the ridge makes the diagonal exact. Eliminating the intercept centres z. C
 steps and never moves the optimum, so the outer products are summed over a weighted sample of the cells.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,8 @@ from sc_droplasso._solver.rows import Rows
 
 # Above this many genes the Gram matrix costs more than descent on its sparse factor.
 _MAX_GRAM_GENES = 2000
-_SLAB_CELLS = 1024
-_SAMPLED_CELLS_PER_GENE = 6
+_SLAB_VALUES = 6_000_000
+_SAMPLED_CELLS_PER_GENE, _FEWEST_SAMPLED = 6, 200
 # A Gram matrix of this many multiplications per entry takes about as long as one evaluation.
 _FLOPS_PER_ENTRY = 100
 
@@ -55,13 +56,13 @@ def measure(
         factor = sparse.csr_array((z, rows.column.view(np.int32), rows.start.view(np.int64)), (len(mass), n_genes))
         return Curvature(total, centre, diagonal, None, factor.tocsc(), root)
 
-    budget = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, _FLOPS_PER_ENTRY * len(z) / (n_genes + 30) ** 2, 200)
-    cells, root = _sample(mass, budget / total if budget < len(mass) else 1e300)
-    gram = np.zeros((n_genes, n_genes), z.dtype)
-    for start in range(0, len(cells), _SLAB_CELLS):
-        part = slice(start, start + _SLAB_CELLS)
-        slab = _centred_slab(rows, z, cells[part], root[part], centre.astype(z.dtype))
-        gram += slab.T @ slab
+    budget = effort * max(
+        _SAMPLED_CELLS_PER_GENE * n_genes, _FLOPS_PER_ENTRY * len(z) / (n_genes + 30) ** 2, _FEWEST_SAMPLED
+    )
+    cells, root = _sample(mass, budget / total if len(mass) > _FEWEST_SAMPLED else 1e300)
+    parts = np.array_split(np.arange(len(cells)), 1 + len(cells) * n_genes // _SLAB_VALUES)
+    slabs = (_centred_slab(rows, z, cells[part], root[part], centre.astype(z.dtype)) for part in parts)
+    gram = functools.reduce(np.add, (slab.T @ slab for slab in slabs))
     _cap_spread(gram, spread)
     return Curvature(total, centre, diagonal, gram, None, root)
 

@@ -1,6 +1,8 @@
 """How kernels are compiled: serial, without the GIL, and cached where a folder can be written."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,8 +16,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
+# Numba notices a change only in a kernel's own file, but kernels inline code from their neighbours.
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:8]
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("sc-droplasso's kernels exist in compiled form only. Unset NUMBA_DISABLE_JIT.")
+
+
 def allocating_kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls, and that makes arrays."""
+    function.__qualname__ += f"_{_SOURCES}"  # The name of its files in the cache
     try:
         return cast(Function, numba.njit(cache=True, **options, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package nor the user's cache folder can be written.

@@ -105,7 +105,7 @@ _define(larger, _larger)
 
 @intrinsic
 def load(typing: Any, array: Any, start: Any) -> Any:
-    """Read `array[start : start + WIDTH]`, unchecked."""
+    """Read `array.flat[start : start + WIDTH]`, unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values), align=4)
@@ -115,7 +115,7 @@ def load(typing: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """Write `array[start : start + WIDTH]`, unchecked. A scalar fills every lane."""
+    """Write `array.flat[start : start + WIDTH]`, unchecked. A scalar fills every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = _broadcast(context, builder, values[2], lanes, _LanesType(array.dtype))
@@ -149,43 +149,6 @@ def nearest_whole(typing: Any, lanes: Any) -> Any:
     return lanes(lanes), emit
 
 
-def _reduction(combine: Callable[..., Any]) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = values[0]
-        while (half := vector.type.count // 2) > 0:
-            vector = combine(
-                builder, _pick(builder, vector, range(half)), _pick(builder, vector, range(half, 2 * half))
-            )
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    def reduce(typing: Any, lanes: Any) -> Any:
-        return lanes.dtype(lanes), emit
-
-    return intrinsic(reduce)
-
-
-total = _reduction(_add)
-largest = _reduction(_larger)
-
-
-@intrinsic
-def unzip(typing: Any, first: Any, second: Any) -> Any:
-    """Return the even and the odd lanes of `first` followed by `second`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        halves = [builder.shuffle_vector(*values, _indices(range(odd, 2 * WIDTH, 2))) for odd in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, halves)
-
-    return types.UniTuple(first, 2)(first, second), emit
-
-
-@intrinsic
-def lane_numbers(typing: Any, array: Any) -> Any:
-    """Return 0, 1, ... in the precision of `array`."""
-    lanes = _LanesType(array.dtype)
-    return lanes(array), lambda context, *_: ir.Constant(context.get_value_type(lanes), list(map(float, range(WIDTH))))
-
-
 @intrinsic
 def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any, factor: Any) -> Any:
     """Do `target[row] += factor * source[source_row]` on float64 arrays of `LINE` columns, unchecked."""
@@ -204,7 +167,7 @@ def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any,
 
 
 def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
-    """Return zeros that start on a cache line, so that no load of lanes straddles two. Call it from Python."""
-    spare = np.zeros(size + WIDTH, dtype)
+    """Return empty memory that starts on a cache line, so that no load straddles two. Call it from Python."""
+    spare = np.empty(size + WIDTH, dtype)
     start = -spare.ctypes.data % 64 // spare.itemsize
     return spare[start : start + size]

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._solver.jit import kernel
-from sc_droplasso._solver.lanes import store
+from sc_droplasso._solver.batch import BEND, MEAN, SIDE, SIGMOID, SOFTPLUS, Batch, Rule, choose_rule, new_batch
+from sc_droplasso._solver.jit import inlined, kernel
+from sc_droplasso._solver.lanes import WIDTH, store
 from sc_droplasso._solver.problem import Objective, Query, Response, Sums
-from sc_droplasso._solver.quadrature import Cell, integrate, new_cell
+from sc_droplasso._solver.quadrature import integrate
 from sc_droplasso._solver.rows import Rows
 
 
@@ -21,6 +22,14 @@ class Derivatives(NamedTuple):
     entry_bend: np.ndarray  # Per entry: E[loss'' | d_ij = 1]. Empty where that is the cell's bend.
 
 
+class Terms(NamedTuple):
+    """S = intercept + sum_j d_j factor_j x_j, with d_j ~ Bernoulli(keep_j)."""
+
+    factor: np.ndarray
+    keep: np.ndarray
+    intercept: float
+
+
 def evaluate(rows: Rows, response: Response, objective: Objective, query: Query) -> tuple[Sums, Derivatives]:
     """Evaluate the data term at a point, given the columns of its working set."""
     genes, coef, intercept = query.point
@@ -28,14 +37,14 @@ def evaluate(rows: Rows, response: Response, objective: Objective, query: Query)
     square = objective.family == "gaussian"
     closed_form = square or not np.any((keep < 1) & (coef != 0))
     entry_bend = np.empty(0 if closed_form else len(rows.value), dtype)
-    out = Derivatives(np.zeros(len(genes)), np.empty(n_cells), np.empty(n_cells), entry_bend)
+    out = Derivatives(np.zeros(len(genes)), np.zeros(n_cells), np.zeros(n_cells), entry_bend)
     if closed_form:
         loss = _closed_form(rows, response, coef, intercept, (1 - keep) / keep * coef, square, out)
     else:
-        digits = math.log(1 / (query.accuracy * keep.min()))  # Conditioning on d = 1 divides an error by p.
         with np.errstate(over="ignore"):  # A wild trial step has an infinite loss, and is turned down.
-            terms = np.column_stack([coef / keep, keep]).astype(dtype)
-        loss = _logistic_dropout(rows, response, terms, intercept, digits, new_cell(len(genes) + 1, dtype), out)
+            terms = Terms((coef / keep).astype(dtype), keep, float(intercept))
+        batch = new_batch(int(np.diff(rows.start).max(initial=0)), dtype)
+        loss = _logistic_dropout(rows, response, terms, choose_rule(keep, query.accuracy), batch, out)
     return Sums(loss, float(out.slope.sum()), out.gradient), out
 
 
@@ -75,27 +84,55 @@ def _closed_form(
     return loss
 
 
+@inlined
+def _fill_batch(batch: Batch, rows: Rows, start: int, n_cells: int, terms: Terms, small: float) -> tuple[int, int]:
+    """Lay the cells' terms into the lanes; return the number of rows in `term` and in `large`."""
+    n_rows = n_large = 0
+    for i in range(start, start + n_cells):
+        n_rows = max(n_rows, len(rows.value[rows.start[i] : rows.start[i + 1]]))
+    for row in range(n_rows):
+        store(batch.term, WIDTH * row, 0.0)
+    for lane in range(n_cells):
+        first, found = rows.start[start + lane], 0
+        for row in range(rows.start[start + lane + 1] - first):
+            j = rows.column[first + row]
+            a = terms.factor[j] * rows.value[first + row]
+            if abs(a) <= small:
+                batch.term[row, lane] = a
+                continue
+            if found == n_large:
+                store(batch.large, WIDTH * found, 0.0)
+                store(batch.large_keep, WIDTH * found, 1.0)
+                n_large += 1
+            batch.large[found, lane], batch.large_keep[found, lane], batch.large_row[found, lane] = (
+                a,
+                terms.keep[j],
+                row,
+            )
+            found += 1
+    return n_rows, n_large
+
+
 @kernel
 def _logistic_dropout(
-    rows: Rows, response: Response, terms: np.ndarray, intercept: float, digits: float, cell: Cell, out: Derivatives
+    rows: Rows, response: Response, terms: Terms, rule: Rule, batch: Batch, out: Derivatives
 ) -> float:
-    """E softplus(S) - y E S, where `terms` holds w_j / p_j and p_j for each gene."""
+    """E softplus(S) - y E S, for a batch of cells at a time."""
     loss = 0.0
-    for i in range(len(response.y)):
-        first, n_genes = rows.start[i], rows.start[i + 1] - rows.start[i]
-        for k in range(n_genes):
-            j = rows.column[first + k]
-            cell.term[k], cell.keep[k] = terms[j, 0] * rows.value[first + k], terms[j, 1]
-        store(cell.term, n_genes, 0.0)
-        store(cell.keep, n_genes, 1.0)
-        cell.term[n_genes] = intercept
-
-        mean, softplus, sigmoid, bend = integrate(cell, len(cell.term[:n_genes]) + 1, digits)
-        y, weight = response.y[i], response.weight[i]
-        loss += weight * (softplus - y * mean)
-        out.slope[i], out.bend[i] = weight * (sigmoid - y), max(bend, 0.0)
-        for k in range(n_genes):
-            out.gradient[rows.column[first + k]] += weight * rows.value[first + k] * (cell.slope[k] - y)
-        for k in range(n_genes):
-            out.entry_bend[first + k] = cell.bend[k]
+    for start in range(0, len(response.y), WIDTH):
+        n_cells = min(WIDTH, len(response.y) - start)
+        n_rows, n_large = _fill_batch(batch, rows, start, n_cells, terms, rule.small)
+        if not integrate(batch, n_rows, n_large, terms.intercept, rule):
+            return math.inf
+        for lane in range(n_cells):
+            i = start + lane
+            first, y, weight = rows.start[i], response.y[i], response.weight[i]
+            loss += weight * (batch.cell[SOFTPLUS, lane] - y * batch.cell[MEAN, lane])
+            out.slope[i], out.bend[i] = weight * (batch.cell[SIGMOID, lane] - y), max(batch.cell[BEND, lane], 0.0)
+            shift = weight * (0.5 + batch.cell[SIDE, lane] - y)
+            for row in range(rows.start[i + 1] - first):
+                out.gradient[rows.column[first + row]] += rows.value[first + row] * (
+                    weight * batch.term[row, lane] + shift
+                )
+                out.entry_bend[first + row] = batch.bend[row, lane]
     return loss

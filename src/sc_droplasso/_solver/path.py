@@ -14,12 +14,12 @@ from sc_droplasso._solver.problem import Objective, Point, Query, Solution
 # A gradient below this is rounding, as that of a constant gene is.
 _NO_SIGNAL = 1e-12
 # A gene joins the working set once its predicted pull reaches this share of its threshold.
-_SCREEN = 0.93
+_SCREEN = 0.97
 # The same for the shortlist, which also has a cap on its growth, and for a shortlist that has missed a gene.
-_SHORTLIST, _GROWTH, _SPARE = 0.4, 6, 150
+_SHORTLIST, _GROWTH, _SPARE = 0.4, 5, 120
 _RETRY = 0.7
 # One stage lowers alpha by at most this factor.
-_STAGE_RATIO = 0.4
+_STAGE_RATIO = 0.35
 
 
 class Knot(NamedTuple):

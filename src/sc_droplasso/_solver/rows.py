@@ -95,6 +95,7 @@ def weighted_column_sums(
     for first in range(0, len(weights), LINE):
         batch = weights[first : first + LINE]
         source, lines = (aligned(size * LINE, np.float64).reshape(-1, LINE) for size in (len(cells), n_columns))
+        source[:], lines[:] = 0, 0
         source[:, : len(batch)] = np.transpose(batch)
         _add_rows_to_lines(rows, cells, source, lines)
         results.extend(lines.T[: len(batch)].copy())
