@@ -51,7 +51,7 @@ def test_chunks_reordered_genes_and_extra_genes_change_nothing(fitted, query, mo
     np.testing.assert_allclose(proba(query[[3]], fitted), wanted[[3]], atol=1e-12)
 
 
-def test_missing_genes_count_as_their_training_mean(fitted, query, caplog):
+def test_the_remaining_genes_stand_in_for_missing_ones(fitted, query, caplog):
     shared = np.arange(300) % 10 != 0
     with caplog.at_level(logging.INFO, "sc_droplasso"):
         cut = sdl.tl.predict(query[:, shared], fitted, copy=True)
@@ -59,12 +59,11 @@ def test_missing_genes_count_as_their_training_mean(fitted, query, caplog):
     mean = np.mean(X / X.sum(axis=1, keepdims=True) * np.median(X.sum(axis=1)), axis=0)
     filled = np.tile(mean, (150, 1))
     filled[:, shared] = dense(cut.X) / dense(cut.X).sum(axis=1, keepdims=True) * mean[shared].sum()
-    wanted = filled @ weights + sdl.get.model(fitted).intercept
+    kept = np.abs(weights[shared]).sum(axis=0) / np.abs(weights).sum(axis=0)
+    wanted = (filled - mean) @ weights / kept + mean @ weights + sdl.get.model(fitted).intercept
     np.testing.assert_allclose(cut.obs.filter(like="_score_"), wanted, atol=1e-9)
     report = cut.uns["droplasso"]["prediction"]
-    np.testing.assert_allclose(
-        report["lost_weight"], np.abs(weights[~shared]).sum(axis=0) / np.abs(weights).sum(axis=0)
-    )
+    np.testing.assert_allclose(report["lost_weight"], 1 - kept)
     assert list(report["missing_genes"]) == list(fitted.var_names[~shared & weights.any(axis=1)])
     assert "lacks" in caplog.text
 

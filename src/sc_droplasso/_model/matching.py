@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._model.model import Model
+from sc_droplasso._model.model import Model, lost_weight
 from sc_droplasso._report import listing, logger, warn
 
 _WARN_LOST, _REFUSE_LOST = 0.25, 0.9
@@ -46,8 +46,8 @@ def match_genes(model: Model, names: np.ndarray, other_names: Callable[[], Mappi
         worst = np.argsort(-match.lost_weight)[:3]
         shares = ", ".join(f"{model.classes[k]!r} {match.lost_weight[k]:.1%}" for k in worst)
         message = (
-            f"The query lacks {len(match.missing):,} of the model's {len(model.genes):,} genes; they count as "
-            f"average. The largest shares of weight lost: {shares}."
+            f"The query lacks {len(match.missing):,} of the model's {len(model.genes):,} genes; the others stand in "
+            f"for them. The largest shares of weight lost: {shares}."
         )
         if match.lost_weight.max() > _WARN_LOST:
             warn(f"{message} A fit with `mask_var` set to the query's genes would do better.")
@@ -82,8 +82,7 @@ def _repeated(names: Iterable[str]) -> set[str]:
 
 
 def _assess(model: Model, column: np.ndarray) -> Match:
-    missing, weight = column[model._signature] < 0, np.abs(model.coef)
-    return Match(column, weight[missing].sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300), model.genes[missing])
+    return Match(column, lost_weight(model, column), model.genes[column[model._signature] < 0])
 
 
 def _mostly_lost(model: Model, match: Match) -> bool:

@@ -15,6 +15,9 @@ from sc_droplasso._model.scoring import Linear
 from sc_droplasso._model.units import IN_WORDS
 from sc_droplasso._solver.problem import Family
 
+# A remnant of a signature is not blown up more than tenfold.
+_LEAST_KEPT = 0.1
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model:
@@ -72,12 +75,22 @@ def read_model(path: str | PathLike[str]) -> Model:
     return from_record(read_record(path), f"The model file {str(path)!r}")
 
 
+def lost_weight(model: Model, column: np.ndarray) -> np.ndarray:
+    """Return the share of each class's absolute weight on genes that a matrix lacks, where `column` is -1."""
+    weight = np.abs(model.coef)
+    return weight[column[model._signature] < 0].sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
+
+
 def on_columns(model: Model, column: np.ndarray, scaling: Scaling) -> Linear:
-    """Lay the model over a matrix that has background gene j in `column[j]`. A missing gene gets its mean."""
-    columns = column[model._signature]
+    """Lay the model over a matrix that has background gene j in `column[j]`.
+
+    Missing genes are made up for as dropout does it: what the others say, beyond their training means, is divided
+    by the share of the weight that they have kept. Filling in means alone would pull every cell to the average.
+    """
+    columns, mean = column[model._signature], model._background.mean[model._signature]
     found = columns >= 0
-    filled = model._background.mean[model._signature[~found]] @ model.coef[~found]
-    return Linear(scaling, columns[found], model.coef[found], model.intercept + filled)
+    coef = model.coef[found] / np.maximum(1 - lost_weight(model, column), _LEAST_KEPT)
+    return Linear(scaling, columns[found], coef, model.intercept + (mean @ model.coef - mean[found] @ coef))
 
 
 def to_record(model: Model) -> dict[str, Any]:

@@ -64,7 +64,7 @@ class Linear(NamedTuple):
         role[self.columns] = np.arange(n_columns)
         width = WIDTH * math.ceil(n_classes / WIDTH)
         table = aligned(n_columns * width, np.float64).reshape(n_columns, width)
-        table[:, :n_classes] = self.coef
+        table[:, :n_classes], table[:, n_classes:] = self.coef, 0
         out = _Out(np.empty((n_cells, width)), *np.empty((3, n_cells)), *np.empty((2, n_cells), bool))
         _score_rows(as_rows(chunk), role, table, np.empty(n_columns + 1, np.int32), np.empty(n_columns + 1), out)
 

@@ -31,8 +31,9 @@ def predict(
 ) -> AnnData | None:
     """Annotate cells with a fitted model.
 
-    Genes are matched by name, and a missing gene counts as its training mean. Against a log-normalised reference,
-    raw counts and other normalisation targets are converted for scoring; any other difference in scale is refused.
+    Genes are matched by name, and the remaining genes of a class stand in for its missing ones. Against a
+    log-normalised reference, raw counts and other normalisation targets are converted for scoring. Scaled values
+    against unscaled ones, and logs against counts, are refused.
 
     Parameters
     ----------
