@@ -21,6 +21,7 @@ def test_many_classes_are_one_vs_rest(adata):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.C. was deprecated")  # Its successor does not exist on the older stack.
 @pytest.mark.parametrize("class_weight", [None, "balanced", {False: 3, True: 1}])
 def test_without_dropout_or_penalty_it_is_logistic_regression(class_weight):
     X, y, _ = small_problem()

@@ -1,6 +1,7 @@
 import os
 
 import anndata as ad
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from support import QUICK, coef, dense, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._chunks.cluster import ClusterSource
+from sc_droplasso._chunks.opening import open_matrix
+from sc_droplasso._chunks.source import LocalSource
 
 OPTIONS = {"solver": sdl.ExactSolver(max_cells=90, tol=1e-6), **QUICK}
 
@@ -48,6 +51,14 @@ def test_blocks_are_read_on_the_workers_alone(client, in_memory, tmp_path):
 
     sdl.tl.fit(lazily(in_memory, signed), "type", **OPTIONS)
     assert {int(path.name) for path in tmp_path.iterdir()} == set(client.run(os.getpid).values())
+
+
+def test_the_cluster_is_the_one_that_dask_would_use(client):
+    array = da.ones((10, 10))
+    assert open_matrix(array, 1).client is client
+    with dask.config.set(scheduler="threads"):
+        assert isinstance(open_matrix(array, 1), LocalSource)
+        assert open_matrix(client.persist(array), 1).client is client
 
 
 def test_errors_come_back_clearly_and_write_nothing(client, in_memory):

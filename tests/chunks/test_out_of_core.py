@@ -85,6 +85,18 @@ def test_thinning_and_panels_work_from_disk(adata, options, tmp_path):
     assert backed.uns["droplasso"]["convergence"]["n_passes"] <= 4
 
 
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+def test_results_that_were_read_lazily_can_be_used_and_replaced(fitted, form, tmp_path):
+    round_trip(fitted, tmp_path, form)
+    lazy = ad.experimental.read_lazy(tmp_path / f"saved.{form}")
+    assert sdl.get.cv_results(lazy).equals(sdl.get.cv_results(fitted))
+    assert sdl.pl.path(lazy, show=False)
+    sdl.tl.predict(lazy, lazy)
+    sdl.tl.fit(lazy, "type", alpha=0.05)
+    assert accuracy(lazy) == 1
+    assert "droplasso_cv_label" not in lazy.obs
+
+
 def test_a_matrix_stored_by_gene_is_loaded_with_a_warning(adata, tmp_path):
     with_matrix(adata, adata.X.tocsc()).write_h5ad(tmp_path / "csc.h5ad")
     backed = ad.read_h5ad(tmp_path / "csc.h5ad", backed="r")

@@ -21,7 +21,7 @@ def test_cv_results_are_scikit_learns_metrics(fitted_pbmc):
     table, obs = sdl.get.cv_results(fitted_pbmc), fitted_pbmc.obs
     assert list(table.index) == list(obs["bulk_labels"].cat.categories)
     calls = obs["bulk_labels"].to_numpy(str), obs["droplasso_cv_label"].to_numpy(str)
-    wanted = precision_recall_fscore_support(*calls, labels=list(table.index), zero_division=0)
+    wanted = precision_recall_fscore_support(*calls, labels=list(table.index), average=None, zero_division=0)
     np.testing.assert_allclose(table[["precision", "recall", "f1", "n_cells"]].T, wanted)
 
 

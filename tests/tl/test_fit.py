@@ -1,8 +1,10 @@
 import logging
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from sklearn.exceptions import ConvergenceWarning
 from support import N_MARKERS, QUICK, SHARED, accuracy, coef, dense, needs_shared, round_trip, snapshot, toy
 
@@ -169,9 +171,7 @@ def test_known_markers_of_real_cells(fitted_pbmc):
     [("mix3_dropseq", "label", 0.98), ("buettner_182", "label", 0.85), ("kang_ifnb", "condition", 0.97)],
 )
 def test_accuracy_on_real_cells(name, key, least):
-    import scanpy as sc
-
-    adata = sc.read_h5ad(SHARED / "data" / f"{name}.h5ad")
+    adata = ad.read_h5ad(SHARED / "data" / f"{name}.h5ad")
     sc.pp.normalize_total(adata, target_sum=1e4)
     sc.pp.log1p(adata)
     sdl.tl.fit(adata, key)

@@ -111,7 +111,7 @@ def test_a_tiny_class_is_named_and_the_fit_goes_on(adata, n_cells, others):
     assert np.isfinite(tiny.obsm["droplasso_proba"]).all()
     assert sdl.get.cv_results(tiny).loc["NK", "n_cells"] == n_cells
     assert coef(tiny)["NK"].any()
-    assert accuracy(tiny[tiny.obs["type"] != "NK"]) == 1
+    assert accuracy(tiny[tiny.obs["type"].isin(others)]) == 1
 
 
 def test_a_class_of_one_donor_is_named_and_still_called(adata):
@@ -169,10 +169,18 @@ def test_duplicate_names(adata):
 
 
 def test_a_view_does_not_change_its_parent(fitted):
+    fitted.uns["mine"] = {"a": 1}
     before, view = snapshot(fitted), fitted[:120]
     sdl.tl.fit(view, "type", alpha=0.05)
+    view.uns["mine"]["a"] = 2
     assert snapshot(fitted) == before
     assert view.uns["droplasso"]["n_cells"] == 120
+
+
+def test_a_refit_after_concat_leaves_no_stale_columns(fitted):
+    joined = ad.concat([fitted[:100], fitted[100:]])
+    sdl.tl.fit(joined, "type", alpha=0.05, groups=["B", "T"])
+    assert list(joined.obs.filter(like="droplasso")) == list(joined.uns["droplasso"]["obs_columns"])
 
 
 REFUSALS = [

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.stored import is_ours
+from sc_droplasso._anndata.stored import is_ours, loaded
 from sc_droplasso._model.record import FORMAT_VERSION, check_version, text_array
 
 _FIXED_COLUMNS = ("label", "confidence", "vote", "score", "cv_label", "cv_score")
@@ -36,9 +36,7 @@ def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]
             raise ValueError(f"uns[{key!r}] holds something else. Choose another `key_added`, or delete it.")
         check_version(adata.uns[key], f"uns[{key!r}]")
     for name in inputs:
-        if isinstance(name, str) and (
-            name.startswith(f"{key}_score_") or name in (f"{key}_{end}" for end in _FIXED_COLUMNS)
-        ):
+        if _is_reserved(name, key):
             raise ValueError(
                 f"obs[{name!r}] is read by this call and would be overwritten. Choose another `key_added`."
             )
@@ -56,14 +54,18 @@ def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold calls.
     """
     key = slots.key
-    old = adata.uns[key] if is_ours(adata.uns.get(key)) else {"obs_columns": []}
+    if adata.is_view:
+        adata.obs = frames.in_memory(
+            adata.obs
+        ).copy()  # Makes it an object of its own, before anything is taken from it.
+    obs = frames.in_memory(adata.obs)
+    old = loaded(adata.uns[key]) if is_ours(adata.uns.get(key)) else {"obs_columns": _orphans(obs, key)}
     keep_fit = keep_fit and "model" in old
     kept = [name for name in old["obs_columns"] if keep_fit and name.startswith(f"{key}_cv_")]
     stale = {*old["obs_columns"], *slots.obs} - set(kept)
     entry = {**(old if keep_fit else {}), **slots.entry}
     entry |= {"format_version": FORMAT_VERSION, "obs_columns": text_array([*slots.obs, *kept])}
 
-    obs = frames.in_memory(adata.obs)
     obs = obs.drop(columns=[name for name in obs.columns if name in stale])
     new = {
         # One concatenation: hundreds of single insertions make pandas warn.
@@ -78,6 +80,19 @@ def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     except BaseException:
         _assign(adata, before)
         raise
+
+
+def _is_reserved(name: Any, key: str) -> bool:
+    return isinstance(name, str) and (
+        name.startswith(f"{key}_score_") or name in (f"{key}_{end}" for end in _FIXED_COLUMNS)
+    )
+
+
+def _orphans(obs: pd.DataFrame, key: str) -> list[str]:
+    """Return the columns of an earlier call whose entry in `uns` is gone, as it is after `anndata.concat`."""
+    reserved = [name for name in obs.columns if _is_reserved(name, key)]
+    has_scores = any(name.startswith(f"{key}_score_") for name in reserved)
+    return reserved if has_scores and {f"{key}_label", f"{key}_confidence"} <= set(reserved) else []
 
 
 def _without(mapping: Mapping[str, Any], names: set[str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 from anndata import AnnData
 
 from sc_droplasso._anndata.frames import check_anndata
+from sc_droplasso._chunks.opening import is_dask
 from sc_droplasso._model.model import Model, from_record, read_model
 from sc_droplasso._model.record import check_version
 from sc_droplasso._report import listing
@@ -30,7 +31,14 @@ def stored_fit(adata: AnnData, key: str) -> Mapping[str, Any]:
     if key not in (keys := fitted_keys(adata)):
         advice = f"Fits are stored under: {listing(keys)}." if keys else "Run `sc_droplasso.tl.fit` first."
         raise KeyError(f"There is no fit in uns[{key!r}]. {advice}")
-    return adata.uns[key]
+    return loaded(adata.uns[key])
+
+
+def loaded(entry: Any) -> Any:
+    """Return an entry in memory. `read_lazy` leaves the arrays of `uns` on disk."""
+    if isinstance(entry, Mapping):
+        return {name: loaded(value) for name, value in entry.items()}
+    return entry.compute(scheduler="synchronous") if is_dask(entry) else entry
 
 
 def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:

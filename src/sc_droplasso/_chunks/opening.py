@@ -67,7 +67,7 @@ def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
     if array.numblocks[1] > 1:
         array = array.rechunk({1: -1})
     chunks = _runs_of_blocks(array.chunks[0], _SPARSE_CHUNK_ROWS if sparse.issparse(array._meta) else dense_rows)
-    if (client := _active_client()) is not None:
+    if (client := _client_for(array)) is not None:
         from sc_droplasso._chunks.cluster import ClusterSource
 
         return ClusterSource(array, chunks, client)
@@ -85,10 +85,13 @@ def _runs_of_blocks(block_rows: Sequence[int], size: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-def _active_client() -> Any:
+def _client_for(array: Any) -> Any:
+    """Return the client that holds the array's blocks, or else the one that Dask itself would compute it on."""
     if "distributed" not in sys.modules:
         return None
-    try:
-        return sys.modules["distributed"].get_client()
-    except ValueError:
-        return None
+    from dask.base import get_scheduler
+    from distributed import Client, futures_of
+
+    owners = [future.client for future in futures_of(array)]
+    client = owners[0] if owners else getattr(get_scheduler(collections=[array]), "__self__", None)
+    return client if isinstance(client, Client) else None

@@ -29,9 +29,9 @@ def normalise_counts(adata: AnnData) -> AnnData:
     if survey.units != "counts":
         return adata
     logger.info(f"The reference holds raw counts. They are normalised to {_TARGET_SUM:,} per cell, then log1p.")
-    rows = _NormalisedRows(adata.X)
+    values = log_normalised(as_csr(adata.X), _TARGET_SUM) if source.in_memory else _NormalisedRows(adata.X)
     layers = {name: adata.layers[name] for name in adata.layers if name}
-    return rebuilt(adata, rows.to_memory() if source.in_memory else rows, adata.var, layers)
+    return rebuilt(adata, values, adata.var, layers)
 
 
 class _NormalisedRows(CSRDataset):
@@ -43,6 +43,7 @@ class _NormalisedRows(CSRDataset):
     shape = property(lambda self: self._counts.shape)
     dtype = np.dtype(np.float32)
     backend = "hdf5"
+    group = append = None  # Newer anndata declares these, and uses them only to write.
 
     def __getitem__(self, rows: Any) -> sparse.csr_array:
         return log_normalised(as_csr(self._counts[rows]), _TARGET_SUM)

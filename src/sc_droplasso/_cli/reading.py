@@ -1,6 +1,7 @@
 """Files of cells, as an AnnData whose X is the one matrix that is needed."""
 
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ from sc_droplasso._report import listing, logger
 
 # Larger files are worked on from disk.
 LARGE_BYTES = 250_000_000
+_PLAIN = ("obs", "0.2.0"), ("obsm", "0.1.0"), ("uns", "0.1.0")
 
 
 def read_cells(path: Path, layer: str | None, use_raw: bool, counts_layer: str | None = None) -> AnnData:
     """Return `obs`, `uns` and the chosen matrix with its `var`."""
-    if is_anndata(path) and _size(path) > LARGE_BYTES:
+    if has_plain_layout(path) and _size(path) > LARGE_BYTES:
         logger.info(f"{str(path)!r} is large, so its matrix stays on disk.")
         return _open(path, layer, use_raw, counts_layer)
     whole = read_whole(path)
@@ -62,12 +64,24 @@ def is_anndata(path: Path) -> bool:
         return False
 
 
+def has_plain_layout(path: Path) -> bool:
+    """Tell an AnnData whose parts stand under their own names, so that they can be read and replaced one by one.
+
+    Files from before anndata 0.8, and those written with `compat="0.14"`, are laid out otherwise.
+    """
+    if not is_anndata(path):
+        return False
+    with nullcontext(zarr.open_group(path, mode="r")) if path.is_dir() else h5py.File(path, "r") as store:
+        return all(name in store and store[name].attrs.get("encoding-version") == version for name, version in _PLAIN)
+
+
 def _read_cell_ranger(path: Path) -> AnnData:
     import scanpy as sc
 
+    readers = getattr(sc, "io", sc)  # Newer scanpy has moved them.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = sc.read_10x_mtx(path) if path.is_dir() else sc.read_10x_h5(path)
+        adata = readers.read_10x_mtx(path) if path.is_dir() else readers.read_10x_h5(path)
     adata.var_names_make_unique()  # As scanpy does for the folder, and its users do for the file
     return adata
 
@@ -90,4 +104,4 @@ def _open(path: Path, layer: str | None, use_raw: bool, counts_layer: str | None
     obs, var = ad.io.read_elem(store["obs"]), ad.io.read_elem(store["var"])
     if use_raw:
         var = raw_var(ad.io.read_elem(store["raw/var"]), var)
-    return AnnData(values, obs=obs, var=var, uns=ad.io.read_elem(store["uns"]) if "uns" in store else {})
+    return AnnData(values, obs=obs, var=var, uns=ad.io.read_elem(store["uns"]))

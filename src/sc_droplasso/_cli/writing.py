@@ -56,22 +56,19 @@ def _as_text(value: object) -> object:
 
 def write_annotated(query: Path, annotated: AnnData, key: str, output: Path) -> None:
     """Write the query as it was read, with the annotation added."""
-    proba = {f"{key}_proba": annotated.obsm[f"{key}_proba"]} if annotated.obsm else {}
+    proba = f"{key}_proba"
     with replacing(output) as temporary:
-        if _is_current_h5ad(query):
-            shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
-        else:
-            reading.read_whole(query).write_h5ad(temporary)
+        if query.is_dir() or not reading.has_plain_layout(query):
+            whole = reading.read_whole(query)
+            whole.obs, whole.uns = annotated.obs, annotated.uns
+            whole.obsm = {name: value for name, value in whole.obsm.items() if name != proba} | dict(annotated.obsm)
+            whole.write_h5ad(temporary)
+            return
+        shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
         with h5py.File(temporary, "r+") as file:
-            file.pop(f"obsm/{key}_proba", None)
-            elements = {"obs": annotated.obs, "uns": dict(annotated.uns)} | {f"obsm/{k}": v for k, v in proba.items()}
-            for name, element in elements.items():
-                file.pop(name, None)
-                ad.io.write_elem(file, name, element)
-
-
-def _is_current_h5ad(path: Path) -> bool:
-    if path.is_dir() or not reading.is_anndata(path):
-        return False
-    with h5py.File(path, "r") as file:
-        return "encoding-type" in file.attrs and "obsm" in file
+            del file["obs"], file["uns"]
+            file["obsm"].pop(proba, None)
+            ad.io.write_elem(file, "obs", annotated.obs)
+            ad.io.write_elem(file, "uns", dict(annotated.uns))
+            if proba in annotated.obsm:
+                ad.io.write_elem(file["obsm"], proba, annotated.obsm[proba])

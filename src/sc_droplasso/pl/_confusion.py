@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import fitted_keys, stored_cv, stored_model
+from sc_droplasso._anndata.stored import fitted_keys, stored_cv, stored_fit, stored_model
 from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
 
 _MOST_CLASSES, _MOST_CLASSES_WITH_COUNTS = 500, 25
@@ -70,7 +70,7 @@ def confusion(
     panel.figure.colorbar(image, ax=panel, label="share of the row", aspect=max(15, len(rows)))
     panel.set_yticks(range(len(rows)), rows, fontsize=8, **PLAIN)
     panel.set_xticks(range(len(columns)), columns, fontsize=8, rotation=90, **PLAIN)
-    panel.set_ylabel(truth or str(adata.uns[key]["params"]["key"]), **PLAIN)
+    panel.set_ylabel(truth or str(stored_fit(adata, key)["params"]["key"]), **PLAIN)
     panel.set_xlabel("out-of-fold call" if truth is None else "call")
     panel.grid(False)
     for row, column in np.argwhere(counts * with_counts):
