@@ -67,6 +67,20 @@ def measure(
     return Curvature(total, centre, diagonal, gram, None, root)
 
 
+def corrected(sample: Curvature, steps: np.ndarray, changes: np.ndarray, intercept_changes: np.ndarray) -> Curvature:
+    """Make a sample's curvature agree with how the gradient of all cells changed along past steps, by BFGS updates."""
+    if sample.gram is None:
+        return sample
+    gram = sample.gram.astype(np.float64)
+    np.fill_diagonal(gram, sample.diagonal)
+    for step, change in zip(steps, changes - np.outer(intercept_changes, sample.centre), strict=True):
+        expected = gram @ step
+        if change @ step > 0.05 * (expected @ step) > 0:  # Else it is rounding, or the working set has moved on.
+            vectors = np.array([change, expected])
+            gram += (vectors.T / [change @ step, -(expected @ step)]) @ vectors
+    return sample._replace(gram=gram.astype(sample.gram.dtype), diagonal=gram.diagonal().copy())
+
+
 @inlined
 def _bend_ratio(derivatives: Derivatives, entry: int, inverse_bend: float, most: float) -> float:
     """c_ij / c_i, kept in range where both are no more than rounding."""

@@ -4,16 +4,26 @@ The solver never sees the data. It is a generator that yields queries and is sen
 code serves cells in memory, on disk and on a cluster, and many problems can share one pass over the data.
 """
 
-from collections.abc import Callable, Generator
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.curvature import Curvature
+from sc_droplasso._solver.curvature import Curvature, corrected
 from sc_droplasso._solver.descent import newton_point
 from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
-from sc_droplasso._solver.problem import FLOAT32_ACCURACY, FLOAT64_ACCURACY, Objective, Point, Query, Solution, Sums
+from sc_droplasso._solver.problem import (
+    FLOAT32_ACCURACY,
+    FLOAT64_ACCURACY,
+    Objective,
+    Point,
+    Query,
+    Solution,
+    Sums,
+    absent,
+)
 from sc_droplasso._threads import checkpoint
 
 Result = TypeVar("Result")
@@ -25,6 +35,9 @@ _MAX_HALVINGS = 30
 _GOOD_PROGRESS = 0.3
 # A solve that needs more steps than this may be held up by float32, and goes on in float64.
 _FLOAT32_STEPS = 30
+# Where the pilot is a sample, each query is a pass over many more cells. So all of the sample gives curvature,
+# and this many past points correct it.
+_SAMPLE_EFFORT, _MEMORY = 1000.0, 10
 
 
 class Goal(NamedTuple):
@@ -63,12 +76,18 @@ def converse(dialogue: Dialogue[Result], answer: Callable[[Query], Sums]) -> Res
         return finished.value
 
 
-def minimise(objective: Objective, goal: Goal, start: Point, pilot: Cells) -> Dialogue[tuple[Solution, np.ndarray]]:
-    """Return the optimum and its gradient over all genes. `pilot` holds the cells, or a sample of them."""
+def minimise(
+    objective: Objective, goal: Goal, start: Point, pilot: Cells, *, pilot_is_sample: bool = False
+) -> Dialogue[tuple[Solution, np.ndarray]]:
+    """Return the optimum and its gradient over all genes.
+
+    `pilot` lends its curvature. It holds the very cells that answer the queries, or a sample of them.
+    """
     query = Query(start, goal.accuracy)
     sums = yield query
     curvature: Curvature | None = None
-    before, recheck_below, effort, steps, stuck = np.inf, 0.0, 1.0, 0, False
+    before, recheck_below, steps, stuck = np.inf, 0.0, 0, False
+    effort, visited = _SAMPLE_EFFORT if pilot_is_sample else 1.0, deque[tuple[Point, Sums]](maxlen=_MEMORY)
     while True:
         inside = _violation_inside(objective, goal, query.point, sums)
         last_chance = stuck or steps >= goal.max_iter
@@ -93,11 +112,13 @@ def minimise(objective: Objective, goal: Goal, start: Point, pilot: Cells) -> Di
             curvature, effort = None, 2 * effort
         if curvature is None:
             curvature = pilot.curvature(query, effort)
+        if pilot_is_sample:
+            visited.append((query.point, sums))
         threshold = goal.alpha * objective.penalty[query.point.genes]
         target = newton_point(
             query.point,
             sums,
-            curvature,
+            _learn_from(visited, curvature),
             threshold,
             fit_intercept=objective.fit_intercept,
             positive=objective.positive,
@@ -112,6 +133,17 @@ def minimise(objective: Objective, goal: Goal, start: Point, pilot: Cells) -> Di
             sums = yield query
         elif accepted is None:
             stuck, sums = True, (yield query)
+
+
+def _learn_from(visited: Sequence[tuple[Point, Sums]], curvature: Curvature) -> Curvature:
+    """Correct the curvature by the steps between these points, whose sums cover all genes."""
+    if len(visited) < 2:
+        return curvature
+    genes = visited[-1][0].genes
+    coefs = [point.on(genes).coef for point, _ in visited]
+    gradients = [np.asarray(sums.all_gradient)[genes] for _, sums in visited]
+    intercept_gradients = [sums.intercept_gradient for _, sums in visited]
+    return corrected(curvature, np.diff(coefs, axis=0), np.diff(gradients, axis=0), np.diff(intercept_gradients))
 
 
 def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray) -> Dialogue[tuple[Query, Sums] | None]:
@@ -162,11 +194,6 @@ def _entrants(objective: Objective, goal: Goal, point: Point, all_gradient: np.n
         return worst, genes[:0]
     # Genes of the working set that want to move stay in it, even where they are zero.
     return worst, np.append(most_promising(genes[outside], excess[outside], len(point.genes)), genes[~outside])
-
-
-def absent(genes: np.ndarray, sorted_genes: np.ndarray) -> np.ndarray:
-    """Tell for each gene whether it is missing from a sorted set. For small sets this beats `np.isin`."""
-    return np.searchsorted(sorted_genes, genes, "right") == np.searchsorted(sorted_genes, genes)
 
 
 def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int) -> np.ndarray:

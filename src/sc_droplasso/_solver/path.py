@@ -8,8 +8,8 @@ from scipy.special import logit
 
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.lanes import LINE
-from sc_droplasso._solver.newton import Goal, absent, converse, genes_over, minimise, most_promising
-from sc_droplasso._solver.problem import Objective, Point, Query, Solution
+from sc_droplasso._solver.newton import Goal, converse, genes_over, minimise, most_promising
+from sc_droplasso._solver.problem import Objective, Point, Query, Solution, absent
 
 # A gradient below this is rounding, as that of a constant gene is.
 _NO_SIGNAL = 1e-12
@@ -144,9 +144,7 @@ def _predict(objective: Objective, older: Knot, newer: Knot, alpha: float) -> Po
     inactive = absent(genes, active)
     genes = np.union1d(active, most_promising(genes[inactive], excess[inactive], len(active)))
 
-    both = np.union1d(genes, older.point.genes)
-    now, then = newer.point.on(both).coef, older.point.on(both).coef
+    now, then = newer.point.on(genes).coef, older.point.on(genes).coef
     coef = now + reach * (now - then)
     coef[coef * now <= 0] = 0
-    intercept = newer.point.intercept + reach * (newer.point.intercept - older.point.intercept)
-    return Point(both, coef, intercept).on(genes)
+    return Point(genes, coef, newer.point.intercept + reach * (newer.point.intercept - older.point.intercept))

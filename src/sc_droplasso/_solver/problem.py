@@ -31,6 +31,11 @@ class Response(NamedTuple):
     weight: np.ndarray  # Sums to 1 over the whole problem.
 
 
+def absent(genes: np.ndarray, sorted_genes: np.ndarray) -> np.ndarray:
+    """Tell for each gene whether it is missing from a sorted set. For small sets this beats `np.isin`."""
+    return np.searchsorted(sorted_genes, genes, "right") == np.searchsorted(sorted_genes, genes)
+
+
 class Point(NamedTuple):
     """A model that is zero outside its working set."""
 
@@ -39,8 +44,8 @@ class Point(NamedTuple):
     intercept: float
 
     def on(self, genes: np.ndarray) -> "Point":
-        """Return the same model on a working set that holds its non-zero genes."""
-        coef, used = np.zeros(len(genes)), self.coef != 0
+        """Return the weights of another working set."""
+        coef, used = np.zeros(len(genes)), ~absent(self.genes, genes)
         coef[np.searchsorted(genes, self.genes[used])] = self.coef[used]
         return Point(genes, coef, self.intercept)
 

@@ -63,7 +63,9 @@ def finish_on_all(paths: Paths, step: int, cells: AllCells, options: Options) ->
     dialogues = []
     for code, path in paths.of_class.items():
         goal = path.origin.goal(path.alphas[step], solver.tol, solver.max_iter)
-        dialogues.append(minimise(job.objective, goal, path.solutions[step].point, job.cells(code)))
+        dialogues.append(
+            minimise(job.objective, goal, path.solutions[step].point, job.cells(code), pilot_is_sample=True)
+        )
     solutions = [solution for solution, _ in converse_together(dialogues, answer, options.n_jobs)]
     return {
         code: found._replace(point=found.point.pruned()) for code, found in zip(codes, solutions, strict=True)
