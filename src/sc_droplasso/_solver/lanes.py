@@ -1,7 +1,7 @@
 """A numba type for 16 floats that are computed on at once.
 
-LLVM does not vectorise the quadrature's short, nested loops by itself. With an explicit vector type it
-has no choice, and it maps the type onto whatever registers the processor has. Lanes take `+ - * /` with
+An explicit vector type leaves nothing to LLVM's judgement of the quadrature's short, nested loops. LLVM
+maps the type onto whatever registers the processor has. Lanes take `+ - * /` with
 each other and with scalars. The functions here exist in compiled code only.
 """
 

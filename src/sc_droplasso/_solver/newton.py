@@ -6,30 +6,27 @@ code serves cells in memory, on disk and on a cluster, and many problems can sha
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.curvature import Curvature, corrected
 from sc_droplasso._solver.descent import newton_point
-from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._solver.optimality import Goal, find_entrants, violation_inside
 from sc_droplasso._solver.problem import (
     FLOAT32_ACCURACY,
-    FLOAT64_ACCURACY,
     Objective,
     Point,
     Query,
     Solution,
     Sums,
-    absent,
 )
 from sc_droplasso._threads import checkpoint
 
 Result = TypeVar("Result")
 Dialogue = Generator[Query, Sums, Result]
 
-_FEWEST_ENTRANTS = 30
 _MAX_HALVINGS = 30
 # Curvature is kept for the next step while each step cuts the violation by this factor.
 _GOOD_PROGRESS = 0.3
@@ -38,31 +35,6 @@ _FLOAT32_STEPS = 30
 # Where the pilot is a sample, each query is a pass over many more cells. So all of the sample gives curvature,
 # and this many past points correct it.
 _SAMPLE_EFFORT, _MEMORY = 1000.0, 10
-
-
-class Goal(NamedTuple):
-    """When to stop."""
-
-    alpha: float
-    tol: float
-    max_iter: int
-    scale: float  # The largest gradient of the model without genes
-    magnitude: float  # See `Design`.
-
-    @property
-    def unit(self) -> float:
-        """What violations are relative to: alpha, except where that is 0 or too large to matter."""
-        return min(self.alpha, self.scale) if self.alpha > 0 else 0.01 * self.scale
-
-    @property
-    def tolerance(self) -> float:
-        """The violation allowed, in the units of the gradient."""
-        return max(self.tol * self.unit, FLOAT64_ACCURACY * max(self.scale, self.magnitude))
-
-    @property
-    def accuracy(self) -> float:
-        """The error allowed in each cell, so that the quadrature takes a small part of the tolerance."""
-        return min(0.25 * self.tolerance / self.magnitude, 1e-4)
 
 
 def converse(dialogue: Dialogue[Result], answer: Callable[[Query], Sums]) -> Result:
@@ -87,14 +59,15 @@ def minimise(
     sums = yield query
     curvature: Curvature | None = None
     before, recheck_below, steps, stuck = np.inf, 0.0, 0, False
-    effort, visited = _SAMPLE_EFFORT if pilot_is_sample else 1.0, deque[tuple[Point, Sums]](maxlen=_MEMORY)
+    effort = _SAMPLE_EFFORT if pilot_is_sample else 1.0
+    visited: deque[tuple[Point, Sums]] = deque(maxlen=_MEMORY)
     while True:
-        inside = _violation_inside(objective, goal, query.point, sums)
+        inside = violation_inside(objective, goal, query.point, sums)
         last_chance = stuck or steps >= goal.max_iter
         if sums.all_gradient is None and (last_chance or inside <= max(goal.tolerance, recheck_below)):
             sums = yield query._replace(all_genes=True)
         if sums.all_gradient is not None:
-            outside, entrants = _entrants(objective, goal, query.point, sums.all_gradient)
+            outside, entrants = find_entrants(objective, goal, query.point, sums.all_gradient)
             worst = max(inside, outside)
             if worst <= goal.tolerance or last_chance:
                 return Solution(query.point, worst / goal.unit, worst <= goal.tolerance, steps), sums.all_gradient
@@ -102,10 +75,8 @@ def minimise(
             recheck_below = 0.2 * outside if len(entrants) else 0.0
             if len(entrants):
                 genes = np.union1d(query.point.pruned().genes, entrants)
-                query, sums = (
-                    query._replace(point=query.point.on(genes)),
-                    sums._replace(gradient=sums.all_gradient[genes]),
-                )
+                query = query._replace(point=query.point.on(genes))
+                sums = sums._replace(gradient=sums.all_gradient[genes])
                 curvature, inside = None, worst
 
         if curvature is not None and inside > _GOOD_PROGRESS * before:
@@ -154,10 +125,8 @@ def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray)
     noise = 100 * query.accuracy * max(1.0, sums.loss)
     for halvings in range(_MAX_HALVINGS):
         share = 0.5**halvings
-        trial = (
-            Point(point.genes, point.coef + share * direction, point.intercept + share * shift) if halvings else target
-        )
-        trial_query = query._replace(point=trial)
+        trial = Point(point.genes, point.coef + share * direction, point.intercept + share * shift)
+        trial_query = query._replace(point=trial if halvings else target)  # The target's zeros are exact.
         found = yield trial_query
         penalty_change = threshold @ (np.abs(trial.coef) - np.abs(point.coef))
         loss_change = found.loss - sums.loss
@@ -169,66 +138,3 @@ def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray)
         if loss_change + penalty_change <= 0.1 * promised:
             return trial_query, found
     return None
-
-
-def violation(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
-    """Return the largest violation of optimality over all genes."""
-    assert sums.all_gradient is not None
-    return max(_violation_inside(objective, goal, point, sums), _entrants(objective, goal, point, sums.all_gradient)[0])
-
-
-def _violation_inside(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
-    threshold = goal.alpha * objective.penalty[point.genes]
-    worst = _largest_violation(point.coef, sums.gradient, threshold, objective.positive)
-    # The intercept counts as a gene on the scale of the others, so that the units of X do not matter.
-    intercept = abs(sums.intercept_gradient) * goal.magnitude
-    return max(worst, intercept) if objective.fit_intercept else worst
-
-
-def _entrants(objective: Objective, goal: Goal, point: Point, all_gradient: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the largest violation outside the working set, and the genes that should enter it."""
-    genes, excess = genes_over(all_gradient, objective.penalty, goal.alpha, objective.positive)
-    outside = absent(genes, point.genes)
-    worst = float(excess[outside].max(initial=0))
-    if worst <= goal.tolerance:
-        return worst, genes[:0]
-    # Genes of the working set that want to move stay in it, even where they are zero.
-    return worst, np.append(most_promising(genes[outside], excess[outside], len(point.genes)), genes[~outside])
-
-
-def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int) -> np.ndarray:
-    """Return as many of the genes as may enter at once: a working set at most doubles."""
-    return genes[np.argsort(-excess)[: max(_FEWEST_ENTRANTS, n_working)]]
-
-
-@inlined
-def _pull(gradient: float, positive: bool) -> float:
-    """How strongly the loss draws a zero weight in a direction that is allowed."""
-    return -gradient if positive else abs(gradient)
-
-
-@kernel
-def _largest_violation(coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool) -> float:
-    """The distance from 0 to the subdifferential, in the maximum norm."""
-    worst = 0.0
-    for j in range(len(coef)):
-        if coef[j] == 0:
-            worst = max(worst, _pull(gradient[j], positive) - threshold[j])
-        else:
-            worst = max(worst, abs(gradient[j] + np.copysign(threshold[j], coef[j])))
-    return worst
-
-
-@allocating_kernel
-def genes_over(
-    gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the genes whose pull exceeds alpha times their penalty, and by how much."""
-    genes, excess = np.empty(len(gradient), np.int64), np.empty(len(gradient))
-    found = 0
-    for j in range(len(gradient)):
-        over = _pull(gradient[j], positive) - alpha * penalty[j]
-        if over > 0:  # False for a gene that is kept out, even at alpha = 0, where `over` is NaN.
-            genes[found], excess[found] = j, over
-            found += 1
-    return genes[:found], excess[:found]

@@ -8,7 +8,8 @@ from scipy.special import logit
 
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.lanes import LINE
-from sc_droplasso._solver.newton import Goal, converse, genes_over, minimise, most_promising
+from sc_droplasso._solver.newton import converse, minimise
+from sc_droplasso._solver.optimality import Goal, genes_over, most_promising
 from sc_droplasso._solver.problem import Objective, Point, Query, Solution, absent
 
 # A gradient below this is rounding, as that of a constant gene is.

@@ -1,6 +1,5 @@
 """A whole fit, from a matrix and labels to a model."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +10,19 @@ from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._model.units import IN_WORDS
 from sc_droplasso._report import logger, warn
-from sc_droplasso._solver.problem import Objective, Solution
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import warn_unconverged
 from sc_droplasso._training import folds as folding
 from sc_droplasso._training.assembly import build_model, class_results
 from sc_droplasso._training.cross_validation import Choice, cross_validate
-from sc_droplasso._training.final_fit import AllCells, finish_on_all, finish_on_sample
+from sc_droplasso._training.final_fit import AllCells
 from sc_droplasso._training.options import Options
 from sc_droplasso._training.out_of_fold import score_all
-from sc_droplasso._training.panel import fit_panels, within
-from sc_droplasso._training.paths import Job, Paths, fit_paths
 from sc_droplasso._training.result import CrossValidation, Fit
 from sc_droplasso._training.sample import Sample, draw_sample
 from sc_droplasso._training.target import Target
 from sc_droplasso._training.thinning import plan_thinning
+from sc_droplasso._training.trainer import Trainer
 from sc_droplasso._training.validation import HeldOut
 
 _SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS = 20_000, 100
@@ -51,20 +48,19 @@ def train(data: Data, options: Options) -> Fit:
     thinning = plan_thinning(sample, counts, data.genes, options.min_depth, options.seed) if wants_copies else None
     views = [sample.matrix, *(thinning.copies(sample.matrix, counts) if thinning else [])]
 
-    trainer = _Trainer(sample, views if options.min_depth else views[:1], scaling, options)
+    trainer = Trainer(sample, views if options.min_depth else views[:1], scaling, options)
     if options.cross_validates:
-        choice = cross_validate(
-            trainer.jobs, HeldOut.split(sample.target, folds[sample.rows], views, folds.max() + 1), trainer.fit, options
-        )
+        held_out = HeldOut.split(sample.target, folds[sample.rows], views, folds.max() + 1)
+        choice = cross_validate(trainer.jobs, held_out, trainer.fit, options)
+        del held_out
     else:
         (paths,) = trainer.fit(trainer.jobs)
         choice = Choice(paths, len(options.grid.below(1.0)) - 1, Calibration.plain(len(data.target.classes)))
-    del views
+    del views  # The passes over all cells need the room.
 
-    is_whole = data.source.in_memory and len(sample.rows) == np.count_nonzero(data.target.mass)
-    all_cells = (
-        None if is_whole else AllCells(data.source, data.target, thinning if options.min_depth else None, data.counts)
-    )
+    all_cells = None
+    if not data.source.in_memory or len(sample.rows) < np.count_nonzero(data.target.mass):
+        all_cells = AllCells(data.source, data.target, thinning if options.min_depth else None, data.counts)
     paths, final, n_passes = trainer.finish(choice, all_cells)
     warn_unconverged([*final.values(), *paths.solutions()])
 
@@ -86,43 +82,6 @@ def train(data: Data, options: Options) -> Fit:
         n_sampled=len(sample.rows),
         n_passes=n_passes,
     )
-
-
-class _Trainer:
-    """Fits paths on the sample, stacked with its thinned copies where those are trained on."""
-
-    def __init__(self, sample: Sample, views: Sequence[sparse.csr_array], scaling: Scaling, options: Options) -> None:
-        self.options, self.logged = options, sample.units == "log"
-        self.matrix = views[0] if len(views) == 1 else sparse.vstack(views, format="csr")
-        design, target = scaling.design(self.matrix), sample.target.repeated(len(views))
-        self.jobs = []
-        for keep_prob in options.keep_probs:
-            objective = Objective(target.family, keep_prob, options.penalty, options.fit_intercept, options.positive)
-            self.jobs.append(Job(design, scaling, target, objective, options.balanced))
-
-    def fit(self, jobs: Sequence[Job]) -> list[Paths]:
-        """Return each job's paths."""
-        if self.options.max_genes is None:
-            return fit_paths(jobs, self.options)
-        return fit_panels(jobs, self.matrix, self.logged, self.options)
-
-    def finish(self, choice: Choice, all_cells: AllCells | None) -> tuple[Paths, dict[int, Solution], int]:
-        """Return the paths, the final solutions and the number of passes that they took."""
-        paths, n_passes = choice.paths, 0
-        while True:
-            if all_cells is None:
-                final = finish_on_sample(paths, choice.step, self.options)
-            else:
-                final, more = finish_on_all(paths, choice.step, all_cells, self.options)
-                n_passes += more
-            # A panel's gene without a weight would not be listed, and so not be measured: it must not be counted.
-            used, counted = (
-                np.unique(np.concatenate([s.point.genes for s in final.values()])),
-                paths.job.scaling.counted,
-            )
-            if counted.all() or len(used) in (0, counted.sum()):
-                return paths, final, n_passes
-            (paths,) = fit_paths([within(self.jobs[choice.candidate], used, self.matrix, self.logged)], self.options)
 
 
 def _folds(data: Data, options: Options) -> np.ndarray:

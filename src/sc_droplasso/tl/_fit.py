@@ -135,7 +135,7 @@ def fit(
     `obs["droplasso_cv_label"]`
         The call of a model that did not see the cell. Regression has `obs["droplasso_cv_score"]`.
     `uns["droplasso"]`
-        The model, the paths and the cross-validation, for :mod:`~sc_droplasso.get` and :mod:`~sc_droplasso.pl`.
+        The model, the paths and the cross-validation, for `get` and `pl`.
         It also serves as the `key` of `scanpy.pl.rank_genes_groups` and its kin.
 
     Examples

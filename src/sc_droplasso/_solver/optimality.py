@@ -1,0 +1,105 @@
+"""How far a point is from the optimum, and which genes are to blame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._solver.problem import (
+    FLOAT64_ACCURACY,
+    Objective,
+    Point,
+    Sums,
+    absent,
+)
+
+_FEWEST_ENTRANTS = 30
+
+
+class Goal(NamedTuple):
+    """When to stop."""
+
+    alpha: float
+    tol: float
+    max_iter: int
+    scale: float  # The largest gradient of the model without genes
+    magnitude: float  # See `Design`.
+
+    @property
+    def unit(self) -> float:
+        """What violations are relative to: alpha, except where that is 0 or too large to matter."""
+        return min(self.alpha, self.scale) if self.alpha > 0 else 0.01 * self.scale
+
+    @property
+    def tolerance(self) -> float:
+        """The violation allowed, in the units of the gradient."""
+        return max(self.tol * self.unit, FLOAT64_ACCURACY * max(self.scale, self.magnitude))
+
+    @property
+    def accuracy(self) -> float:
+        """The error allowed in each cell, so that the quadrature takes a small part of the tolerance."""
+        return min(0.25 * self.tolerance / self.magnitude, 1e-4)
+
+
+def violation(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
+    """Return the largest violation of optimality over all genes."""
+    assert sums.all_gradient is not None
+    outside, _ = find_entrants(objective, goal, point, sums.all_gradient)
+    return max(violation_inside(objective, goal, point, sums), outside)
+
+
+def violation_inside(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
+    threshold = goal.alpha * objective.penalty[point.genes]
+    worst = _largest_violation(point.coef, sums.gradient, threshold, objective.positive)
+    # The intercept counts as a gene on the scale of the others, so that the units of X do not matter.
+    intercept = abs(sums.intercept_gradient) * goal.magnitude
+    return max(worst, intercept) if objective.fit_intercept else worst
+
+
+def find_entrants(objective: Objective, goal: Goal, point: Point, all_gradient: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the largest violation outside the working set, and the genes that should enter it."""
+    genes, excess = genes_over(all_gradient, objective.penalty, goal.alpha, objective.positive)
+    outside = absent(genes, point.genes)
+    worst = float(excess[outside].max(initial=0))
+    if worst <= goal.tolerance:
+        return worst, genes[:0]
+    # Genes of the working set that want to move stay in it, even where they are zero.
+    return worst, np.append(most_promising(genes[outside], excess[outside], len(point.genes)), genes[~outside])
+
+
+def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int) -> np.ndarray:
+    """Return as many of the genes as may enter at once: a working set at most doubles."""
+    return genes[np.argsort(-excess)[: max(_FEWEST_ENTRANTS, n_working)]]
+
+
+@inlined
+def _pull(gradient: float, positive: bool) -> float:
+    """How strongly the loss draws a zero weight in a direction that is allowed."""
+    return -gradient if positive else abs(gradient)
+
+
+@kernel
+def _largest_violation(coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool) -> float:
+    """The distance from 0 to the subdifferential, in the maximum norm."""
+    worst = 0.0
+    for j in range(len(coef)):
+        if coef[j] == 0:
+            worst = max(worst, _pull(gradient[j], positive) - threshold[j])
+        else:
+            worst = max(worst, abs(gradient[j] + np.copysign(threshold[j], coef[j])))
+    return worst
+
+
+@allocating_kernel
+def genes_over(
+    gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the genes whose pull exceeds alpha times their penalty, and by how much."""
+    genes, excess = np.empty(len(gradient), np.int64), np.empty(len(gradient))
+    found = 0
+    for j in range(len(gradient)):
+        over = _pull(gradient[j], positive) - alpha * penalty[j]
+        if over > 0:  # False for a gene that is kept out, even at alpha = 0, where `over` is NaN.
+            genes[found], excess[found] = j, over
+            found += 1
+    return genes[:found], excess[:found]
