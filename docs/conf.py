@@ -1,6 +1,10 @@
 """Settings of the manual."""
 
+import os
+
 import sc_droplasso
+
+os.environ["TQDM_DISABLE"] = "1"  # Progress bars would litter the tutorials' output.
 
 project = "sc-droplasso"
 author = "The sc-droplasso developers"

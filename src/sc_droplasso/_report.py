@@ -39,7 +39,7 @@ def progress(total: int, description: str, unit: str) -> Any:
     """Return a bar that appears only once the work has taken a while."""
     from tqdm import tqdm
 
-    quiet = not logger.isEnabledFor(logging.INFO)
+    quiet: dict[str, Any] = {} if logger.isEnabledFor(logging.INFO) else {"disable": True}  # Else TQDM_DISABLE decides.
     # A log file gets a line now and then, not ten a second.
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
     return tqdm(
@@ -49,7 +49,7 @@ def progress(total: int, description: str, unit: str) -> Any:
         delay=_PROGRESS_DELAY_SECONDS,
         mininterval=interval,
         leave=False,
-        disable=quiet,
+        **quiet,
     )
 
 

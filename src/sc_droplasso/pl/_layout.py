@@ -61,7 +61,7 @@ def alpha_axis(ax: Axes, alphas: np.ndarray, n_genes: np.ndarray, chosen: int) -
         x[-1] = x[-2] / 3 if len(x) > 1 else 1.0
     ax.set_xscale("log")
     ax.set_xlim(x[0] * 1.15, x[-1] / 1.15)
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if x[0] > 30 * x[-1] else (1, 2, 5)))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if x[0] > 90 * x[-1] else (1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel("alpha (the last point is 0)" if alphas[-1] == 0 else "alpha")
