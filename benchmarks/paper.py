@@ -176,8 +176,8 @@ def cell_cycle(by_method, path):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--repeats", type=int, default=150, help="of the simulation")
-    arguments.add_argument("--splits", type=int, default=10, help="of each real data set")
+    arguments.add_argument("--repeats", type=int, default=130, help="of the simulation")
+    arguments.add_argument("--splits", type=int, default=5, help="of each real data set")
     arguments.add_argument("--figure", type=Path, default=Path("gene_selection.png"))
     arguments.add_argument("--cell-cycle-genes", type=Path, help="a text file of gene symbols, one to a line")
     given = arguments.parse_args()

@@ -74,6 +74,12 @@ def test_descent_on_the_sparse_factor_finds_the_same_optimum(alpha, monkeypatch)
     np.testing.assert_allclose(sdl.DropLassoClassifier(alpha).fit(adata.X, y).coef_, wanted, atol=1e-7)
 
 
+def test_plain_dropout_uses_every_gene_even_where_a_few_separate_the_classes():
+    adata = toy(12, n_genes=1500, depth=50_000, fold_change=30)
+    weights = sdl.droplasso_path(adata.X, adata.obs["type"] == "B", alphas=[0]).coefs[:, 0]
+    np.testing.assert_array_equal(weights != 0, dense(adata.X).any(axis=0))
+
+
 def test_genes_that_the_shortlist_misses_are_found(monkeypatch):
     adata = toy()
     wanted = sdl.droplasso_path(adata.X, adata.obs["type"] == "B", tol=1e-8)

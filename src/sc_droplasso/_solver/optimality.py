@@ -63,13 +63,17 @@ def find_entrants(objective: Objective, goal: Goal, point: Point, all_gradient: 
     worst = float(excess[outside].max(initial=0))
     if worst <= goal.tolerance:
         return worst, genes[:0]
+    entering = most_promising(genes[outside], excess[outside], len(point.genes), goal.alpha)
     # Genes of the working set that want to move stay in it, even where they are zero.
-    return worst, np.append(most_promising(genes[outside], excess[outside], len(point.genes)), genes[~outside])
+    return worst, np.append(entering, genes[~outside])
 
 
-def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int) -> np.ndarray:
-    """Return as many of the genes as may enter at once: a working set at most doubles."""
-    return genes[np.argsort(-excess)[: max(_FEWEST_ENTRANTS, n_working)]]
+def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int, alpha: float) -> np.ndarray:
+    """Return as many of the genes as may enter at once: a working set at most doubles.
+
+    At alpha = 0 all enter. Otherwise the first few could separate the classes, and leave the rest no gradient.
+    """
+    return genes if alpha == 0 else genes[np.argsort(-excess)[: max(_FEWEST_ENTRANTS, n_working)]]
 
 
 @inlined

@@ -101,7 +101,7 @@ def _shortlist(objective: Objective, knots: tuple[Knot, Knot], alpha: float) -> 
     """Return the genes that may be in the model on the way down to `alpha`."""
     newer = knots[1]
     genes, excess = genes_over(newer.all_gradient, objective.penalty, _SHORTLIST * alpha, objective.positive)
-    likeliest = genes[np.argsort(-excess)[: _GROWTH * len(newer.point.genes) + _SPARE]]
+    likeliest = most_promising(genes, excess, _GROWTH * len(newer.point.genes) + _SPARE, alpha)
     return np.union1d(likeliest, newer.point.genes)
 
 
@@ -143,7 +143,7 @@ def _predict(objective: Objective, older: Knot, newer: Knot, alpha: float) -> Po
         gradient = gradient + linear_reach * (gradient - older.all_gradient)
     genes, excess = genes_over(gradient, objective.penalty, _SCREEN * alpha, objective.positive)
     inactive = absent(genes, active)
-    genes = np.union1d(active, most_promising(genes[inactive], excess[inactive], len(active)))
+    genes = np.union1d(active, most_promising(genes[inactive], excess[inactive], len(active), alpha))
 
     now, then = newer.point.on(genes).coef, older.point.on(genes).coef
     coef = now + reach * (now - then)
