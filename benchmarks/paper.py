@@ -43,13 +43,12 @@ def peers_of(python):
     return Peers(python, one_thread=True)
 
 
-def coefficients(method, X, y, alphas, python):
-    """Return genes by alphas. The elastic net's L1 penalty is alpha too; an AUC needs no intercept."""
+def coefficients(method, X, y, alphas, given):
+    """Return genes by alphas. The elastic net's L1 penalty is alpha too; an AUC does not need the intercept."""
     if method == "elastic net":
-        return peers_of(python)("adelie_path", X, y, 2 * alphas, 0.5)[1]
-    return sdl.droplasso_path(
-        X, y, keep_prob=1 if method == "lasso" else 0.5, alphas=[0] if method == "dropout" else alphas
-    ).coefs
+        return peers_of(given.peers)("adelie_path", X, y, 2 * alphas, 0.5, None, given.intercept)[1]
+    keep_prob, alphas = 1 if method == "lasso" else 0.5, [0] if method == "dropout" else alphas
+    return sdl.droplasso_path(X, y, keep_prob=keep_prob, alphas=alphas, fit_intercept=given.intercept).coefs
 
 
 def auc(y, scores):
@@ -57,13 +56,13 @@ def auc(y, scores):
     return (stats.rankdata(scores, axis=0)[y].mean(axis=0) - (y.sum() + 1) / 2) / (~y).sum()
 
 
-def trials(X, y, train, test, alphas, python):
+def trials(X, y, train, test, alphas, given):
     found = []
     for method in METHODS:
-        coefs, validation = coefficients(method, X[train], y[train], alphas, python), np.zeros(1)
+        coefs, validation = coefficients(method, X[train], y[train], alphas, given), np.zeros(1)
         if method != "dropout":
             for fit, held in StratifiedKFold(5, shuffle=True, random_state=0).split(train, y[train]):
-                fold = coefficients(method, X[train[fit]], y[train[fit]], alphas, python)
+                fold = coefficients(method, X[train[fit]], y[train[fit]], alphas, given)
                 validation = validation + auc(y[train[held]], X[train[held]] @ fold)
         # Few cells give many ties at an AUC of 1; the middle one of them is taken.
         best = np.flatnonzero(validation >= validation.max() - 1e-9)
@@ -81,17 +80,17 @@ def with_error(values):
     return f"{values.mean():.3f} ± {stats.sem(values):.3f}"
 
 
-def simulation_trials(kept, repeat, python):
+def simulation_trials(kept, repeat, given):
     adata = sdl.datasets.simulate(500, keep_prob=kept, rng=repeat)
     y = (adata.obs["label"] == "1").to_numpy()
     truth = auc(y[100:], adata.X[100:] @ adata.var[["true_weight"]].to_numpy())[0]
-    return truth, *trials(adata.X, y, np.arange(100), np.arange(100, 500), SIMULATION_ALPHAS, python)
+    return truth, *trials(adata.X, y, np.arange(100), np.arange(100, 500), SIMULATION_ALPHAS, given)
 
 
 def simulation(given, parallel):
     results = {}
     for kept in KEPT:
-        runs = parallel(delayed(simulation_trials)(kept, repeat, given.peers) for repeat in range(given.repeats))
+        runs = parallel(delayed(simulation_trials)(kept, repeat, given) for repeat in range(given.repeats))
         truth, *by_method = zip(*runs, strict=True)
         results[kept] = np.array(truth), dict(zip(METHODS, by_method, strict=True))
     for protocol, title in enumerate(["alpha chosen on the test set", "alpha chosen by cross-validation"]):
@@ -135,7 +134,7 @@ def real_data(given, parallel):
             for seed in range(given.splits)
         ]
         for genes in [ranked[:count] for count in N_GENES if (count or 0) < len(ranked)]:
-            runs = parallel(delayed(trials)(X[:, genes], y, *split, REAL_ALPHAS, given.peers) for split in splits)
+            runs = parallel(delayed(trials)(X[:, genes], y, *split, REAL_ALPHAS, given) for split in splits)
             by_method = list(zip(*runs, strict=True))
             cells = (" / ".join(f"{values.mean():.3f}" for values in held_out_aucs(repeats)) for repeats in by_method)
             row(name, f"{len(genes):,}", *cells)
@@ -180,6 +179,7 @@ def main():
     arguments.add_argument("--splits", type=int, default=5, help="of each real data set")
     arguments.add_argument("--figure", type=Path, default=Path("gene_selection.png"))
     arguments.add_argument("--cell-cycle-genes", type=Path, help="a text file of gene symbols, one to a line")
+    arguments.add_argument("--no-intercept", dest="intercept", action="store_false", help="as in the paper's objective")
     given = arguments.parse_args()
     quiet()
     print(hardware())

@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 
 
-def adelie_path(X, y, lambdas, l1_ratio, weights=None):
+def adelie_path(X, y, lambdas, l1_ratio, weights=None, intercept=True):
     import adelie
 
     matrix = adelie.matrix.sparse(sparse.csc_matrix(X, dtype=np.float64))
     family = adelie.glm.binomial(np.asarray(y, float), weights=weights)
     start = time.perf_counter()
-    state = adelie.grpnet(matrix, family, alpha=l1_ratio, lmda_path=lambdas, early_exit=False, progress_bar=False)
+    state = adelie.grpnet(
+        matrix, family, alpha=l1_ratio, lmda_path=lambdas, intercept=intercept, early_exit=False, progress_bar=False
+    )
     return time.perf_counter() - start, state.betas.toarray().T, state.intercepts
 
 
