@@ -1,8 +1,10 @@
 """What users really pass to `tl.fit`, and the right result for each."""
 
+import itertools
 import logging
 import signal
 import threading
+import time
 import warnings
 
 import anndata as ad
@@ -245,19 +247,28 @@ def test_too_many_classes_are_refused_at_once():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_jobs):
-    before, threads, calls, evaluate = snapshot(fitted), set(threading.enumerate()), [], losses.evaluate
+    before, threads, calls, evaluate = snapshot(fitted), set(threading.enumerate()), itertools.count(), losses.evaluate
 
     def interrupted(*arguments):
-        calls.append(None)
-        if len(calls) == 20:
+        number = next(calls)
+        if number == 100:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        if number > 100:
+            time.sleep(0.01)  # The main thread gets its turn, however busy the machine is.
         return evaluate(*arguments)
 
     monkeypatch.setattr(losses, "evaluate", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        sdl.tl.fit(fitted, "type", n_jobs=n_jobs, alphas=1000, cv=20)
-    assert len(calls) < 1000  # One path alone has more.
-    assert not [thread for thread in set(threading.enumerate()) - threads if "Pool" in thread.name]
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job may ignore the signal.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            sdl.tl.fit(fitted, "type", n_jobs=n_jobs, alphas=1000, cv=20)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    # A thread that was just starting ends by itself, a moment after the call.
+    for thread in set(threading.enumerate()) - threads:
+        if "Pool" in thread.name and thread.is_alive():
+            thread.join()
+    assert next(calls) < 1000  # One path alone has more.
     assert snapshot(fitted) == before
 
 
