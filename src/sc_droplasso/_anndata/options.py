@@ -1,7 +1,6 @@
 """From the arguments of `tl.fit` to checked options."""
 
 import dataclasses
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.matrix import Matrix
+from sc_droplasso._model.matching import repeated_names
 from sc_droplasso._report import listing, warn
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 from sc_droplasso._solver.solve import Grid
@@ -46,7 +46,7 @@ def read_options(given: Mapping[str, Any], matrix: Matrix, target: Target, n_job
         n_jobs=n_jobs,
     )
     _refuse_impossible(options, matrix)
-    if repeated := [name for name, count in Counter(matrix.genes).items() if count > 1]:
+    if repeated := repeated_names(matrix.genes):
         warn(
             f"Some gene names are duplicates, which cannot be matched in other data: {listing(repeated)}. "
             "Call `adata.var_names_make_unique()` first."

@@ -37,7 +37,7 @@ def match_genes(model: Model, names: np.ndarray, other_names: Callable[[], Mappi
     for spelling, count in counts.items():
         if count and spelling != "exactly":
             logger.info(f"Matched {count:,} gene names {spelling}.")
-    if ambiguous := sorted(set(match.missing) & (_repeated(names) | _repeated(model._background.genes))):
+    if ambiguous := sorted(set(match.missing) & {*repeated_names(names), *repeated_names(model._background.genes)}):
         warn(
             f"Duplicate gene names cannot be matched, and count as missing: {listing(ambiguous)}. "
             "Make the names unique in the same way on both sides, or use gene ids."
@@ -73,12 +73,13 @@ def _columns(wanted: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, dict[st
 def _unique(names: np.ndarray, open_: np.ndarray, spell: Callable[[str], str]) -> dict[str, int]:
     places = np.flatnonzero(open_).tolist()
     spelt = [spell(names[place]) for place in places]
-    repeated = _repeated(spelt)
+    repeated = set(repeated_names(spelt))
     return {name: place for name, place in zip(spelt, places, strict=True) if name not in repeated}
 
 
-def _repeated(names: Iterable[str]) -> set[str]:
-    return {name for name, count in Counter(names).items() if count > 1}
+def repeated_names(names: Iterable[str]) -> list[str]:
+    """Return the names that occur more than once, in the order in which they first do."""
+    return [name for name, count in Counter(names).items() if count > 1]
 
 
 def _assess(model: Model, column: np.ndarray) -> Match:

@@ -11,7 +11,6 @@ from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._solver.lockstep import Answers, Queries, add_answers, answer_chunk, converse_together
 from sc_droplasso._solver.newton import minimise
 from sc_droplasso._solver.problem import Objective, Solution
-from sc_droplasso._solver.rows import as_csr
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import solve
 from sc_droplasso._threads import threaded
@@ -87,7 +86,7 @@ def _answer(
     shared: _Shared, queries: Queries, target: Target, counts: sparse.csr_array | None, chunk: sparse.csr_array
 ) -> Answers:
     if shared.thinning is not None:
-        views = [chunk, *shared.thinning.copies(chunk, None if counts is None else as_csr(counts))]
+        views = [chunk, *shared.thinning.copies(chunk, counts)]
         chunk, target = sparse.vstack(views, format="csr"), target.repeated(len(views))
     responses = {
         number: target.response(shared.codes[number], shared.balanced, shared.class_mass) for number in queries

@@ -7,13 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._model.scaling import Scaling, row_sums, unlogged, with_values
-from sc_droplasso._report import progress
 from sc_droplasso._solver.path import find_origin
 from sc_droplasso._solver.problem import Point
 from sc_droplasso._solver.solve import solve_path
-from sc_droplasso._threads import threaded
 from sc_droplasso._training.options import Options
-from sc_droplasso._training.paths import Job, Paths, fit_paths
+from sc_droplasso._training.paths import Job, Paths, fit_paths, for_each_class
 
 # Shares among fewer genes than this say too little.
 _FEWEST_TO_RENORMALISE = 10
@@ -27,13 +25,9 @@ def fit_panels(jobs: Sequence[Job], matrix: sparse.csr_array, logged: bool, opti
     """Choose each job's panel from its own cells, so that held-out cells stay unseen, and fit within it."""
     assert options.max_genes is not None
     budget = options.max_genes
-    tasks = [(number, code) for number, job in enumerate(jobs) for code in job.codes]
-    points: list[dict[int, Point]] = [{} for _ in jobs]
-    with progress(len(tasks), "Choosing genes", "paths") as bar:
-        found = threaded(lambda task: _candidates(jobs[task[0]], task[1], budget, options), tasks, options.n_jobs)
-        for (number, code), point in zip(tasks, found, strict=True):
-            points[number][code] = point
-            bar.update()
+    points = for_each_class(
+        lambda job, code: _candidates(job, code, budget, options), jobs, "Choosing genes", options.n_jobs
+    )
     panels = [_share_out(job, job.by_class(chosen), budget) for job, chosen in zip(jobs, points, strict=True)]
     return fit_paths([within(job, panel, matrix, logged) for job, panel in zip(jobs, panels, strict=True)], options)
 

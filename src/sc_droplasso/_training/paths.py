@@ -1,7 +1,7 @@
 """The paths of every class, on all sampled cells and on each fold's training part."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from sc_droplasso._solver.cells import Cells, Design
 from sc_droplasso._solver.path import Origin, find_origin
 from sc_droplasso._solver.problem import Objective, Point, Solution
 from sc_droplasso._solver.solve import solve_path
-from sc_droplasso._threads import threaded
+from sc_droplasso._threads import Result, threaded
 from sc_droplasso._training.options import Options
 from sc_droplasso._training.target import Target
 
@@ -87,19 +87,27 @@ class Paths(NamedTuple):
             yield from path.solutions
 
 
-def fit_paths(jobs: Sequence[Job], options: Options) -> list[Paths]:
-    """Fit all classes of all jobs, on threads."""
+def for_each_class(
+    work: Callable[[Job, int], Result], jobs: Sequence[Job], description: str, n_jobs: int
+) -> list[dict[int, Result]]:
+    """Do the work for all classes of all jobs, on threads; return each job's results by class."""
+    tasks = [(number, code) for number, job in enumerate(jobs) for code in job.codes]
+    results: list[dict[int, Result]] = [{} for _ in jobs]
+    with progress(len(tasks), description, "paths") as bar:
+        found = threaded(lambda task: work(jobs[task[0]], task[1]), tasks, n_jobs)
+        for (number, code), result in zip(tasks, found, strict=True):
+            results[number][code] = result
+            bar.update()
+    return results
 
-    def fit(task: tuple[int, int]) -> ClassPath:
-        cells = jobs[task[0]].cells(task[1])
+
+def fit_paths(jobs: Sequence[Job], options: Options) -> list[Paths]:
+    """Fit all classes of all jobs."""
+
+    def fit(job: Job, code: int) -> ClassPath:
+        cells = job.cells(code)
         origin = find_origin(cells)
         alphas = options.grid.below(origin.knot.alpha)
         return ClassPath(origin, alphas, list(solve_path(cells, origin, alphas, options.solver, rough=True)))
 
-    tasks = [(number, code) for number, job in enumerate(jobs) for code in job.codes]
-    results = [Paths(job, {}) for job in jobs]
-    with progress(len(tasks), "Fitting", "paths") as bar:
-        for (number, code), path in zip(tasks, threaded(fit, tasks, options.n_jobs), strict=True):
-            results[number].of_class[code] = path
-            bar.update()
-    return results
+    return list(map(Paths, jobs, for_each_class(fit, jobs, "Fitting", options.n_jobs)))

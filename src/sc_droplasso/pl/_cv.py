@@ -48,7 +48,8 @@ def cv(
     curves, classes = cv_results(adata, per="alpha", key=key), cv_results(adata, key=key)
     names = [] if groups is None else pick_groups(classes.index, groups)
     (panel,) = panels(ax, 1, (5.5, 3.8))
-    n_steps = stored_cv(adata, key)["loss"].shape[1]
+    class_loss = stored_cv(adata, key)["class_loss"]
+    n_steps = class_loss.shape[1]
     candidate, step = divmod(int(np.argmax(curves["chosen"])), n_steps)
     tables = [curves.iloc[first : first + n_steps] for first in range(0, len(curves), n_steps)]
     x = alpha_axis(panel, tables[candidate]["alpha"].to_numpy(), tables[candidate]["n_genes"].to_numpy(), step)
@@ -56,7 +57,7 @@ def cv(
     handles = [_draw(panel, x, table) for table in tables]
     labels = ["keep_prob " + ("by gene" if np.isnan(keep) else f"{keep:g}") for keep in curves["keep_prob"][::n_steps]]
     for name in names:
-        handles += panel.plot(x, stored_cv(adata, key)["class_loss"][candidate, :, classes.index.get_loc(name)], ":")
+        handles += panel.plot(x, class_loss[candidate, :, classes.index.get_loc(name)], ":")
     panel.plot(x[step], tables[candidate]["loss"].iloc[step], "o", color="0.1", fillstyle="none", markersize=9)
     # The texts are set afterwards, because a legend may drop a label that starts with an underscore.
     legend = panel.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small")
