@@ -18,9 +18,9 @@ from scipy import sparse
 from scipy.special import expit
 
 import sc_droplasso as sdl
+from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.cells import Cells, Design
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Query, Response
-from sc_droplasso._solver.rows import as_csr
 
 SETS = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse", "buettner_182", "rnamix_celseq2"]
 REFERENCE = "pbmc68k_reduced, monocytes"

@@ -16,8 +16,10 @@ LAYERS = [
     ["_anndata", "_arrays"],
     ["_training"],
     ["_model"],
+    ["_inspection"],
     ["_chunks"],
     ["_solver"],
+    ["_kernels"],
     ["_checks", "_threads", "_atomic"],
     ["_report", "__version__"],
 ]
@@ -69,7 +71,7 @@ def test_heavy_libraries_load_only_when_needed():
 def test_it_compiles_once_and_works_where_nothing_can_be_written(tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / "sc_droplasso", ignore=shutil.ignore_patterns("__pycache__"))
     # Permissions do not stop root, but a file in a folder's place does.
-    for blocked in (copy / "_solver" / "__pycache__", tmp_path / "blocked"):
+    for blocked in (copy / "_solver" / "__pycache__", copy / "_kernels" / "__pycache__", tmp_path / "blocked"):
         blocked.touch()
     code = (
         "import sc_droplasso as sdl; print(sdl.__file__, sdl.expected_loss([[1.0]], [1.0], [1.0], family='gaussian'))"

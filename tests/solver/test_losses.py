@@ -9,10 +9,10 @@ from scipy.special import expit
 from support import enumerated
 
 import sc_droplasso as sdl
+from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.batch import choose_rule
 from sc_droplasso._solver.cells import Cells, Design
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Query, Response
-from sc_droplasso._solver.rows import as_csr
 
 
 def evaluate(X, y, weights, intercept, keep_prob, family="binomial", accuracy=FLOAT64_ACCURACY, cell_weight=None):

@@ -14,10 +14,10 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import Source
+from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._model.record import text_array
 from sc_droplasso._model.scoring import NonFiniteError
 from sc_droplasso._report import listing
-from sc_droplasso._solver.rows import as_csr
 
 
 @dataclass(frozen=True)

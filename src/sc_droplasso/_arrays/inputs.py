@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sc_droplasso import _checks
+from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.cells import Design
 from sc_droplasso._solver.problem import Family, Objective, Response
-from sc_droplasso._solver.rows import as_csr
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 
 

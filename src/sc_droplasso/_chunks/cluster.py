@@ -11,8 +11,8 @@ from distributed import as_completed
 from scipy import sparse
 
 from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError
+from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
-from sc_droplasso._solver.rows import as_csr
 from sc_droplasso._threads import serial_blas
 
 _FAN_IN = 8

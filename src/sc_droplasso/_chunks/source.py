@@ -7,8 +7,8 @@ from typing import Any, Protocol, TypeVar
 
 from scipy import sparse
 
+from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
-from sc_droplasso._solver.rows import as_csr
 from sc_droplasso._threads import threaded
 
 Result = TypeVar("Result")

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._cli.reading import rebuilt
-from sc_droplasso._model.scaling import log_normalised
+from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.values import log_normalised
 from sc_droplasso._model.scoring import Linear, NonFiniteError
 from sc_droplasso._report import logger
-from sc_droplasso._solver.rows import as_csr
 
 _TARGET_SUM = 10_000
 

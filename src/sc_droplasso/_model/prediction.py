@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._kernels.values import row_sums, unlogged, with_values
 from sc_droplasso._model.background import Background
 from sc_droplasso._model.model import Model, on_columns
-from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling, row_sums, unlogged, with_values
+from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._model.scoring import Linear, Scored
 from sc_droplasso._model.units import IN_WORDS, Survey, Units
 from sc_droplasso._report import logger, warn

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.lanes import WIDTH, aligned, load, store, zeros
+from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._model.units import Survey
-from sc_droplasso._solver.jit import kernel
-from sc_droplasso._solver.lanes import WIDTH, aligned, load, store, zeros
-from sc_droplasso._solver.rows import Rows, as_rows
 
 _IGNORED, _ONLY_COUNTED = -2, -1
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sc_droplasso._solver.lanes import WIDTH, aligned
+from sc_droplasso._kernels.lanes import WIDTH, aligned
 
 ORDER = 10  # Of the series for small terms
 NODES = 24  # Taken at a time, which bounds both the scratch memory and the drift of the recurrence

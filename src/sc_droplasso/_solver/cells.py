@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
 from sc_droplasso._solver import curvature, losses
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Query, Response, Sums
-from sc_droplasso._solver.rows import Rows, as_rows, take, weighted_column_sums
 
 
 class Design(NamedTuple):

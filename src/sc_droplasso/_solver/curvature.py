@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._solver.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.losses import Derivatives
-from sc_droplasso._solver.rows import Rows
 
 # Above this many genes the Gram matrix costs more than descent on its sparse factor.
 _MAX_GRAM_GENES = 2000

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._solver.curvature import Curvature
-from sc_droplasso._solver.jit import allocating_kernel, inlined
 from sc_droplasso._solver.problem import Point, Sums
-from sc_droplasso._solver.rows import Rows, as_rows
 
 _MAX_GRAM_SWEEPS = 2000
 _MAX_FACTOR_SWEEPS = 100

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.lanes import WIDTH, store
+from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.batch import BEND, MEAN, SIDE, SIGMOID, SOFTPLUS, Batch, Rule, choose_rule, new_batch
-from sc_droplasso._solver.jit import inlined, kernel
-from sc_droplasso._solver.lanes import WIDTH, store
 from sc_droplasso._solver.problem import Objective, Query, Response, Sums
 from sc_droplasso._solver.quadrature import integrate
-from sc_droplasso._solver.rows import Rows
 
 
 class Derivatives(NamedTuple):

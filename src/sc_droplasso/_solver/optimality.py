@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._solver.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel
 from sc_droplasso._solver.problem import (
     FLOAT64_ACCURACY,
     Objective,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from sc_droplasso._kernels.lanes import LINE
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.lanes import LINE
 from sc_droplasso._solver.newton import converse, minimise
 from sc_droplasso._solver.optimality import Goal, genes_over, most_promising
 from sc_droplasso._solver.problem import Objective, Point, Query, Solution, absent

@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
+from sc_droplasso._kernels.elementary import cis_minus_one, decay, times
+from sc_droplasso._kernels.jit import inlined
+from sc_droplasso._kernels.lanes import WIDTH, Lanes, larger, load, store, zeros
 from sc_droplasso._solver.batch import BEND, MEAN, NODES, ORDER, SIDE, SIGMOID, SMOOTHING, SOFTPLUS, Batch, Rule
-from sc_droplasso._solver.elementary import cis_minus_one, decay, times
-from sc_droplasso._solver.jit import inlined
-from sc_droplasso._solver.lanes import WIDTH, Lanes, larger, load, store, zeros
 
 # Beyond this range of scores the loss is smoothed at a scale of range / _MAX_PERIOD, so that time is bounded.
 _MAX_PERIOD = 50_000.0

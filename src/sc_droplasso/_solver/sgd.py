@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso import _checks
+from sc_droplasso._kernels.hashing import mix, uniform
+from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.rows import Rows, take
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.descent import shrink
-from sc_droplasso._solver.hashing import mix, uniform
-from sc_droplasso._solver.jit import allocating_kernel, inlined
 from sc_droplasso._solver.optimality import Goal, violation
 from sc_droplasso._solver.problem import Point, Query, Solution
-from sc_droplasso._solver.rows import Rows, take
 from sc_droplasso._solver.settings import SGDSolver
 from sc_droplasso._threads import checkpoint
 

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._kernels.rows import as_rows, weighted_column_sums
+from sc_droplasso._kernels.values import unlogged, with_values
 from sc_droplasso._model.background import Background
 from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.model import Model
-from sc_droplasso._model.scaling import Scaling, unlogged, with_values
+from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._model.scoring import Linear
 from sc_droplasso._solver.problem import Solution
-from sc_droplasso._solver.rows import as_rows, weighted_column_sums
 from sc_droplasso._training.paths import Paths
 from sc_droplasso._training.result import ClassResult
 from sc_droplasso._training.sample import Sample

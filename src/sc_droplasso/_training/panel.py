@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._model.scaling import Scaling, row_sums, unlogged, with_values
+from sc_droplasso._kernels.values import row_sums, unlogged, with_values
+from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._solver.path import find_origin
 from sc_droplasso._solver.problem import Point
 from sc_droplasso._solver.solve import solve_path

@@ -11,18 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._model.scaling import (
-    FEWEST_GENES_FOR_DEPTH,
-    log_normalised,
-    row_sums,
-    unlogged,
-    with_values,
-    without_zeros,
-)
+from sc_droplasso._kernels.hashing import mix, uniform
+from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.rows import Rows, as_rows
+from sc_droplasso._kernels.values import log_normalised, row_sums, unlogged, with_values, without_zeros
+from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH
 from sc_droplasso._model.units import IN_WORDS
-from sc_droplasso._solver.hashing import mix, uniform
-from sc_droplasso._solver.jit import inlined, kernel
-from sc_droplasso._solver.rows import Rows, as_rows
 from sc_droplasso._training.sample import Sample
 
 # Without `min_depth`, validation goes down to a tenth of the median depth, or to a poor droplet if that is less.

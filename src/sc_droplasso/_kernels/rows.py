@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from sc_droplasso._solver.jit import kernel
-from sc_droplasso._solver.lanes import LINE, add_scaled, aligned
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.lanes import LINE, add_scaled, aligned
 
 
 class Rows(NamedTuple):

@@ -1,5 +1,6 @@
 """How kernels are compiled: serial, without the GIL, and cached where a folder can be written."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -15,17 +16,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
-
-# Numba notices a change only in a kernel's own file, but kernels inline code from their neighbours.
-_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:8]
-
 if numba.config.DISABLE_JIT:
     raise ImportError("sc-droplasso's kernels exist in compiled form only. Unset NUMBA_DISABLE_JIT.")
 
 
+@functools.cache
+def _fingerprint(package: Path) -> str:
+    """Numba notices a change only in a kernel's own file, but kernels inline code from beside it and from here."""
+    files = sorted({*package.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:8]
+
+
 def allocating_kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls, and that makes arrays."""
-    function.__qualname__ += f"_{_SOURCES}"  # The name of its files in the cache
+    # This names its files in the cache.
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     try:
         return cast(Function, numba.njit(cache=True, **options, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package nor the user's cache folder can be written.

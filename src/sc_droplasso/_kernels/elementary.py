@@ -2,8 +2,8 @@
 
 import math
 
-from sc_droplasso._solver.jit import inlined
-from sc_droplasso._solver.lanes import Lanes, is_float32, larger, nearest_whole
+from sc_droplasso._kernels.jit import inlined
+from sc_droplasso._kernels.lanes import Lanes, is_float32, larger, nearest_whole
 
 # Taylor coefficients of sin(pi x) / x and cos(pi x) in x^2, and of exp(x) - 1, highest first.
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sc_droplasso._solver.jit import inlined
+from sc_droplasso._kernels.jit import inlined
 
 
 @inlined

@@ -1,0 +1,68 @@
+"""Arithmetic on the stored values of a CSR matrix."""
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.rows import Rows, as_rows
+
+
+def unlogged(values: np.ndarray) -> np.ndarray:
+    """Undo log1p. Values too large to be logs stay finite, so that the check of units can report them."""
+    return np.expm1(np.minimum(values, 60))
+
+
+def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
+    """Return a matrix of the same pattern, which shares its indices."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return a compact copy."""
+    kept = np.flatnonzero(matrix.data)
+    pointers = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    return sparse.csr_array((matrix.data[kept], matrix.indices[kept], pointers), shape=matrix.shape)
+
+
+def row_sums(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> np.ndarray:
+    """Sum each row in float64, without a float64 copy of the matrix."""
+    sums = np.empty(matrix.shape[0])
+    _row_sums(as_rows(matrix), np.ones(matrix.shape[1], bool) if counted is None else counted, sums)
+    return sums
+
+
+@kernel
+def _row_sums(rows: Rows, counted: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(sums)):
+        total = 0.0
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            total += rows.value[entry] if counted[rows.column[entry]] else 0.0
+        sums[i] = total
+
+
+def log_normalised(linear: sparse.csr_array, total: float | np.ndarray) -> sparse.csr_array:
+    """Return log1p of the values, after scaling each row to `total`."""
+    linear = without_zeros(linear)
+    factor = scale_to(total, row_sums(linear)).astype(linear.dtype)
+    with np.errstate(invalid="ignore", divide="ignore"):  # Bad values become NaN, which scoring reports.
+        return with_values(linear, np.log1p(linear.data * np.repeat(factor, np.diff(linear.indptr))))
+
+
+def scale_to(wanted: float | np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return the factors that bring totals to the wanted one. An empty cell gets 1."""
+    return np.divide(wanted, totals, out=np.ones(len(totals)), where=totals > 0)
+
+
+def scaled_rows(matrix: sparse.csr_array, factor: np.ndarray) -> sparse.csr_array:
+    """Return the matrix with each row multiplied by its factor."""
+    return with_values(matrix, matrix.data * np.repeat(factor.astype(matrix.dtype), np.diff(matrix.indptr)))
+
+
+def only_columns(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
+    """Return a matrix of the same shape, whose other columns are empty."""
+    return without_zeros(with_values(matrix, np.where(kept[matrix.indices], matrix.data, 0)))
+
+
+def detection_counts(matrix: sparse.csr_array) -> np.ndarray:
+    """Return the number of cells in which each gene is above 0."""
+    return np.bincount(matrix.indices[matrix.data > 0], minlength=matrix.shape[1])
