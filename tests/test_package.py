@@ -17,7 +17,7 @@ LAYERS = [
     ["_training"],
     ["_model"],
     ["_inspection"],
-    ["_chunks"],
+    ["_chunks", "_text"],
     ["_solver"],
     ["_kernels"],
     ["_checks", "_threads", "_atomic"],

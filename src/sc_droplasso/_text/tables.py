@@ -1,0 +1,134 @@
+"""From fields to a rectangle: title lines, empty margins, and R's header that is one field short."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from sc_droplasso._text.decoding import Line, TextPath, at_line, estimate_length, named, read_lines
+from sc_droplasso._text.fields import Row, find_separator, records, split
+
+MAX_SMALL_TABLE_CHARACTERS = 1_000_000_000
+_HEAD_LINES = 30
+# A line above the table with more fields than this is a faulty header, and no title.
+_MOST_TITLE_FIELDS = 4
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table whose start has been read. `body` yields every record after the first row, once."""
+
+    path: TextPath
+    separator: str
+    columns: slice  # The fields between the empty margins
+    first: Row
+    sample: list[Row]  # The rows that follow the first, as far as they have been read
+    body: Iterator[Line]
+
+    def row(self, line: Line) -> Row:
+        """Split a record of the body."""
+        return _within(self.path, Row(line.number, split(line.text, self.separator)), self.columns)
+
+    def header(self) -> list[str]:
+        """Return the first row, as the names of the columns."""
+        number, names = self.first
+        if len(names) > 1 and names[0] and not names[-1]:
+            raise at_line(
+                self.path,
+                number,
+                f"the header starts with {names[0]!r} and leaves the last column without a name, so all names may be "
+                "one column too far left. Move them right, or name the last column.",
+            )
+        return names
+
+
+def read_text_table(path: TextPath) -> list[list[str]]:
+    """Return all rows of a small table, with its header if it has one. They are trimmed, and of equal length."""
+    table = open_small_table(path)
+    return [row.fields for row in (table.first, *table.sample)]
+
+
+def open_small_table(path: TextPath) -> Table:
+    """Read a whole table into `first` and `sample`."""
+    if (length := estimate_length(path)) > MAX_SMALL_TABLE_CHARACTERS:
+        raise ValueError(
+            f"{named(path)} holds about {length / 1e9:.1f} GB of text. The limit for a table of names or labels is "
+            f"{MAX_SMALL_TABLE_CHARACTERS / 1e9:g} GB. Is it the right file? If so, keep only the columns that you need."
+        )
+    return open_table(path, None)
+
+
+def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES) -> Table:
+    """Work out a table's layout from its first records, or from all of them."""
+    lines = (line for line in read_lines(path) if line.text and not line.text.isspace())
+    start = list(itertools.islice(lines, _HEAD_LINES))
+    if start and (declared := re.fullmatch(r'"?sep=([\t;,| ])"?[\t;,]*', start[0].text, re.IGNORECASE)):
+        separator, start = declared[1], start[1:]
+    else:
+        separator = find_separator(start)
+    rest = (line for line in records(path, itertools.chain(start, lines), separator) if not _is_remark(line, separator))
+    head = list(itertools.islice(rest, n_sampled))
+    if not head:
+        raise ValueError(f"{named(path)} is empty.")
+
+    rows = [Row(number, split(text, separator)) for number, text in head]
+    columns = _filled_columns(rows)
+    top = next((k for k in range(len(rows) - 1) if not _is_title(head[k : k + 2], rows[k : k + 2], columns)), -1)
+    first, *sample = rows[top:]
+    if len(first.fields) == columns.stop - 1:
+        first = Row(first.number, ["", *first.fields])
+    first, *sample = (_within(path, row, columns) for row in (first, *sample))
+    return Table(path, separator, columns, first, sample, itertools.chain(head[top:][1:], rest))
+
+
+def _is_remark(line: Line, separator: str) -> bool:
+    return line.text.startswith("#") and (separator == " " or separator not in line.text.rstrip(separator))
+
+
+def _reach(fields: list[str]) -> int:
+    """Count the fields up to the last one that holds anything."""
+    return next((k for k in range(len(fields), 0, -1) if fields[k - 1]), 0)
+
+
+def _filled_columns(rows: Sequence[Row]) -> slice:
+    # Of lengths that are as common as each other, the later one is that of the body.
+    ((length, _),) = Counter(len(row.fields) for row in reversed(rows)).most_common(1)
+    usual = [row.fields for row in rows if len(row.fields) == length]
+    filled = [k for k, column in enumerate(zip(*usual, strict=True)) if any(column)] or [0]
+    return slice(filled[0], filled[-1] + 1)
+
+
+def _is_title(lines: Sequence[Line], rows: Sequence[Row], columns: slice) -> bool:
+    """Judge the first of two successive records, above which there are only titles."""
+    fields, width = rows[0].fields, columns.stop - columns.start
+    reach = _reach(fields) - columns.start
+    if len(fields) == columns.stop - 1:
+        return not _is_short_header(lines, rows)
+    if len(fields) < columns.stop or reach > width:
+        return reach <= _MOST_TITLE_FIELDS or fields[0].startswith("#")
+    return width > 1 and reach <= min(width // 2, _MOST_TITLE_FIELDS)  # A spreadsheet pads its titles.
+
+
+def _is_short_header(lines: Sequence[Line], rows: Sequence[Row]) -> bool:
+    """R writes its header directly above a named row, and quotes either all names or none."""
+    names, below = rows[0].fields, rows[1].fields
+    if len(names) > _MOST_TITLE_FIELDS:
+        return True
+    if len(below) <= len(names) or not below[0]:
+        return False
+    if lines[1].text.startswith('"'):
+        return lines[0].text.startswith('"') and (len(names) > 1 or " " not in names[0])
+    return not any(" " in name for name in names)
+
+
+def _within(path: TextPath, row: Row, columns: slice) -> Row:
+    number, fields = row
+    if len(fields) < columns.stop or any(fields[columns.stop :]) or any(fields[: columns.start]):
+        raise at_line(
+            path,
+            number,
+            f"the row that starts with {next(filter(None, fields), '')[:40]!r} has {len(fields):,} field(s), but the "
+            f"table has {columns.stop:,} columns. Complete or remove the row, and quote values that hold the separator.",
+        )
+    return Row(number, fields[columns])
