@@ -9,6 +9,7 @@ from scipy import sparse
 from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
 from sc_droplasso._solver import curvature, losses
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Query, Response, Sums
+from sc_droplasso._solver.separation import NO_RIDGE, Ridge, find_ridge
 
 
 class Design(NamedTuple):
@@ -45,15 +46,24 @@ class Design(NamedTuple):
 class Cells:
     """One problem's cells. The last evaluation is kept, since gradient and curvature are asked for in turn."""
 
-    def __init__(self, design: Design, response: Response, objective: Objective) -> None:
-        self.design, self.response, self.objective = design, response, objective
+    def __init__(self, design: Design, response: Response, objective: Objective, ridge: Ridge | None = None) -> None:
+        self.design, self.response, self.objective, self._ridge = design, response, objective, ridge
         self._working: tuple[np.ndarray, Rows] | None = None
         self._last: tuple[Query, Sums, losses.Derivatives, Rows] | None = None
+
+    @property
+    def ridge(self) -> Ridge:
+        """What solvers add to the data term, so that it has an optimum. It is no part of `answer`."""
+        if self._ridge is None:
+            self._ridge, free = NO_RIDGE, np.flatnonzero(self.objective.penalty == 0)
+            if len(free) and self.objective.family == "binomial":
+                self._ridge = find_ridge(free, self._columns(free, np.float64), self.response, self.objective)
+        return self._ridge
 
     def shortlist(self, genes: np.ndarray) -> "Cells":
         """Return the same problem with only these genes in it, whose passes are that much shorter."""
         renumbered = self.response._replace(cells=np.arange(len(self.response.cells)))
-        return Cells(self.design.shortlist(self.response.cells, genes), renumbered, self.objective)
+        return Cells(self.design.shortlist(self.response.cells, genes), renumbered, self.objective, self.ridge)
 
     def answer(self, query: Query) -> Sums:
         """Return the data term and its gradient."""
@@ -73,7 +83,8 @@ class Cells:
         """Return the curvature on the working set."""
         _, derivatives, rows = self._evaluate(query)
         keep_prob, centred = self.objective.keep_prob[query.point.genes], self.objective.fit_intercept
-        return curvature.measure(rows, self.response.weight, derivatives, keep_prob, centred, effort)
+        measured = curvature.measure(rows, self.response.weight, derivatives, keep_prob, centred, effort)
+        return measured._replace(diagonal=measured.diagonal + self.ridge.on(query.point.genes))
 
     def _evaluate(self, query: Query) -> tuple[Sums, losses.Derivatives, Rows]:
         if self._last is None or self._last[0].point is not query.point or self._last[0].accuracy != query.accuracy:

@@ -53,8 +53,21 @@ def minimise(
 ) -> Dialogue[tuple[Solution, np.ndarray]]:
     """Return the optimum and its gradient over all genes.
 
-    `pilot` lends its curvature. It holds the very cells that answer the queries, or a sample of them.
+    `pilot` lends its curvature and its ridge. It holds the very cells that answer the queries, or a sample of them.
     """
+    steps, ridge = _take_steps(objective, goal, start, pilot, pilot_is_sample), pilot.ridge
+    query = next(steps)
+    while True:
+        sums = yield query
+        try:
+            query = steps.send(ridge.added_to(sums, query.point))
+        except StopIteration as finished:
+            return finished.value
+
+
+def _take_steps(
+    objective: Objective, goal: Goal, start: Point, pilot: Cells, pilot_is_sample: bool
+) -> Dialogue[tuple[Solution, np.ndarray]]:
     query = Query(start, goal.accuracy)
     sums = yield query
     curvature: Curvature | None = None

@@ -60,11 +60,13 @@ def descend(cells: Cells, goal: Goal, start: Point, settings: SGDSolver, share: 
     first_step = settings.step or _default_step(norms + rate, response.weight, square)
     rng = np.random.default_rng(settings.rng or 0)
     coef, intercept = start.on(genes).coef, start.intercept
+    ridge = cells.ridge.on(genes)
     for number in range(n_passes):
         checkpoint()
         steps = step_sizes(settings, first_step, goal.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
         order, key = _draw_order(response.weight, rng), np.uint64(rng.integers(2**63))
         intercept = run_pass(problem, order, steps, settings.batch_size, key, coef, intercept)
+        coef /= 1 + ridge * steps.sum()  # Its proximal map, once for the whole pass
         if not np.isfinite(coef.sum() + intercept):
             break
 
@@ -72,7 +74,7 @@ def descend(cells: Cells, goal: Goal, start: Point, settings: SGDSolver, share: 
     ceiling = _DIVERGED * _objective(cells, goal, start) + 1e-12
     if not (np.isfinite(coef.sum() + intercept) and _objective(cells, goal, point) <= ceiling):
         raise ValueError(f"SGD diverged with a first step of {first_step:.3g}. Pass a smaller `step`, or leave it out.")
-    sums = cells.answer(Query(point, goal.accuracy, all_genes=True))
+    sums = cells.ridge.added_to(cells.answer(Query(point, goal.accuracy, all_genes=True)), point)
     return Solution(point, violation(objective, goal, point, sums) / goal.unit, True, n_passes)
 
 
