@@ -26,7 +26,12 @@ def assign_folds(target: Target, groups: np.ndarray | None, n_folds: int, seed: 
             f"Using {possible} folds: there are too few {'groups' if possible == n_groups else 'cells'} for {n_folds}."
         )
 
-    splitter = (StratifiedKFold if groups is None else StratifiedGroupKFold)(possible, shuffle=True, random_state=seed)
+    if groups is None:
+        splitter = StratifiedKFold(possible, shuffle=True, random_state=seed)
+    else:
+        # With its own `shuffle`, older scikit-learn mixes up the groups' class counts, and so does not stratify.
+        splitter = StratifiedGroupKFold(possible)
+        groups = np.random.default_rng(seed).permutation(n_groups)[np.unique(groups, return_inverse=True)[1]]
     numbers = np.empty(len(cells), np.int64)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")  # `warn_small_classes` names them.
