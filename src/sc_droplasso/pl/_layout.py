@@ -1,6 +1,7 @@
 """What the plots share: panels, the axis of alpha, and users' text."""
 
 import math
+import sys
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -36,10 +37,15 @@ def panels(ax: Axes | Sequence[Axes] | None, n_panels: int, size: tuple[float, f
 
 def finish(axes: list[Axes], given: Any, show: bool | None) -> Axes | list[Axes] | None:
     """Show a figure that we made, or hand back its axes."""
-    if show or (show is None and given is None):
+    if show or (show is None and given is None and _autoshow()):
         plt.show()
         return None
     return axes[0] if len(axes) == 1 else axes
+
+
+def _autoshow() -> bool:
+    """Follow scanpy's setting. If scanpy has not been imported, nobody has changed it."""
+    return "scanpy" not in sys.modules or bool(sys.modules["scanpy"].settings.autoshow)
 
 
 def wrapped(text: str, width: int, most_lines: int = 3) -> str:
