@@ -50,7 +50,7 @@ class ClusterSource:
         futures = self.client.compute([*ticks, level[0]])
         try:
             with progress(self.shape[0], description, "cells") as bar:
-                for tick in as_completed(futures[:-1]):
+                for tick in as_completed(futures[:-1], loop=self.client.loop):
                     bar.update(_result(tick))
             return _result(futures[-1]).value
         finally:

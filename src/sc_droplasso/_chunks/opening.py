@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.source import LocalSource, Source
 from sc_droplasso._report import warn
 
 _SPARSE_CHUNK_ROWS = 5000
 _DENSE_CHUNK_VALUES = 20_000_000
+_BY_GENE = "The matrix is stored by gene (CSC), so it is loaded whole. Store it as CSR to work from disk."
 
 
 def open_matrix(matrix: Any, n_jobs: int) -> Source:
     """Wrap an array, a sparse matrix, a backed matrix or a Dask array, without reading it."""
     n_cells, n_genes = matrix.shape
     dense_rows = int(np.clip(_DENSE_CHUNK_VALUES // n_genes, 1, _SPARSE_CHUNK_ROWS))
+    check_complete(matrix)
     if is_dask(matrix):
         return _open_dask(matrix, dense_rows, n_jobs)
     if getattr(matrix, "format", None) == "csc" and hasattr(matrix, "to_memory"):
-        warn("The matrix is stored by gene (CSC), so it is loaded whole. Store it as CSR to work from disk.")
+        warn(_BY_GENE)
         matrix = matrix.to_memory()
     if sparse.issparse(matrix):
         read = functools.partial(_sparse_rows, matrix.tocsr())
@@ -64,10 +67,16 @@ def _even_chunks(n_cells: int, size: int) -> list[slice]:
 def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
     if np.isnan(array.shape).any():
         raise ValueError("The Dask array's chunk sizes are unknown. Call `compute_chunk_sizes()` on it first.")
+    client = _client_for(array)
+    if getattr(array._meta, "format", None) == "csc" and array.numblocks[0] == 1:
+        warn(_BY_GENE)
+        if client is None:  # Once, and not again in every pass
+            whole = LocalSource(lambda _: array.compute(scheduler="synchronous"), array.shape, [], False, n_jobs)
+            return open_matrix(whole.rows(slice(0, array.shape[0])), n_jobs)
     if array.numblocks[1] > 1:
         array = array.rechunk({1: -1})
     chunks = _runs_of_blocks(array.chunks[0], _SPARSE_CHUNK_ROWS if sparse.issparse(array._meta) else dense_rows)
-    if (client := _client_for(array)) is not None:
+    if client is not None:
         from sc_droplasso._chunks.cluster import ClusterSource
 
         return ClusterSource(array, chunks, client)

@@ -75,7 +75,7 @@ class LocalSource:
         with progress(self.shape[0], description, "cells") as bar:
 
             def work(rows: slice) -> Result:
-                result = plan(rows)(self._chunk(rows))
+                result = plan(rows)(self.rows(rows))
                 bar.update(rows.stop - rows.start)
                 return result
 
@@ -83,9 +83,10 @@ class LocalSource:
 
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
-        return self._chunk(slice(0, min(HEAD_ROWS, self.shape[0])))
+        return self.rows(slice(0, min(HEAD_ROWS, self.shape[0])))
 
-    def _chunk(self, rows: slice) -> sparse.csr_array:
+    def rows(self, rows: slice) -> sparse.csr_array:
+        """Read some rows."""
         try:
             chunk = self.read(rows)
         except Exception as error:
