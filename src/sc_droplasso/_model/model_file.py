@@ -31,7 +31,8 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no model file {str(path)!r}.")
     try:
-        with h5py.File(path, "r") as file:
+        # Given a name, HDF5 would take a lock, which fails while another program has the file open.
+        with Path(path).open("rb") as stored, h5py.File(stored, "r") as file:
             record = dict(file.attrs)
             if str(record.get("format")) == _FORMAT:
                 arrays = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
@@ -40,7 +41,7 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
                 }
     except PermissionError:
         raise
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except (OSError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{str(path)!r} is truncated or damaged, or is not a model file: {error}") from error
     hint = " For a fitted AnnData, read it with anndata and pass the object." if "encoding-type" in record else ""
     raise ValueError(f"{str(path)!r} is an HDF5 file, but not an sc-droplasso model file.{hint}")
