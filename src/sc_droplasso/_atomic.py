@@ -1,14 +1,39 @@
 """Files that appear whole or not at all."""
 
+import contextlib
 import os
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
-    """Refuse a destination that cannot be a file, before any work is spent on it."""
+    """Refuse a destination that cannot be written, before any work is spent on it."""
+    target = _destination(path)
+    _create_beside(target, path).unlink()  # Modes do not tell of read-only mounts, or of access lists.
+    return target
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield an empty file beside `path`, and move it into place if the block succeeds.
+
+    Its name says nothing about the format. It takes over the mode and the group of the file that it replaces.
+    """
+    target = _destination(path)
+    temporary = _create_beside(target, path)
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        _inherit(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _destination(path: str | os.PathLike[str]) -> Path:
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write {str(path)!r}: it exists and is not a regular file.")
@@ -17,15 +42,25 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and move that file into place if the block succeeds."""
-    target = check_writable(path)
-    temporary = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
+def _create_beside(target: Path, given: str | os.PathLike[str]) -> Path:
+    temporary = target.with_name(f".{secrets.token_hex(6)}.partial")
+    # What replaces a private file is private from the start.
+    mode = stat.S_IMODE(target.stat().st_mode) | 0o600 if target.exists() else 0o666
     try:
-        yield temporary
-        with temporary.open("r+b") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+        temporary.touch(mode, exist_ok=False)
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write {str(given)!r}: no file can be made in its folder ({error.strerror}). Choose another folder."
+        ) from error
+    return temporary
+
+
+def _inherit(target: Path, temporary: Path) -> None:
+    if not target.exists():
+        return
+    old = target.stat()
+    # We may not be in that group, and some file systems have neither groups nor modes.
+    with contextlib.suppress(OSError, AttributeError):
+        os.chown(temporary, -1, old.st_gid)
+    with contextlib.suppress(OSError):
+        temporary.chmod(stat.S_IMODE(old.st_mode))

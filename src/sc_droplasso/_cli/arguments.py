@@ -7,11 +7,18 @@ from typing import Any, NoReturn
 
 from sc_droplasso import __version__
 
-_DATA = "an .h5ad file, a .zarr store, or Cell Ranger's .h5 file or matrix folder"
+_DATA = "an .h5ad or .h5mu file, a .zarr store, a count table, Cell Ranger's .h5 file, or a matrix folder or .mtx file"
 _COLUMN, _SWITCH = {"metavar": "COLUMN"}, {"action": "store_true"}
 _WHOLE, _NUMBER = {"type": int, "metavar": "N"}, {"type": float, "metavar": "X"}
 
 _Options = dict[str, tuple[str, dict[str, Any]]]
+_FORMAT: _Options = {
+    "genes_in": ("where a count table has its genes (default: told by the names)", {"choices": ["rows", "columns"]}),
+    "modality": ("the modality of an .h5mu file (default: the one with RNA)", {"metavar": "NAME"}),
+}
+_LABELS: _Options = {
+    "labels": ("a table of cell names and labels, whose columns count as obs", {"type": Path, "metavar": "FILE"}),
+}
 _MATRIX: _Options = {
     "layer": ("use this layer in place of X", {}),
     "use_raw": ("use raw.X", _SWITCH),
@@ -63,14 +70,14 @@ def parser() -> argparse.ArgumentParser:
         return added
 
     fit = command("fit", "Fit a model to labelled cells.", "the model file (.h5)")
-    fit.add_argument("reference", type=Path, help="an .h5ad file or a .zarr store")
+    fit.add_argument("reference", type=Path, help=_DATA)
     fit.add_argument("--key", required=True, metavar="COLUMN", help="the obs column to predict")
-    _add(fit, _FIT | _MATRIX)
+    _add(fit, _LABELS | _FIT | _MATRIX | _FORMAT)
 
     predict = command("predict", "Annotate cells with a model.", "a table (.csv, .tsv), or an annotated copy (.h5ad)")
     predict.add_argument("query", type=Path, help=_DATA)
     predict.add_argument("--model", type=Path, required=True, metavar="FILE", help="the model file")
-    _add(predict, _PREDICT | _MATRIX)
+    _add(predict, _PREDICT | _MATRIX | _FORMAT)
 
     signature = command("signature", "List a model's genes and weights.", "a table (.csv, .tsv)")
     signature.add_argument("model", type=Path, help="the model file")

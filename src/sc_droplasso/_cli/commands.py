@@ -1,20 +1,29 @@
 """What each command does."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
+from anndata import AnnData
+
 from sc_droplasso import get, tl
 from sc_droplasso._cli import reading, writing
+from sc_droplasso._cli.label_table import LabelTable
 from sc_droplasso._cli.normalising import normalise_counts
+from sc_droplasso._cli.orientation import Clues
 from sc_droplasso._model.model import read_model
 
 
-def fit(reference: Path, key: str, output: Path, **options: Any) -> None:
+def fit(reference: Path, key: str, output: Path, labels: Path | None = None, **options: Any) -> None:
     """Fit, and save the model."""
-    writing.check_output(output, [reference], None)
-    adata = reading.read_cells(
-        reference, options.pop("layer", None), options.pop("use_raw", False), options.get("counts_layer")
-    )
+    writing.check_output(output, [reference] if labels is None else [reference, labels], None)
+    table = None if labels is None else LabelTable(labels, key)
+    clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
+    adata = _read(reference, options, clues)
+    if table is not None:
+        adata.obs = table.join(adata.obs, key, options.get("family"), options.get("cv_groups"), options.get("mask_obs"))
+    elif adata.obs.columns.empty:
+        raise ValueError(f"{str(reference)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
     adata = normalise_counts(adata)
     tl.fit(adata, key, **options)
     get.model(adata).write(output)
@@ -24,10 +33,11 @@ def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso"
     """Annotate, and save the new columns or an annotated copy."""
     writing.check_output(output, [query, model], (*writing.TABLES, ".h5ad"))
     fitted = read_model(model)
-    adata = reading.read_cells(query, options.pop("layer", None), options.pop("use_raw", False))
+    modality = options.get("modality")
+    adata = _read(query, options, Clues(genes=list(fitted._background.genes)))
     tl.predict(adata, fitted, key_added=key_added, **options)
     if output.suffix.lower() == ".h5ad":
-        writing.write_annotated(query, adata, key_added, output)
+        writing.write_annotated(query, adata, key_added, output, modality)
     else:
         columns = list(adata.uns[key_added]["obs_columns"])
         writing.write_table(adata.obs[columns].rename_axis("cell").reset_index(), output)
@@ -37,3 +47,15 @@ def signature(model: Path, output: Path) -> None:
     """Save a model's weights as a table."""
     writing.check_output(output, [model], writing.TABLES)
     writing.write_table(get.signature(read_model(model)), output)
+
+
+def _read(path: Path, options: dict[str, Any], clues: Clues) -> AnnData:
+    """Read the cells, and take the options that only reading needs out of `options`."""
+    return reading.read_cells(
+        path,
+        options.pop("layer", None),
+        options.pop("use_raw", False),
+        options.get("counts_layer"),
+        modality=options.pop("modality", None),
+        clues=dataclasses.replace(clues, genes_in=options.pop("genes_in", None)),
+    )

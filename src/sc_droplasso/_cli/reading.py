@@ -1,9 +1,10 @@
 """Files of cells, as an AnnData whose X is the one matrix that is needed."""
 
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import anndata as ad
 import h5py
@@ -11,22 +12,65 @@ import zarr
 from anndata import AnnData
 
 from sc_droplasso._anndata.matrix import choose_matrix, raw_var
+from sc_droplasso._chunks.completeness import check_complete
+from sc_droplasso._cli import stores
+from sc_droplasso._cli.count_table import read_count_table
+from sc_droplasso._cli.matrix_folder import is_matrix_file, read_matrix_folder
+from sc_droplasso._cli.orientation import Clues
 from sc_droplasso._report import listing, logger
 
 # Larger files are worked on from disk.
 LARGE_BYTES = 250_000_000
-_PLAIN = ("obs", "0.2.0"), ("obsm", "0.1.0"), ("uns", "0.1.0")
+
+Kind = Literal["anndata", "mudata", "cell ranger", "matrix", "table"]
 
 
-def read_cells(path: Path, layer: str | None, use_raw: bool, counts_layer: str | None = None) -> AnnData:
+def kind_of(path: Path) -> Kind:
+    """Tell the formats apart."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
+    if stores.is_store(path):
+        with _naming_damage(path), stores.reading_store(path) as root:
+            return "mudata" if "mod" in root else "anndata" if path.is_dir() or "obs" in root else "cell ranger"
+    if path.suffix.lower() in (".h5ad", ".h5mu", ".h5"):
+        raise ValueError(f"Cannot read {str(path)!r}: it is not an HDF5 file. Fetch or save it again.")
+    return "matrix" if path.is_dir() or is_matrix_file(path) else "table"
+
+
+def read_cells(
+    path: Path,
+    layer: str | None,
+    use_raw: bool,
+    counts_layer: str | None = None,
+    *,
+    modality: str | None = None,
+    clues: Clues | None = None,
+) -> AnnData:
     """Return `obs`, `uns` and the chosen matrix with its `var`."""
-    if has_plain_layout(path) and _size(path) > LARGE_BYTES:
-        logger.info(f"{str(path)!r} is large, so its matrix stays on disk.")
-        return _open(path, layer, use_raw, counts_layer)
-    whole = read_whole(path)
+    kind = kind_of(path)
+    if modality is not None and kind != "mudata":
+        raise ValueError(f"`--modality` is for .h5mu files, and {str(path)!r} is not one. Leave it out.")
+    if clues is not None and clues.genes_in is not None and kind != "table":
+        raise ValueError(f"`--genes-in` is for text tables, and {str(path)!r} is not one. Leave it out.")
+    if kind in ("anndata", "mudata"):
+        root = stores.open_store(path)
+        if kind == "mudata":
+            modality = stores.choose_modality(path, root, modality)
+            logger.info(f"Reading the modality {modality!r} of {str(path)!r}.")
+        group = root if modality is None else root["mod"][modality]
+        if stores.has_plain_layout(group):
+            name = _matrix_name(path, group, layer, use_raw, counts_layer)
+            if _size(path) > LARGE_BYTES:
+                logger.info(f"{str(path)!r} is large, so its matrix stays on disk.")
+                return _open(root, modality, name, counts_layer)
+            for used in [name] if counts_layer is None else [name, f"layers/{counts_layer}"]:
+                check_complete(group[used])
+        del root, group  # This closes the file.
+
+    whole = read_whole(path, modality, clues)
     values, _, var = choose_matrix(whole, layer, use_raw)
-    layers = {name: whole.layers[name] for name in whole.layers if name and name == counts_layer and not use_raw}
-    return rebuilt(whole, values, var, layers)
+    _check_counts_layer(path, counts_layer, [name for name in whole.layers if name], use_raw)
+    return rebuilt(whole, values, var, {} if counts_layer is None else {counts_layer: whole.layers[counts_layer]})
 
 
 def rebuilt(adata: AnnData, values: Any, var: Any, layers: dict[str, Any]) -> AnnData:
@@ -36,52 +80,47 @@ def rebuilt(adata: AnnData, values: Any, var: Any, layers: dict[str, Any]) -> An
         return AnnData(values, obs=adata.obs, var=var, uns=adata.uns, layers=layers)
 
 
-def read_whole(path: Path) -> AnnData:
+def read_whole(path: Path, modality: str | None = None, clues: Clues | None = None) -> AnnData:
     """Read any of the formats into memory."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
+    kind = kind_of(path)
+    if kind == "table":
+        return read_count_table(path, clues or Clues())
+    if kind == "matrix":
+        return read_matrix_folder(path)
+    if kind == "mudata":
+        with stores.reading_store(path) as root:
+            modality = stores.choose_modality(path, root, modality)
+            with _naming_damage(path):
+                adata = ad.io.read_elem(root["mod"][modality])
+                adata.obs = stores.with_shared_columns(adata.obs, root, modality)
+                return adata
+    with _naming_damage(path):
+        if kind == "cell ranger":
+            return _read_cell_ranger(path)
+        return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
+
+
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
     try:
-        if is_anndata(path):
-            return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
-        return _read_cell_ranger(path)
+        yield
     except MemoryError:
         raise
+    except BlockingIOError as error:
+        raise OSError(f"{str(path)!r} is locked by a program that has it open for writing. Close it there.") from error
     except Exception as error:  # The readers raise whatever they happen to trip over.
         raise ValueError(
-            f"Cannot read {str(path)!r} as an .h5ad file, a .zarr store or Cell Ranger output "
+            f"Cannot read {str(path)!r} as an .h5ad or .h5mu file, a .zarr store or Cell Ranger output "
             f"({type(error).__name__}: {error})."
         ) from error
-
-
-def is_anndata(path: Path) -> bool:
-    """Go by the content, since pipelines do not always keep a file's ending."""
-    if path.is_dir():
-        return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    try:
-        with h5py.File(path, "r") as file:
-            return "obs" in file
-    except OSError:
-        return False
-
-
-def has_plain_layout(path: Path) -> bool:
-    """Tell an AnnData whose parts stand under their own names, so that they can be read and replaced one by one.
-
-    Files from before anndata 0.8, and those written with `compat="0.14"`, are laid out otherwise.
-    """
-    if not is_anndata(path):
-        return False
-    with nullcontext(zarr.open_group(path, mode="r")) if path.is_dir() else h5py.File(path, "r") as store:
-        return all(name in store and store[name].attrs.get("encoding-version") == version for name, version in _PLAIN)
 
 
 def _read_cell_ranger(path: Path) -> AnnData:
     import scanpy as sc
 
-    readers = getattr(sc, "io", sc)  # Newer scanpy has moved them.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = readers.read_10x_mtx(path) if path.is_dir() else readers.read_10x_h5(path)
+        adata = getattr(sc, "io", sc).read_10x_h5(path)  # Newer scanpy has moved it.
     adata.var_names_make_unique()  # As scanpy does for the folder, and its users do for the file
     return adata
 
@@ -90,18 +129,35 @@ def _size(path: Path) -> int:
     return sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))
 
 
-def _open(path: Path, layer: str | None, use_raw: bool, counts_layer: str | None) -> AnnData:
-    """Backed mode would load every layer, and does not exist for zarr."""
-    store: Any = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, "r")
+def _check_counts_layer(path: Path, counts_layer: str | None, layers: list[str], use_raw: bool) -> None:
+    if counts_layer is not None and counts_layer not in layers:
+        raise KeyError(
+            f"`counts_layer`: {str(path)!r} has no layer {counts_layer!r}. Its layers are: {listing(layers)}."
+        )
+    if counts_layer is not None and use_raw:
+        raise ValueError("Pass either `counts_layer` or `use_raw=True`, not both: `.raw` has no layers.")
+
+
+def _matrix_name(path: Path, group: Any, layer: str | None, use_raw: bool, counts_layer: str | None) -> str:
+    layers = sorted(group.get("layers", ()))
     if layer is not None and use_raw:
         raise ValueError("Pass either `layer` or `use_raw=True`, not both.")
+    _check_counts_layer(path, counts_layer, layers, use_raw)
+    name = "raw/X" if use_raw else "X" if layer is None else f"layers/{layer}"
+    if name not in group:
+        raise KeyError(f"{str(path)!r} has no {name!r}. Choose with `layer`; its layers are: {listing(layers)}.")
+    return name
+
+
+def _open(root: Any, modality: str | None, name: str, counts_layer: str | None) -> AnnData:
+    """Backed mode would load every layer, and does not exist for zarr."""
     if counts_layer is not None:
         raise ValueError("`counts_layer` cannot be read out of core. Leave it out: counts are then recovered from X.")
-    name = "raw/X" if use_raw else "X" if layer is None else f"layers/{layer}"
-    if name not in store:
-        raise KeyError(f"{str(path)!r} has no {name!r}. Its layers are: {listing(store.get('layers', ()))}.")
-    values = ad.io.sparse_dataset(store[name]) if isinstance(store[name], h5py.Group | zarr.Group) else store[name]
-    obs, var = ad.io.read_elem(store["obs"]), ad.io.read_elem(store["var"])
-    if use_raw:
-        var = raw_var(ad.io.read_elem(store["raw/var"]), var)
-    return AnnData(values, obs=obs, var=var, uns=ad.io.read_elem(store["uns"]))
+    group = root if modality is None else root["mod"][modality]
+    values = ad.io.sparse_dataset(group[name]) if isinstance(group[name], h5py.Group | zarr.Group) else group[name]
+    obs, var = ad.io.read_elem(group["obs"]), ad.io.read_elem(group["var"])
+    if modality is not None:
+        obs = stores.with_shared_columns(obs, root, modality)
+    if name == "raw/X":
+        var = raw_var(ad.io.read_elem(group["raw/var"]), var)
+    return AnnData(values, obs=obs, var=var, uns=ad.io.read_elem(group["uns"]))

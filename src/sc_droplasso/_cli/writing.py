@@ -1,8 +1,10 @@
 """Outputs that are atomic, never replace an input, and keep text as text."""
 
+import gzip
 import re
 import shutil
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import anndata as ad
@@ -11,7 +13,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._atomic import check_writable, replacing
-from sc_droplasso._cli import reading
+from sc_droplasso._cli import matrix_folder, reading, stores
 
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 # What a spreadsheet would run as a formula. A signed number is no formula.
@@ -22,8 +24,11 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
     """Refuse an output before any work is done."""
     target = check_writable(output)
     for source in filter(Path.exists, inputs):
-        # A new file may go into Cell Ranger's folder, but not into a zarr store.
-        inside = source.resolve() in target.parents and (_is_cell_ranger_file(target) or reading.is_anndata(source))
+        # A new file may go into a matrix folder, but not into a zarr store.
+        inside = stores.is_store(source) and source.resolve() in target.parents
+        if source.is_dir() or matrix_folder.is_matrix_file(source):
+            folder = source if source.is_dir() else source.parent
+            inside |= folder.resolve() == target.parent and matrix_folder.is_member(target)
         if inside or (target.exists() and target.samefile(source)):
             raise ValueError(
                 f"The output {str(output)!r} would overwrite the input {str(source)!r}. Choose another name."
@@ -34,41 +39,53 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
         raise ValueError(f"The output {str(output)!r} must end in one of {', '.join(endings)}.")
 
 
-def _is_cell_ranger_file(path: Path) -> bool:
-    return path.name.removesuffix(".gz") in ("barcodes.tsv", "features.tsv", "genes.tsv", "matrix.mtx")
-
-
 def write_table(table: pd.DataFrame, output: Path) -> None:
     """Write UTF-8, with an apostrophe before text that would be taken for a formula."""
     texts = {
         name: values.astype(object).map(_as_text) for name, values in table.items() if values.dtype.kind not in "iuf"
     }
-    separator = "\t" if output.name.lower().removesuffix(".gz").endswith(".tsv") else ","
-    with replacing(output) as temporary:
-        table.assign(**texts).rename(columns=_as_text).to_csv(
-            temporary, sep=separator, index=False, float_format="%.7g"
-        )
+    name = output.name.lower()
+    separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+    with (
+        replacing(output) as temporary,
+        temporary.open("wb") as file,
+        # Without a name and a time in the header, the same table gives the same bytes.
+        gzip.GzipFile("", "wb", fileobj=file, mtime=0) if name.endswith(".gz") else nullcontext(file) as stream,
+    ):
+        table.assign(**texts).rename(columns=_as_text).to_csv(stream, sep=separator, index=False, float_format="%.7g")
 
 
 def _as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def write_annotated(query: Path, annotated: AnnData, key: str, output: Path) -> None:
+def write_annotated(query: Path, annotated: AnnData, key: str, output: Path, modality: str | None = None) -> None:
     """Write the query as it was read, with the annotation added."""
-    proba = f"{key}_proba"
-    with replacing(output) as temporary:
-        if query.is_dir() or not reading.has_plain_layout(query):
-            whole = reading.read_whole(query)
+    kind, proba = reading.kind_of(query), f"{key}_proba"
+    # anndata 0.12 reads the nullable strings that pandas 3 writes, but must be told to write them again.
+    with replacing(output) as temporary, ad.settings.override(allow_write_nullable_strings=True):
+        if kind not in ("anndata", "mudata"):
+            annotated.write_h5ad(temporary)  # These formats hold nothing that was not read.
+        elif kind == "anndata" and _can_be_patched(query):
+            shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
+            _patch(temporary, annotated, proba)
+        else:
+            whole = reading.read_whole(query, modality)
             whole.obs, whole.uns = annotated.obs, annotated.uns
             whole.obsm = {name: value for name, value in whole.obsm.items() if name != proba} | dict(annotated.obsm)
             whole.write_h5ad(temporary)
-            return
-        shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
-        with h5py.File(temporary, "r+") as file:
-            del file["obs"], file["uns"]
-            file["obsm"].pop(proba, None)
-            ad.io.write_elem(file, "obs", annotated.obs)
-            ad.io.write_elem(file, "uns", dict(annotated.uns))
-            if proba in annotated.obsm:
-                ad.io.write_elem(file["obsm"], proba, annotated.obsm[proba])
+
+
+def _can_be_patched(query: Path) -> bool:
+    with stores.reading_store(query) as root:
+        return query.is_file() and stores.has_plain_layout(root)
+
+
+def _patch(path: Path, annotated: AnnData, proba: str) -> None:
+    with h5py.File(path, "r+") as file:
+        del file["obs"], file["uns"]
+        file["obsm"].pop(proba, None)
+        ad.io.write_elem(file, "obs", annotated.obs)
+        ad.io.write_elem(file, "uns", dict(annotated.uns))
+        if proba in annotated.obsm:
+            ad.io.write_elem(file["obsm"], proba, annotated.obsm[proba])

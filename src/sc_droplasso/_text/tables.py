@@ -24,6 +24,7 @@ class Table:
     columns: slice  # The fields between the empty margins
     first: Row
     sample: list[Row]  # The rows that follow the first, as far as they have been read
+    mean_length: float  # Of their lines
     body: Iterator[Line]
 
     def row(self, line: Line) -> Row:
@@ -54,7 +55,7 @@ def open_small_table(path: TextPath) -> Table:
     if (length := estimate_length(path)) > MAX_SMALL_TABLE_CHARACTERS:
         raise ValueError(
             f"{named(path)} holds about {length / 1e9:.1f} GB of text. The limit for a table of names or labels is "
-            f"{MAX_SMALL_TABLE_CHARACTERS / 1e9:g} GB. Is it the right file? If so, keep only the columns that you need."
+            f"{MAX_SMALL_TABLE_CHARACTERS / 1e9:g} GB. If it is the right file, remove the columns not needed."
         )
     return open_table(path, None)
 
@@ -79,7 +80,9 @@ def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES) -> Table:
     if len(first.fields) == columns.stop - 1:
         first = Row(first.number, ["", *first.fields])
     first, *sample = (_within(path, row, columns) for row in (first, *sample))
-    return Table(path, separator, columns, first, sample, itertools.chain(head[top:][1:], rest))
+    below = head[top:][1:]
+    mean_length = sum(len(line.text) + 1 for line in below) / max(len(below), 1)
+    return Table(path, separator, columns, first, sample, mean_length, itertools.chain(below, rest))
 
 
 def _is_remark(line: Line, separator: str) -> bool:
@@ -129,6 +132,6 @@ def _within(path: TextPath, row: Row, columns: slice) -> Row:
             path,
             number,
             f"the row that starts with {next(filter(None, fields), '')[:40]!r} has {len(fields):,} field(s), but the "
-            f"table has {columns.stop:,} columns. Complete or remove the row, and quote values that hold the separator.",
+            f"table has {columns.stop:,} columns. Complete or remove the row, and quote values with the separator.",
         )
     return Row(number, fields[columns])
