@@ -94,6 +94,14 @@ def test_names_stay_text_and_numbers_keep_their_value(text):
     assert "__no_feature" not in cells.obs_names
 
 
+def test_text_beside_the_counts_describes_the_rows():
+    cells = table('x,donor,a,b,type\nc,d1,1,2,"T"\nd,d2,3,4,"T, naive"\ne,d2,5,6,\n')
+    assert dense(cells.X).tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert cells.obs.to_csv() == ',donor,type\nc,d1,T\nd,d2,"T, naive"\ne,d2,\n'
+    with pytest.warns(UserWarning, match="not read as counts: 'age'"):
+        assert list(table("x,age,type,a\nc,30,T,1\n").var_names) == ["a"]
+
+
 def test_numbers_are_those_that_python_reads():
     rng = np.random.default_rng(0)
     values = rng.standard_normal(200) * 10.0 ** rng.integers(-12, 12, 200)
@@ -123,6 +131,7 @@ def test_three_decimals_throughout_are_decimals():
         ("a,b,\nc,1,2\nd,3,4\n", "line 1: .* one column too far left"),
         ("c,1,0,0,0\nd,3,4,0,0\n", "line 1: the header holds counts"),
         ("a,b\n0,1\n0,2\n1,0\n0,0\n", "line 2: the first column holds counts"),
+        ("a,b,x\n5,1,c\n7,2,d\n", "line 2: the first column holds counts"),
         ("x,a,b\n", "needs a header, and rows"),
         ("cell,type\nc,B\n", "line 2: 'B' is no number"),
     ],
@@ -193,6 +202,7 @@ def joined(text, cells="abc", key="type", family=None, groups=None, mask=None):
         (["007", "1", "NA"], None, ["007", "1", None]),
         (["0,5", "2", ""], None, [0.5, 2, None]),
         (["1.1", "1.10", "2"], "binomial", ["1.1", "1.10", "2"]),
+        (["1", "2", "doublet"], None, ["1", "2", "doublet"]),
         (["TRUE", "FALSE", "NA"], None, [True, False, None]),
         (["'-x", "1-Mar", "None"], None, ["-x", "1-Mar", "None"]),
     ],
@@ -218,6 +228,7 @@ def test_cells_on_one_side_only_are_reported(caplog):
         ("cell,type\na,B\nb,T\na,T\n", {}, "line 4: the cell 'a' has other values in line 2"),
         ("cell,type\na,B\n", {"cells": "aab"}, "more than once in the reference: 'a'"),
         ("cell,type\na-1,B\na+1,T\n", {"cells": ["a.1"]}, "No cell"),
+        ("cell,type\na,0.5\nb,#DIV/0!\nc,2\n", {}, "line 3: '#DIV/0!' is no number"),
         ("cell,type,type\na,B,T\n", {}, "several columns"),
         ("donor,type,\na,d1,B\nb,d2,T\n", {}, "too far left"),
     ],

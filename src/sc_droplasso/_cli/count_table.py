@@ -11,9 +11,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from sc_droplasso._cli.orientation import Clues, genes_are_rows
-from sc_droplasso._report import listing, logger, progress
+from sc_droplasso._report import listing, logger, progress, warn
 from sc_droplasso._text.decoding import Line, at_line, estimate_length, named
-from sc_droplasso._text.fields import split_off
+from sc_droplasso._text.fields import split, split_off
 from sc_droplasso._text.numbers import Numbers, is_number
 from sc_droplasso._text.tables import Table, open_table
 
@@ -25,22 +25,39 @@ _TOTALS = {"total", "totals", "grand total", "sum"}
 _NOT_MEASURED = {"", "na", "nan", "n/a", "#n/a", "null", "-"}
 
 
+class _Columns(NamedTuple):
+    """The header, in three parts."""
+
+    before: list[str]  # The rows' names, and any more text
+    numbers: list[str]
+    after: list[str]  # Text again
+
+    @property
+    def text(self) -> list[str]:
+        """The names of all columns that are not counts."""
+        return self.before + self.after
+
+
 class _Body(NamedTuple):
     """The table as it lies in the file."""
 
     values: sparse.csr_matrix
-    text: list[list[str]]  # The columns before the numbers
+    text: list[list[str]]  # By column
 
 
 def read_count_table(path: Path, clues: Clues) -> AnnData:
-    """Return cells by genes. Columns of text between the names and the numbers go into `obs` or `var`."""
+    """Return cells by genes. Columns of text before or after the numbers go into `obs` or `var`."""
     table = open_table(path)
-    header = table.header()
-    n_text = _count_text_columns(table, header)
-    _check_header(table, header, n_text, clues)
-    body = _read_body(table, header, n_text, _estimate_rows(table, len(header) - n_text))
+    header = _divide_columns(table)
+    _check_names(table, header)
+    if clues.key is not None and clues.key not in header.text[1:]:
+        raise ValueError(
+            f"{named(path)} is a table of counts without a column of text named {clues.key!r}. "
+            "Pass the labels in a second table, with `--labels FILE`."
+        )
+    body = _read_body(table, header, _estimate_rows(table, len(header.numbers)))
 
-    columns = pd.DataFrame(index=header[n_text:][: body.values.shape[1]])
+    columns = pd.DataFrame(index=header.numbers[: body.values.shape[1]])
     in_rows = genes_are_rows(path, clues, list(columns.index), body.text)
     rows = _describe_rows(header, body.text, clues.key)
     with warnings.catch_warnings():
@@ -52,61 +69,63 @@ def read_count_table(path: Path, clues: Clues) -> AnnData:
         return AnnData(body.values, obs=rows, var=columns)
 
 
-def _describe_rows(header: list[str], text: list[list[str]], key: str | None) -> pd.DataFrame:
+def _describe_rows(header: _Columns, text: list[list[str]], key: str | None) -> pd.DataFrame:
     """Name the rows by the first column, unless that is the row numbers that R and pandas put before the names."""
     numbered = any(text[0] == [str(k + first) for k in range(len(text[0]))] for first in (0, 1))
-    names = int(numbered and not header[0] and len(text) > 1 and header[1] != key)
+    names = int(numbered and not header.before[0] and len(header.before) > 1 and header.before[1] != key)
     others = {
-        header[k] or f"column_{k + 1}": pd.Categorical([value or None for value in text[k]])
+        header.text[k] or f"column_{k + 1}": pd.Categorical([value or None for value in text[k]])
         for k in range(names + 1, len(text))
     }
     return pd.DataFrame(others, index=text[names])
 
 
-def _count_text_columns(table: Table, header: list[str]) -> int:
-    """The first column holds names, even where they look like numbers. More columns of text may follow."""
+def _divide_columns(table: Table) -> _Columns:
+    """The first column holds names, even where they look like numbers."""
+    header = table.header()
     if len(header) < 2 or not table.sample:
         raise ValueError(
             f"Cannot read {named(table.path)} as a table of counts: it needs a header, and rows with a name and "
             f"numbers, separated by commas, semicolons, tabs or spaces. It starts with {header[0][:40]!r}."
         )
     if header[: len(_FEATURE_COUNTS)] == _FEATURE_COUNTS:
-        return len(_FEATURE_COUNTS)
+        return _Columns(_FEATURE_COUNTS, header[len(_FEATURE_COUNTS) :], [])
 
     def is_text(column: int) -> bool:
         values = [row.fields[column] for row in table.sample]
         words = [value for value in values if value.casefold() not in _NOT_MEASURED and not is_number(value)]
         return 2 * sum(any(map(str.isalpha, word)) for word in words) > len(values)
 
-    n_text = 1 + max(filter(is_text, range(1, min(len(header), _MOST_TEXT_COLUMNS))), default=0)
-    if n_text == len(header):
+    stop = next((k + 1 for k in range(len(header) - 1, 0, -1) if not is_text(k)), 0)
+    if not stop:
         line, fields = table.sample[0]
         raise at_line(table.path, line, f"{fields[-1]!r} is no number. Is this the table of counts?")
-    return n_text
+    start = 1 + max(filter(is_text, range(1, min(stop, _MOST_TEXT_COLUMNS))), default=0)
+    if numeric := [header[k] for k in range(1, start) if not is_text(k)]:
+        warn(
+            f"These columns of {named(table.path)} stand before the text of {header[start - 1]!r}, so they are not "
+            f"read as counts: {listing(numeric)}. If they are counts, move the text in front of them."
+        )
+    return _Columns(header[:start], header[start:stop], header[stop:])
 
 
-def _check_header(table: Table, header: list[str], n_text: int, clues: Clues) -> None:
-    line, names = table.first.number, header[n_text:]
+def _check_names(table: Table, header: _Columns) -> None:
+    line, corner, names = table.first.number, header.before[0], header.numbers
     if "" in names:
-        raise at_line(
-            table.path, line, f"column {n_text + names.index('') + 1:,} has no name. Name it, or remove the column."
-        )
-    if all(map(is_number, names)) and ((header[0] and "0" in names[1:]) or 2 * len(set(names)) <= len(names)):
-        raise at_line(
-            table.path, line, f"the header holds counts ({listing(header, 4)}). Add a row with the columns' names."
-        )
-    first_column = [row.fields[0] for row in table.sample]
-    if n_text == 1 and all(map(is_number, first_column)) and 2 * len(set(first_column)) <= len(first_column):
-        raise at_line(
-            table.path,
-            table.sample[0].number,
-            f"the first column holds counts ({listing(first_column, 4)}). Add a column with the rows' names before it.",
-        )
-    if clues.key is not None and clues.key not in header[1:n_text]:
-        raise ValueError(
-            f"{named(table.path)} is a table of counts without a column of text named {clues.key!r}. "
-            "Pass the labels in a second table, with `--labels FILE`."
-        )
+        column = len(header.before) + names.index("") + 1
+        raise at_line(table.path, line, f"column {column:,} has no name. Name it, or remove the column.")
+    if _are_counts(names) or (corner and "0" in names[1:] and all(map(is_number, names))):
+        problem = f"the header holds counts ({listing([corner, *names], 4)})."
+        raise at_line(table.path, line, f"{problem} Add a row with the columns' names.")
+    first = [row.fields[0] for row in table.sample]
+    if len(header.before) == 1 and (_are_counts(first) or (corner and header.after and all(map(is_number, first)))):
+        problem = f"the first column holds counts ({listing(first, 4)})."
+        raise at_line(table.path, table.sample[0].number, f"{problem} Put a column with the rows' names before it.")
+
+
+def _are_counts(names: list[str]) -> bool:
+    """Numbers may be ids, but ids seldom repeat."""
+    return all(map(is_number, names)) and (names.count("0") > 1 or 2 * len(set(names)) <= len(names))
 
 
 def _estimate_rows(table: Table, n_columns: int) -> int:
@@ -124,11 +143,11 @@ def _too_large(table: Table, size: str, limit: str) -> ValueError:
     )
 
 
-def _read_body(table: Table, header: list[str], n_text: int, n_expected: int) -> _Body:
-    numbers, row = Numbers(table.path, table.separator), np.empty(len(header) - n_text, np.float32)
+def _read_body(table: Table, header: _Columns, n_expected: int) -> _Body:
+    numbers, row = Numbers(table.path, table.separator), np.empty(len(header.numbers), np.float32)
     # These grow in place, where a list of pieces would need the room twice to be joined.
     data, indices, pointers = array("f"), array("i"), [0]
-    texts, skipped = [], [name for name in header[-1:] if name.casefold() in _TOTALS]
+    texts, skipped = [], [name for name in header.numbers[-1:] if name.casefold() in _TOTALS]
     counts = row[: len(row) - len(skipped)]
     with progress(n_expected, "Reading the table", "rows") as bar:
         for line in table.body:
@@ -149,19 +168,22 @@ def _read_body(table: Table, header: list[str], n_text: int, n_expected: int) ->
         logger.info(f"The totals in {named(table.path)} are left out: {listing(skipped)}.")
     parts = np.frombuffer(data, np.float32), np.frombuffer(indices, np.intc), np.array(pointers, np.intc)
     values = sparse.csr_matrix(parts, shape=(len(texts), len(counts)))
-    return _Body(values, [[text[k] for text in texts] for k in range(n_text)])
+    return _Body(values, [[text[k] for text in texts] for k in range(len(header.text))])
 
 
-def _parse(table: Table, header: list[str], line: Line, numbers: Numbers, out: np.ndarray) -> list[str]:
-    """Fill `out` with a row's numbers, and return the text before them."""
-    n_text = len(header) - len(out)
-    text, rest = split_off(line.text, table.separator, n_text)
-    # Splitting in Python is 30 times slower, so it is kept for padded rows and for naming a fault.
-    if table.columns.start or not numbers.parse_text(line.number, rest.rstrip(table.separator), out):
+def _parse(table: Table, header: _Columns, line: Line, numbers: Numbers, out: np.ndarray) -> list[str]:
+    """Fill `out` with a row's numbers, and return its text."""
+    start, separator = len(header.before), table.separator
+    text, rest = split_off(line.text, separator, start)
+    rest, *after = rest.rstrip(separator).rsplit(separator, len(header.after))
+    # Splitting in Python is far slower, so it is kept for unusual rows and for naming a fault.
+    if not table.columns.start and len(after) == len(header.after) and numbers.parse_text(line.number, rest, out):
+        text += [split(field, separator)[0] for field in after]
+    else:
         fields = table.row(line).fields
-        text = fields[:n_text]
-        if (place := numbers.parse_fields(line.number, fields[n_text:], out)) is not None:
-            value, column = fields[n_text + place], header[n_text + place]
+        text, values = fields[:start] + fields[start + len(out) :], fields[start : start + len(out)]
+        if (place := numbers.parse_fields(line.number, values, out)) is not None:
+            value, column = values[place], header.numbers[place]
             mend = (
                 "Fill it in, with 0 if it means that nothing was counted."
                 if value.casefold() in _NOT_MEASURED

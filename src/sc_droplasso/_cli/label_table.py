@@ -55,8 +55,7 @@ class LabelTable:
         places = {title: self._header.index(title) for title in wanted if title in self._header}
         rows, columns = self._match(list(map(str, obs.index)), list(places.values())), {}
         for title, place in places.items():
-            values = self._typed(place, rows, as_text=title == groups or (title == key and family == "binomial"))
-            columns[title] = values
+            values = columns[title] = self._typed(place, rows, family if title == key else None, title == groups)
             if title == mask and values.dtype == object:
                 columns[title] = np.array([False if value is None else value for value in values], object)
         return obs.assign(**columns)
@@ -106,28 +105,36 @@ class LabelTable:
             names = listing((row.fields[place] for row in unused), 3)
             logger.info(f"{len(unused):,} cells of {named(self._path)} are not in the reference: {names}.")
 
-    def _typed(self, place: int, rows: Sequence[Row | None], as_text: bool) -> np.ndarray:
+    def _typed(self, place: int, rows: Sequence[Row | None], family: str | None, as_text: bool) -> np.ndarray:
         """Return booleans or numbers where the whole column holds them, and else text."""
         texts = [_without_guard(row.fields[place]) if row else "" for row in rows]
         lines = {text: row.number for text, row in zip(texts[::-1], rows[::-1], strict=True) if row}
         if marks := sorted(lines.keys() & _MISSING - {""}):
             logger.info(f"In the column {self._header[place]!r}, {listing(marks)} is taken as missing.")
         present = {text: line for text, line in lines.items() if text not in _MISSING}
-        if not as_text and present and all(text.casefold() in _FLAGS for text in present):
+        if present and all(text.casefold() in _FLAGS for text in present):
             flags = [_FLAGS.get(text.casefold()) for text in texts]
             return np.array(flags, object if None in flags else bool)
-        if not as_text and all(is_number(text) and not re.match(r"0\d", text) for text in present):
+        if not as_text and (family == "gaussian" or (family is None and _are_quantities(present))):
             values = self._numbers(present)
             return np.array([values.get(text, np.nan) for text in texts])
         return np.array([text if text in present else None for text in texts], object)
 
     def _numbers(self, lines: dict[str, int]) -> dict[str, float]:
         numbers, out, values = Numbers(self._path, self._separator), np.empty(1), {}
-        for text, line in lines.items():
-            numbers.parse_fields(line, [text], out)
+        for text, line in sorted(lines.items(), key=lambda item: item[1]):
+            if numbers.parse_fields(line, [text], out) is not None:
+                mend = "Correct it or leave it empty, or pass `--family binomial` if the values are classes."
+                raise at_line(self._path, line, f"{text!r} is no number, in a column of numbers. {mend}")
             values[text] = float(out[0])
         numbers.check()
         return values
+
+
+def _are_quantities(texts: Collection[str]) -> bool:
+    """007 is a name, and clusters may have a "doublet" among them. A word among fractions is a fault."""
+    numbers = [text for text in texts if is_number(text) and not re.match(r"0\d", text)]
+    return len(numbers) == len(texts) or (2 * len(numbers) > len(texts) and not all(map(str.isdigit, numbers)))
 
 
 def _as_r_spells(name: str) -> str:
