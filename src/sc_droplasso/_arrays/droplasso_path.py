@@ -60,7 +60,8 @@ def droplasso_path(
     sample_weight
         The cells' weights. Only their proportions matter.
     penalty_factor
-        A factor on `alpha` for each gene. 0 leaves a gene unpenalised.
+        A factor on `alpha` for each gene. 0 leaves a gene unpenalised. If it then separates two classes, so that its
+        weight would be infinite, it gets a weak ridge (:doc:`/method`).
     positive
         Allow no negative weights.
     solver

@@ -84,7 +84,8 @@ class DropLassoRegressor(RegressorMixin, _DropLasso):
     fit_intercept
         Whether there is an intercept. It is neither dropped nor penalised.
     penalty_factor
-        A factor on `alpha` for each gene. 0 leaves a gene unpenalised.
+        A factor on `alpha` for each gene. 0 leaves a gene unpenalised. If it then separates two classes, so that its
+        weight would be infinite, it gets a weak ridge (:doc:`/method`).
     positive
         Allow no negative weights.
     solver

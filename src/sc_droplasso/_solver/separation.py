@@ -10,6 +10,8 @@ from sc_droplasso._kernels.rows import Rows
 
 # Times the gene's mean square. On its own, a gene then adds about 3 to the score of a cell that shows it.
 _STRENGTH = 0.01
+# The linear program for more genes than this would take longer than the fit.
+_MOST_TOGETHER = 100
 
 
 class Ridge(NamedTuple):
@@ -49,7 +51,7 @@ def find_ridge(genes: np.ndarray, columns: Rows, response: Response, objective: 
     helps, harms = (margins > 0).sum(axis=0) > 0, (margins < 0).sum(axis=0) > 0
     separates = helps & ~harms if objective.positive else helps != harms
     together = np.flatnonzero((objective.keep_prob[genes] == 1) & (helps | harms) & ~separates)
-    if len(together) and _separate_together(margins[:, together], side, objective):
+    if 0 < len(together) <= _MOST_TOGETHER and _separate_together(margins[:, together], side, objective):
         separates[together] = True
     return Ridge(genes[separates], _STRENGTH * (response.weight @ values.multiply(values))[separates])
 
