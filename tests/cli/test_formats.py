@@ -317,6 +317,7 @@ def test_a_misspelt_counts_layer_lists_the_files_layers(query, refused, monkeypa
 def test_nullable_strings_survive_annotation(query, name):
     cells = with_matrix(query, query.layers["counts"])
     cells.obs["note"] = pd.array([None, *query.obs_names[1:]], "string")
+    cells.obs["barcode"] = pd.array(query.obs_names, "string")  # All distinct, so never made a category
     with ad.settings.override(allow_write_nullable_strings=True):
         (cells.write_h5ad if name.endswith("h5ad") else cells.write_zarr)(name, convert_strings_to_categoricals=False)
     notes = assert_annotates(name, query).obs["note"]

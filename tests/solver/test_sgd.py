@@ -4,8 +4,9 @@ from scipy.special import expit
 from support import QUICK, accuracy, small_problem
 
 import sc_droplasso as sdl
+from sc_droplasso._kernels import hashing
 from sc_droplasso._kernels.rows import as_csr, as_rows
-from sc_droplasso._solver import hashing, sgd
+from sc_droplasso._solver import sgd
 
 
 def masks_of(key, n_draws, keep_prob):

@@ -1,5 +1,6 @@
 """The labels of a reference in a second table, matched to its cells by name."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -25,9 +26,9 @@ class LabelTable:
     def __init__(self, path: Path, key: str) -> None:
         table = open_small_table(path)
         self._path, self._separator = path, table.separator
+        if key not in table.first.fields and table.sample and key in table.sample[0].fields:
+            table = dataclasses.replace(table, first=table.sample[0], sample=table.sample[1:])  # That was a title.
         self._header, self._rows = table.header(), table.sample
-        if self._header[:1] == [""] and key not in self._header and self._rows and key in self._rows[0].fields:
-            self._header, self._rows = self._rows[0].fields, self._rows[1:]  # A title had passed for R's header.
         if key not in self._header:
             raise KeyError(
                 f"`key`: {named(path)} has no column {key!r}. Its header, in line {table.first.number}, has: "

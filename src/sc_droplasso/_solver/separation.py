@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._solver.problem import Objective, Point, Response, Sums, absent
 from sc_droplasso._kernels.rows import Rows
+from sc_droplasso._solver.problem import Objective, Point, Response, Sums
 
 # Times the gene's mean square. On its own, a gene then adds about 3 to the score of a cell that shows it.
 _STRENGTH = 0.01
@@ -26,7 +26,7 @@ class Ridge(NamedTuple):
 
     def added_to(self, sums: Sums, point: Point) -> Sums:
         """Return the sums of the data term and the ridge together."""
-        if absent(self.genes, point.genes).all():
+        if not len(self.genes):
             return sums
         pull, all_gradient = self.on(point.genes) * point.coef, sums.all_gradient
         if all_gradient is not None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sc_droplasso._solver.jit import inlined, kernel
+from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._text.decoding import TextPath, at_line
 
 _QUOTE, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _NINE, _LOWER_E, _UPPER_E = b'"+,-.09eE'

@@ -75,7 +75,7 @@ def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES) -> Table:
 
     rows = [Row(number, split(text, separator)) for number, text in head]
     columns = _filled_columns(rows)
-    top = next((k for k in range(len(rows) - 1) if not _is_title(head[k : k + 2], rows[k : k + 2], columns)), -1)
+    top = next((k for k in range(len(rows) - 1) if not _is_title(head, rows, k, columns)), -1)
     first, *sample = rows[top:]
     if len(first.fields) == columns.stop - 1:
         first = Row(first.number, ["", *first.fields])
@@ -102,15 +102,20 @@ def _filled_columns(rows: Sequence[Row]) -> slice:
     return slice(filled[0], filled[-1] + 1)
 
 
-def _is_title(lines: Sequence[Line], rows: Sequence[Row], columns: slice) -> bool:
-    """Judge the first of two successive records, above which there are only titles."""
-    fields, width = rows[0].fields, columns.stop - columns.start
+def _is_title(lines: Sequence[Line], rows: Sequence[Row], place: int, columns: slice) -> bool:
+    """Judge a record above which there are only titles."""
+    fields, width = rows[place].fields, columns.stop - columns.start
     reach = _reach(fields) - columns.start
     if len(fields) == columns.stop - 1:
-        return not _is_short_header(lines, rows)
+        return not _is_short_header(lines[place : place + 2], rows[place : place + 2])
     if len(fields) < columns.stop or reach > width:
         return reach <= _MOST_TITLE_FIELDS or fields[0].startswith("#")
-    return width > 1 and reach <= min(width // 2, _MOST_TITLE_FIELDS)  # A spreadsheet pads its titles.
+    # A spreadsheet pads its titles, which then look like a row with missing values.
+    if width == 1 or reach > min(width // 2, _MOST_TITLE_FIELDS):
+        return False
+    if " " in fields[columns.start] or rows[place + 1].number > rows[place].number + 1:
+        return True
+    return all(_reach(row.fields) - columns.start > reach for row in rows[place + 1 :] if " " not in row.fields[0])
 
 
 def _is_short_header(lines: Sequence[Line], rows: Sequence[Row]) -> bool:
