@@ -1,75 +1,105 @@
 """From scores to what users read: labels, confidence and probabilities."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from sc_droplasso._anndata.hierarchy import Hierarchy
+from sc_droplasso._anndata.ownership import safe_name
 from sc_droplasso._anndata.slots import Slots
+from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.model import Model
 from sc_droplasso._model.record import text_array
-from sc_droplasso._model.scoring import Scored
 from sc_droplasso._report import logger
 
-UNASSIGNED, _UNASSIGNED_COLOR = "Unassigned", "#d3d3d3"
+_UNASSIGNED, _UNASSIGNED_COLOR, _PARENT_COLORS = "Unassigned", "#d3d3d3", ("#404040", "#8c8c8c", "#665c4a", "#4a5c66")
 # A column is a folder in a zarr store, and most file systems end names at 255 bytes.
 _LONGEST_NAME_BYTES = 150
 
 
-def annotate(
-    model: Model, scored: Scored, key: str, min_confidence: float = 0.0, clusters: np.ndarray | None = None
-) -> Slots:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Labelling:
+    """How probabilities become labels and columns. See `tl.predict`."""
+
+    min_confidence: float = 0.0
+    reject_novel: bool = False
+    hierarchy: Hierarchy | None = None
+    clusters: np.ndarray | None = None
+    safe_names: bool = False
+
+
+def annotate(model: Model, predictions: Predictions, key: str, rules: Labelling) -> Slots:
     """Return the slots that both a fit and a prediction write."""
-    slots = Slots(key)
-    scores = dict(zip(score_columns(model, key), scored.scores.T, strict=True))
+    slots, has_novelty = Slots(key, model.classes), model._memory is not None
     if model.family == "binomial":
-        proba = slots.obsm[f"{key}_proba"] = model._calibration.probabilities(scored.scores)
-        blank = ~scored.has_genes if len(model.coef) else np.zeros(len(proba), bool)
-        confidence = np.where(blank, 0.0, proba.max(axis=1))
-        calls = np.where(blank | (confidence < min_confidence), len(model.classes), proba.argmax(axis=1))
+        proba = slots.obsm[f"{key}_proba"] = softmax(predictions.logits, axis=1)
+        calls, confidence, names = proba.argmax(axis=1), proba.max(axis=1), list(model.classes)
+        if rules.hierarchy is not None:
+            rules.hierarchy.fall_back(proba, calls, confidence, rules.min_confidence)
+            names = rules.hierarchy.names
+        blank, novel = predictions.blank, predictions.novelty > 1
+        confidence[blank] = 0
+        calls[blank | (confidence < rules.min_confidence) | (novel & rules.reject_novel)] = len(names)
+        names = [*names, unassigned_label(names)]
         if blank.any():
-            logger.info(f"{blank.sum():,} cells have none of the model's genes, and are {UNASSIGNED!r}.")
-        add_labels(slots, f"{key}_label", calls, model)
+            logger.info(f"{blank.sum():,} cells have none of the model's genes, and are {names[-1]!r}.")
+        add_labels(slots, f"{key}_label", calls, names, model)
         slots.obs[f"{key}_confidence"] = confidence
-        if clusters is not None:
-            add_labels(slots, f"{key}_vote", _vote(calls, confidence, clusters), model)
-    slots.obs.update(scores)
+        if rules.clusters is not None:
+            add_labels(slots, f"{key}_vote", _vote(calls, confidence, rules.clusters), names, model)
+    slots.obs.update(zip(score_columns(model, key, rules.safe_names), predictions.scores.T, strict=True))
+    slots.obs[f"{key}_n_genes"] = predictions.n_genes
+    if has_novelty:
+        slots.obs |= {f"{key}_novelty": predictions.novelty, f"{key}_novel": predictions.novelty > 1}
     return slots
 
 
-def add_labels(slots: Slots, name: str, calls: np.ndarray, model: Model) -> None:
-    """Add a column of calls in the training colours. -1 is missing, and one past the last class is unassigned."""
-    categories: list[Any] = list(model.classes)
-    colors, unassigned = list(model._colors), calls == len(categories)
-    if unassigned.any():
-        if UNASSIGNED not in categories:
-            categories, colors = [*categories, UNASSIGNED], colors and [*colors, _UNASSIGNED_COLOR]
-        calls = np.where(unassigned, categories.index(UNASSIGNED), calls)
-    slots.obs[name] = pd.Categorical.from_codes(calls, pd.Index(text_array(categories), dtype=object))
-    if colors:
-        slots.uns[f"{name}_colors"] = text_array(colors)
+def unassigned_label(names: Sequence[str]) -> str:
+    """Return the label of rejected cells, which must not be that of a class."""
+    label = _UNASSIGNED
+    while label in names:
+        label += " (rejected)"
+    return label
 
 
-def score_columns(model: Model, key: str) -> list[str]:
+def add_labels(slots: Slots, column: str, calls: np.ndarray, names: Sequence[str], model: Model) -> None:
+    """Add a column of labels in the training colours. -1 is missing.
+
+    `names` lists the classes, then any parents and the label of rejected cells. Those are categories only where used.
+    """
+    n_classes = len(model.classes)
+    extra = np.unique(calls[calls >= n_classes]).tolist()
+    categories = text_array([*model.classes, *(names[code] for code in extra)])
+    codes = np.where(calls < n_classes, calls, n_classes + np.searchsorted(extra, calls))
+    slots.obs[column] = pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object))
+    if model._colors:
+        added = (_UNASSIGNED_COLOR if code == len(names) - 1 else _PARENT_COLORS[code % 4] for code in extra)
+        slots.uns[f"{column}_colors"] = text_array([*model._colors, *added])
+
+
+def score_columns(model: Model, key: str, safe_names: bool) -> list[str]:
     """Return a distinct name for each class's score, which h5ad and zarr can both store."""
-    return (
-        [f"{key}_score"] if model.family == "gaussian" else [f"{key}_score_{name}" for name in _storable(model.classes)]
-    )
+    if model.family == "gaussian":
+        return [f"{key}_score"]
+    return [f"{key}_score_{name}" for name in _storable(model.classes, safe_names)]
 
 
-def _storable(classes: Sequence[str]) -> list[str]:
-    safe = {
-        name: name.replace("/", "_").replace("\\", "_").encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore")
-        for name in classes
-    }
-    taken = {name for name in classes if safe[name] == name}  # These keep their own name.
-    for name in sorted(set(classes) - taken):
+def _storable(classes: Sequence[str], safe_names: bool) -> list[str]:
+    def shortened(name: str) -> str:
+        name = safe_name(name) if safe_names else name.replace("/", "_").replace("\\", "_")
+        return name.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore")
+
+    safe, taken = {name: shortened(name) for name in classes}, set()
+    identity = str.lower if safe_names else str  # SpatialData does not tell names apart by case.
+    for name in sorted(classes, key=lambda name: (safe[name] != name, name)):  # Unchanged names go first.
         stem, number = safe[name], 1
-        while safe[name] in taken:
+        while identity(safe[name]) in taken:
             number += 1
             safe[name] = f"{stem}_{number}"
-        taken.add(safe[name])
+        taken.add(identity(safe[name]))
     return [safe[name] for name in classes]
 
 

@@ -1,6 +1,7 @@
 """What a fit stores beyond scores and labels. docs/formats.md describes it."""
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -9,17 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sc_droplasso._anndata.annotation import add_labels, annotate
+from sc_droplasso._anndata.annotation import Labelling, add_labels, annotate
 from sc_droplasso._anndata.labels import Labels
 from sc_droplasso._anndata.matrix import Matrix
 from sc_droplasso._anndata.slots import Slots
-from sc_droplasso._model.model import to_record
+from sc_droplasso._anndata.tables import class_scores
+from sc_droplasso._model.model import Model
+from sc_droplasso._model.parts import to_record
 from sc_droplasso._model.record import text_array
+from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._training.options import Options
 from sc_droplasso._training.result import CrossValidation, Fit
 
 _MOST_RANKED_GENES = 100
+# `sc.pl.rank_genes_groups*` reads these, and `use_raw`.
+_FOR_SCANPY = {"reference": "rest", "method": "logreg", "groupby": None}
+# HDF5 describes the fields of a record array in 64 kB, and a field of text takes this much beside its name.
+_HEADER_BYTES, _FIELD_BYTES = 60_000, 72
 
 
 def fit_slots(
@@ -27,11 +35,12 @@ def fit_slots(
 ) -> Slots:
     """Return everything that `tl.fit` writes."""
     key, model = given["key_added"], fit.model
-    slots = annotate(model, fit.scored, key)
+    slots = annotate(model, fit.predictions, key, Labelling(safe_names=given["safe_names"]))
     slots.varm[f"{key}_coef"] = _aligned_coef(fit, matrix.var.index, var_names)
+    params, cv = _params(fit, given, options), None if fit.cv is None else _cv(fit.cv, labels, options)
     slots.entry = {
-        "params": _params(fit, given, options),
-        "model": to_record(model),
+        "params": params,
+        "model": to_record(_with_provenance(model, params, cv)),
         "alpha": np.array([result.alphas[fit.step] for result in fit.classes]),
         "n_cells": int(np.count_nonzero(labels.target.mass)),
         "n_cells_sampled": fit.n_sampled,
@@ -44,13 +53,27 @@ def fit_slots(
         },
         **_ranked_genes(fit, text_array(matrix.var.index[fit.columns])),
     }
-    if fit.cv is not None:
-        slots.entry["cv"] = _cv(fit.cv, labels, options) | {"candidate": fit.candidate}
+    if fit.cv is not None and cv is not None:
+        slots.entry["cv"] = cv | {"candidate": fit.candidate}
         if model.family == "binomial":
-            add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.calls, nan=-1).astype(int), model)
+            add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.calls, nan=-1).astype(int), model.classes, model)
         else:
             slots.obs[f"{key}_cv_score"] = fit.cv.calls
     return slots
+
+
+def _with_provenance(model: Model, params: Mapping[str, Any], cv: Mapping[str, Any] | None) -> Model:
+    assert model._provenance is not None
+    scores: Mapping[str, Any] = {}
+    if cv is not None:
+        scores = class_scores(cv["confusion"]) if "confusion" in cv else {name: [cv[name]] for name in ("r2", "rmse")}
+    options = {name: value for name, value in params.items() if name not in _FOR_SCANPY}
+    about = model._provenance._replace(
+        options=json.dumps(options, default=lambda value: value.item()),
+        cv_names=tuple(scores),
+        cv_scores=np.array(list(scores.values()), np.float64),
+    )
+    return dataclasses.replace(model, _provenance=about)
 
 
 def _aligned_coef(fit: Fit, fitted_names: pd.Index, var_names: pd.Index) -> np.ndarray:
@@ -74,10 +97,8 @@ def _params(fit: Fit, given: Mapping[str, Any], options: Options) -> dict[str, A
         "depth_correction": bool(background.depth_total or background.renormalise),
         "solver": "exact" if isinstance(options.solver, ExactSolver) else "sgd",
         "solver_settings": _single_values(dataclasses.asdict(options.solver)),
-        # `sc.pl.rank_genes_groups*` reads these.
+        **_FOR_SCANPY,
         "groupby": given["key"],
-        "reference": "rest",
-        "method": "logreg",
         "use_raw": bool(given["use_raw"]),
     }
 
@@ -126,6 +147,11 @@ def _ranked_genes(fit: Fit, names: np.ndarray) -> dict[str, np.ndarray]:
     n_markers = (model.coef > 0).sum(axis=0)
     shown = [k for k, name in enumerate(model.classes) if name and n_markers[k]]  # A field cannot be called "".
     if model.family == "gaussian" or not shown:
+        return {}
+    if sum(len(model.classes[k].encode()) + _FIELD_BYTES for k in shown) > _HEADER_BYTES:
+        logger.info(
+            "An h5ad file cannot hold the records of `sc.pl.rank_genes_groups` for so many classes: use `get.markers`."
+        )
         return {}
     ranks = np.argsort(-model.coef, axis=0, kind="stable")[: min(*n_markers[shown], _MOST_RANKED_GENES)]
     return {

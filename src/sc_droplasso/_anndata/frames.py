@@ -65,5 +65,12 @@ def check_storable(names: Any, owner: str) -> None:
 
 
 def spell(category: Any) -> str:
-    """Cluster 1 is "1", even where a missing value has turned the column into floats."""
+    """Cluster 1 is "1", even where a missing value has turned the column into floats. Bytes are decoded."""
+    if isinstance(category, bytes):
+        return category.decode(errors="surrogateescape")
     return str(int(category)) if isinstance(category, float | np.floating) and category.is_integer() else str(category)
+
+
+def as_texts(values: Any) -> np.ndarray:
+    """Spell each value."""
+    return np.array([value if type(value) is str else spell(value) for value in values.tolist()], object)

@@ -1,5 +1,6 @@
 """From a column of `obs` to what is predicted."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,13 +11,18 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.stored import loaded
 from sc_droplasso._report import listing, logger, warn
 from sc_droplasso._training.target import Target
 
 MAX_CLASSES = 2000
 # A column of whole numbers with up to this many values holds ids or time points; with more, a quantity.
 _FEW_WHOLE_NUMBERS = 50
-_LOOKS_MISSING = {"", "nan", "none", "na", "n/a", "<na>", "null"}
+_LOOKS_MISSING = re.compile(
+    r"|nan|none|na|n/?a|#n/a|<na>|null|missing|nd|tbd|[-?._]+|-1|unknown|no[ _-]?label"
+    r"|not[ _-]?(available|assigned|determined)"
+    r"|un(assigned|labell?ed|classified|annotated|identified|determined|defined)"
+)
 
 
 class Labels(NamedTuple):
@@ -41,7 +47,7 @@ def read_labels(adata: AnnData, obs: pd.DataFrame, key: str, family: str, mask_o
     if _checks.choice("family", family, ("auto", "binomial", "gaussian")) == "auto":
         family = _guess_family(values[used])
     if family == "binomial":
-        return _classes(values, used, groups, adata.uns.get(f"{key}_colors"))
+        return _classes(values, used, groups, loaded(adata.uns.get(f"{key}_colors")))
     if groups is not None:
         raise ValueError("`groups` picks classes, and regression has none. Use `mask_obs`.")
     return Labels(_response(values, used), (key,), ())
@@ -119,7 +125,7 @@ def _check_classes(key: str, names: list[str], n_cells: int) -> None:
             f"obs[{key!r}] has {len(names):,} classes in {n_cells:,} cells. The limit is {MAX_CLASSES:,} classes, and "
             'one for every two cells. Is it an identifier, or a quantity (`family="gaussian"`)?'
         )
-    if suspicious := [name for name in names if name.strip().casefold() in _LOOKS_MISSING]:
+    if suspicious := [name for name in names if _LOOKS_MISSING.fullmatch(name.strip().casefold())]:
         warn(
             f"These labels look like missing values, but are fitted as classes: {listing(suspicious)}. "
             "Set them to NaN to leave them out."
@@ -136,8 +142,8 @@ def _colors(values: pd.Series, order: list[str], colors: Any) -> tuple[str, ...]
     if colors is None or not isinstance(values.dtype, pd.CategoricalDtype) or len(colors) < len(values.cat.categories):
         return ()
     of_class = dict(zip(map(frames.spell, values.cat.categories), colors, strict=False))
-    if all(isinstance(color, str) for color in of_class.values()):
-        return tuple(str(of_class[name]) for name in order)
+    if all(isinstance(color, str | bytes) for color in of_class.values()):
+        return tuple(frames.spell(of_class[name]) for name in order)
     from matplotlib.colors import to_hex
 
     return tuple(to_hex(of_class[name]) for name in order)

@@ -1,8 +1,9 @@
 """Which matrix of an AnnData is used, and what its genes are called."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import Source
+from sc_droplasso._inspection.reading_values import Hints
+from sc_droplasso._inspection.survey import NonFiniteError
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._model.record import text_array
-from sc_droplasso._model.scoring import NonFiniteError
+from sc_droplasso._model.matching import QueryNames
 from sc_droplasso._report import listing
 
 
@@ -29,10 +31,16 @@ class Matrix:
     var: pd.DataFrame  # Of the matrix's own genes
     cells: pd.Index
     name: str
+    hints: Hints
+
+    @property
+    def names(self) -> QueryNames:
+        """All that might name the genes."""
+        return QueryNames(self.genes, self.other_gene_names, self.cells)
 
     def other_gene_names(self) -> dict[str, np.ndarray]:
         """Return the columns of `var` that might name the genes."""
-        return {str(name): text_array(values) for name, values in self.var.items() if values.dtype.kind in "OUT"}
+        return {str(name): frames.as_texts(values) for name, values in self.var.items() if _may_be_names(values)}
 
     @contextmanager
     def naming_bad_values(self) -> Iterator[None]:
@@ -71,12 +79,29 @@ def read_matrix(
     if 0 in values.shape:
         raise ValueError(f"`{name}` is empty: it has {values.shape[0]:,} cells and {values.shape[1]:,} genes.")
 
-    genes = text_array(var.index)
+    genes = frames.as_texts(var.index)
     if gene_symbols is not None:
         symbols = frames.column(var, gene_symbols, "gene_symbols", "var")
-        genes = np.where(symbols.isna().to_numpy(), genes, text_array(symbols))
+        genes = np.where(symbols.isna().to_numpy(), genes, frames.as_texts(symbols))
     frames.check_storable(genes, "The list of genes")
-    return Matrix(open_matrix(values, n_jobs), genes, var, adata.obs_names, name)
+    return Matrix(open_matrix(values, n_jobs), genes, var, adata.obs_names, name, _hints(adata, var))
+
+
+def _may_be_names(values: pd.Series) -> bool:
+    return values.dtype.kind in "OUTSiu" or (values.dtype.kind == "f" and bool((values.dropna() % 1 == 0).all()))
+
+
+def _hints(adata: AnnData, var: pd.DataFrame) -> Hints:
+    """Collect what `sc.pp.log1p` and `sc.pp.scale` have noted."""
+
+    def numbers(name: str) -> np.ndarray | None:
+        if list(var.columns).count(name) != 1 or var[name].dtype.kind != "f":
+            return None
+        return values if np.isfinite(values := var[name].to_numpy(np.float64, na_value=np.nan)).all() else None
+
+    base = noted.get("base") if isinstance(noted := adata.uns.get("log1p"), Mapping) else None
+    is_other_base = isinstance(base, Real) and float(base) > 1 and not np.isclose(float(base), np.e)
+    return Hints(float(base) if is_other_base else None, numbers("std"), numbers("mean"))  # type: ignore[arg-type]
 
 
 def read_counts(adata: AnnData, counts_layer: str | None, matrix: Matrix) -> sparse.csr_array | None:

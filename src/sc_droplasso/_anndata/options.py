@@ -9,8 +9,6 @@ import numpy as np
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.matrix import Matrix
-from sc_droplasso._model.matching import repeated_names
-from sc_droplasso._report import listing, warn
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 from sc_droplasso._solver.solve import Grid
 from sc_droplasso._training.options import Options
@@ -46,11 +44,6 @@ def read_options(given: Mapping[str, Any], matrix: Matrix, target: Target, n_job
         n_jobs=n_jobs,
     )
     _refuse_impossible(options, matrix)
-    if repeated := repeated_names(matrix.genes):
-        warn(
-            f"Some gene names are duplicates, which cannot be matched in other data: {listing(repeated)}. "
-            "Call `adata.var_names_make_unique()` first."
-        )
     return options
 
 

@@ -1,5 +1,6 @@
 """The one place that changes an AnnData."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,10 +10,11 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.ownership import Layout, as_frame, layout_key, read_layouts, with_renamed
 from sc_droplasso._anndata.stored import is_ours, loaded
 from sc_droplasso._model.record import FORMAT_VERSION, check_version, text_array
 
-_FIXED_COLUMNS = ("label", "confidence", "vote", "score", "cv_label", "cv_score")
+_FIXED_COLUMNS = ("label", "confidence", "vote", "score", "cv_label", "cv_score", "n_genes", "novelty", "novel")
 
 
 @dataclass
@@ -20,6 +22,7 @@ class Slots:
     """Everything that one call writes."""
 
     key: str
+    classes: tuple[str, ...]
     obs: dict[str, Any] = field(default_factory=dict)
     obsm: dict[str, Any] = field(default_factory=dict)
     varm: dict[str, Any] = field(default_factory=dict)
@@ -54,23 +57,24 @@ def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold calls.
     """
     key = slots.key
-    if adata.is_view:
-        adata.obs = frames.in_memory(
-            adata.obs
-        ).copy()  # Makes it an object of its own, before anything is taken from it.
+    if adata.is_view:  # This makes it an object of its own, before anything is taken from it.
+        adata.obs = frames.in_memory(adata.obs).copy()
     obs = frames.in_memory(adata.obs)
-    old = loaded(adata.uns[key]) if is_ours(adata.uns.get(key)) else {"obs_columns": _orphans(obs, key)}
+    old = loaded(adata.uns[key]) if is_ours(adata.uns.get(key)) else {}
+    recorded = [old.get("obs_columns", ()), *(layout.obs_columns for layout in read_layouts(adata, key)[1])]
+    owned = with_renamed(itertools.chain(*recorded), list(obs.columns))
     keep_fit = keep_fit and "model" in old
-    kept = [name for name in old["obs_columns"] if keep_fit and name.startswith(f"{key}_cv_")]
-    stale = {*old["obs_columns"], *slots.obs} - set(kept)
+    kept = [name for name in obs.columns if keep_fit and name in owned and name.startswith(f"{key}_cv_")]
+    stale, columns = {*owned, *slots.obs} - set(kept), [*slots.obs, *kept]
     entry = {**(old if keep_fit else {}), **slots.entry}
-    entry |= {"format_version": FORMAT_VERSION, "obs_columns": text_array([*slots.obs, *kept])}
+    entry |= {"format_version": FORMAT_VERSION, "obs_columns": text_array(columns)}
+    layout = {layout_key(key): as_frame(Layout(list(slots.classes), columns), adata.obs_names)}
 
     obs = obs.drop(columns=[name for name in obs.columns if name in stale])
     new = {
         # One concatenation: hundreds of single insertions make pandas warn.
         "obs": pd.concat([obs, pd.DataFrame(slots.obs, index=obs.index)], axis=1),
-        "obsm": _without(adata.obsm, {f"{key}_proba"}) | slots.obsm,
+        "obsm": _without(adata.obsm, {f"{key}_proba"}) | slots.obsm | layout,
         "varm": _without(adata.varm, set() if keep_fit else {f"{key}_coef"}) | slots.varm,
         "uns": _without(adata.uns, {f"{name}_colors" for name in stale}) | slots.uns | {key: entry},
     }
@@ -86,13 +90,6 @@ def _is_reserved(name: Any, key: str) -> bool:
     return isinstance(name, str) and (
         name.startswith(f"{key}_score_") or name in (f"{key}_{end}" for end in _FIXED_COLUMNS)
     )
-
-
-def _orphans(obs: pd.DataFrame, key: str) -> list[str]:
-    """Return the columns of an earlier call whose entry in `uns` is gone, as it is after `anndata.concat`."""
-    reserved = [name for name in obs.columns if _is_reserved(name, key)]
-    has_scores = any(name.startswith(f"{key}_score_") for name in reserved)
-    return reserved if has_scores and {f"{key}_label", f"{key}_confidence"} <= set(reserved) else []
 
 
 def _without(mapping: Mapping[str, Any], names: set[str]) -> dict[str, Any]:

@@ -12,10 +12,17 @@ from sc_droplasso._model.model import Model, from_record, read_model
 from sc_droplasso._model.record import check_version
 from sc_droplasso._report import listing
 
+# `anndata.concat` may leave any few of them.
+_OUR_KEYS = {"obs_columns", "params", "model", "prediction"}
+_AFTER_CONCAT = (
+    "`anndata.concat` drops the fit from `uns`, or with `uns_merge` keeps only parts of it: take `get.model(adata)` "
+    "before concatenating."
+)
+
 
 def is_ours(entry: Any) -> bool:
     """Tell the entries of `uns` that this package wrote."""
-    return isinstance(entry, Mapping) and "format_version" in entry and "obs_columns" in entry
+    return isinstance(entry, Mapping) and "format_version" in entry and not _OUR_KEYS.isdisjoint(entry)
 
 
 def fitted_keys(adata: AnnData) -> list[str]:
@@ -30,6 +37,8 @@ def stored_fit(adata: AnnData, key: str) -> Mapping[str, Any]:
         check_version(entry, f"uns[{key!r}]")
     if key not in (keys := fitted_keys(adata)):
         advice = f"Fits are stored under: {listing(keys)}." if keys else "Run `sc_droplasso.tl.fit` first."
+        if not keys and f"{key}_cv_label" in adata.obs.columns:
+            advice += f" {_AFTER_CONCAT}"
         raise KeyError(f"There is no fit in uns[{key!r}]. {advice}")
     return loaded(adata.uns[key])
 
@@ -50,7 +59,13 @@ def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:
 
 def stored_model(source: AnnData | Model, key: str) -> Model:
     """Return the model of a fit, or a model as it is."""
-    return source if isinstance(source, Model) else from_record(stored_fit(source, key).get("model"), f"uns[{key!r}]")
+    if isinstance(source, Model):
+        return source
+    record = stored_fit(source, key)["model"]
+    try:
+        return from_record(record, f"uns[{key!r}]")
+    except ValueError as error:
+        raise ValueError(f"{error} {_AFTER_CONCAT}" if "newer" not in str(error) else error) from None
 
 
 def read_reference(reference: Any, key: str) -> Model:

@@ -9,6 +9,7 @@ from sc_droplasso import __version__
 
 _DATA = "an .h5ad or .h5mu file, a .zarr store, a count table, Cell Ranger's .h5 file, or a matrix folder or .mtx file"
 _COLUMN, _SWITCH = {"metavar": "COLUMN"}, {"action": "store_true"}
+_FILE = {"type": Path, "metavar": "FILE"}
 _WHOLE, _NUMBER = {"type": int, "metavar": "N"}, {"type": float, "metavar": "X"}
 
 _Options = dict[str, tuple[str, dict[str, Any]]]
@@ -17,7 +18,8 @@ _FORMAT: _Options = {
     "modality": ("the modality of an .h5mu file (default: the one with RNA)", {"metavar": "NAME"}),
 }
 _LABELS: _Options = {
-    "labels": ("a table of cell names and labels, whose columns count as obs", {"type": Path, "metavar": "FILE"}),
+    "labels": ("a table of cell names and labels, whose columns count as obs", _FILE),
+    "description": ("a text of your own to store in the model file", {"metavar": "TEXT"}),
 }
 _MATRIX: _Options = {
     "layer": ("use this layer in place of X", {}),
@@ -45,6 +47,11 @@ _FIT: _Options = {
     "rng": ("the seed (default: 0)", _WHOLE),
 }
 _PREDICT: _Options = {
+    "adapt": ("let the query's own clusters correct the labels; for cells from another lab", _SWITCH),
+    "reject_novel": ("label cells that are unlike every class Unassigned", _SWITCH),
+    "parents": ("a table of classes and their parents, for cells below --min-confidence", _FILE),
+    "gene_map": ("a table of the query's gene names and the model's, such as orthologs", _FILE),
+    "safe_names": ("name the score columns with letters, digits and _.- only", _SWITCH),
     "min_confidence": ("call cells below this probability Unassigned", _NUMBER),
     "vote_by": ("the obs column of clusters that each get their commonest label", _COLUMN),
     "key_added": ("the prefix of the new columns (default: droplasso)", {"metavar": "PREFIX"}),

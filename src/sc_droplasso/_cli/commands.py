@@ -1,22 +1,27 @@
 """What each command does."""
 
 import dataclasses
+import inspect
 from pathlib import Path
 from typing import Any
 
 from anndata import AnnData
 
 from sc_droplasso import get, tl
+from sc_droplasso._anndata.fitting import run_fit
+from sc_droplasso._anndata.pairs import read_pairs
 from sc_droplasso._cli import reading, writing
 from sc_droplasso._cli.label_table import LabelTable
-from sc_droplasso._cli.normalising import normalise_counts
 from sc_droplasso._cli.orientation import Clues
-from sc_droplasso._model.model import read_model
+from sc_droplasso._model.model import checked_text, read_model
 
 
-def fit(reference: Path, key: str, output: Path, labels: Path | None = None, **options: Any) -> None:
+def fit(
+    reference: Path, key: str, output: Path, labels: Path | None = None, description: str = "", **options: Any
+) -> None:
     """Fit, and save the model."""
     writing.check_output(output, [reference] if labels is None else [reference, labels], None)
+    checked_text(description)
     table = None if labels is None else LabelTable(labels, key)
     clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
     adata = _read(reference, options, clues)
@@ -24,17 +29,25 @@ def fit(reference: Path, key: str, output: Path, labels: Path | None = None, **o
         adata.obs = table.join(adata.obs, key, options.get("family"), options.get("cv_groups"), options.get("mask_obs"))
     elif adata.obs.columns.empty:
         raise ValueError(f"{str(reference)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
-    adata = normalise_counts(adata)
-    tl.fit(adata, key, **options)
-    get.model(adata).write(output)
+    arguments = inspect.signature(tl.fit).bind_partial(key=key, **options)
+    arguments.apply_defaults()
+    run_fit(adata, arguments.arguments, normalise=True)
+    get.model(adata).write(output, description=description)
 
 
 def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso", **options: Any) -> None:
     """Annotate, and save the new columns or an annotated copy."""
-    writing.check_output(output, [query, model], (*writing.TABLES, ".h5ad"))
+    writing.check_output(
+        output,
+        [query, model, *(options[name] for name in ("gene_map", "parents") if name in options)],
+        (*writing.TABLES, ".h5ad"),
+    )
     fitted = read_model(model)
     modality = options.get("modality")
-    adata = _read(query, options, Clues(genes=list(fitted._background.genes)))
+    if "gene_map" in options:
+        options["gene_map"] = read_pairs(options["gene_map"], "gene_map")
+    mapped = [name for name, _ in options.get("gene_map", ())]
+    adata = _read(query, options, Clues(genes=[*fitted._background.genes, *mapped]))
     tl.predict(adata, fitted, key_added=key_added, **options)
     if output.suffix.lower() == ".h5ad":
         writing.write_annotated(query, adata, key_added, output, modality)

@@ -12,6 +12,7 @@ import h5py
 import pandas as pd
 from anndata import AnnData
 
+from sc_droplasso._anndata.ownership import layout_key
 from sc_droplasso._atomic import check_writable, replacing
 from sc_droplasso._cli import matrix_folder, reading, stores
 
@@ -61,18 +62,18 @@ def _as_text(value: object) -> object:
 
 def write_annotated(query: Path, annotated: AnnData, key: str, output: Path, modality: str | None = None) -> None:
     """Write the query as it was read, with the annotation added."""
-    kind, proba = reading.kind_of(query), f"{key}_proba"
+    kind, ours = reading.kind_of(query), (f"{key}_proba", layout_key(key))
     # anndata 0.12 reads the nullable strings that pandas 3 writes, but must be told to write them again.
     with replacing(output) as temporary, ad.settings.override(allow_write_nullable_strings=True):
         if kind not in ("anndata", "mudata"):
             annotated.write_h5ad(temporary)  # These formats hold nothing that was not read.
         elif kind == "anndata" and _can_be_patched(query):
             shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
-            _patch(temporary, annotated, proba)
+            _patch(temporary, annotated, ours)
         else:
             whole = reading.read_whole(query, modality)
             whole.obs, whole.uns = annotated.obs, annotated.uns
-            whole.obsm = {name: value for name, value in whole.obsm.items() if name != proba} | dict(annotated.obsm)
+            whole.obsm = {name: value for name, value in whole.obsm.items() if name not in ours} | dict(annotated.obsm)
             whole.write_h5ad(temporary)
 
 
@@ -81,11 +82,12 @@ def _can_be_patched(query: Path) -> bool:
         return query.is_file() and stores.has_plain_layout(root)
 
 
-def _patch(path: Path, annotated: AnnData, proba: str) -> None:
+def _patch(path: Path, annotated: AnnData, ours: Sequence[str]) -> None:
     with h5py.File(path, "r+") as file:
         del file["obs"], file["uns"]
-        file["obsm"].pop(proba, None)
         ad.io.write_elem(file, "obs", annotated.obs)
         ad.io.write_elem(file, "uns", dict(annotated.uns))
-        if proba in annotated.obsm:
-            ad.io.write_elem(file["obsm"], proba, annotated.obsm[proba])
+        for name in ours:
+            file["obsm"].pop(name, None)
+            if name in annotated.obsm:
+                ad.io.write_elem(file["obsm"], name, annotated.obsm[name])

@@ -1,11 +1,18 @@
-"""What a model remembers of its reference, so that other cells can be put on the same footing."""
+"""What a model remembers of its reference as a whole, so that other cells can be put on the same footing."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._inspection.units import Units
 from sc_droplasso._model.scaling import Scaling
-from sc_droplasso._model.units import Units
+
+
+class Detection(NamedTuple):
+    """The share of the reference's cells that show each gene."""
+
+    overall: np.ndarray
+    least: np.ndarray  # In the classes that show it least
 
 
 class Background(NamedTuple):
@@ -17,13 +24,22 @@ class Background(NamedTuple):
     units: Units
     depth_total: float  # 0 without depth correction
     renormalise: bool  # Whether cells are always normalised afresh within these genes
+    same_totals: bool = False  # Whether the reference was normalised within these genes
+    detection: Detection | None = None  # Format 1 has none.
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The genes that the reference is known to have measured. A gene of zeros alone may be padding."""
+        if self.detection is None or self.units == "scaled":
+            return np.ones(len(self.genes), bool)
+        return self.detection.overall > 0
 
     def scaling(self, column: np.ndarray, n_columns: int, *, renormalise: bool, from_log: bool) -> Scaling:
         """Return the scaling of a matrix that has gene j in `column[j]`, or lacks it where that is -1.
 
         The totals shrink to the share that the shared genes had in the reference.
         """
-        shared, counted = column >= 0, np.zeros(n_columns, bool)
+        shared, counted = (column >= 0) & self.seen, np.zeros(n_columns, bool)
         counted[column[shared]] = True
         depth_total = self.depth_total and self.depth_total * self.mean[shared].sum() / self.mean.sum()
         linear_total = self.linear_mean[shared].sum() if renormalise else 0.0

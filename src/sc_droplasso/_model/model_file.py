@@ -23,7 +23,9 @@ def write_record(path: str | PathLike[str], record: Mapping[str, Any]) -> None:
             elif value.dtype == object:
                 file.create_dataset(name, data=value, dtype=h5py.string_dtype())
             else:
-                file.create_dataset(name, data=value, fletcher32=value.size > 0)
+                # Most weights are 0, and every reader of HDF5 knows these filters.
+                filters = {"fletcher32": True, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+                file.create_dataset(name, data=value, **(filters if value.size else {}))
 
 
 def read_record(path: str | PathLike[str]) -> dict[str, Any]:

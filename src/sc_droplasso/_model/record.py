@@ -1,5 +1,6 @@
 """Stored records: dictionaries of arrays, numbers and text that carry a format version."""
 
+import json
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def text_array(texts: Iterable[str]) -> np.ndarray:
@@ -38,7 +39,7 @@ class RecordReader:
         """Return the error for a bad field."""
         return ValueError(f"{self.origin} is damaged: its {name!r} is missing or invalid.")
 
-    def numbers(self, name: str, *shape: int | None) -> np.ndarray:
+    def numbers(self, name: str, *shape: int | None, dtype: type = np.float64) -> np.ndarray:
         """Return finite numbers of this shape, in which None stands for any length."""
         array = np.asarray(self.record.get(name))
         fits = array.ndim == len(shape) and all(
@@ -46,7 +47,7 @@ class RecordReader:
         )
         if not fits or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
             raise self.damaged(name)
-        return array.astype(np.float64)
+        return array.astype(dtype)
 
     def texts(self, name: str) -> np.ndarray:
         """Return a list of text."""
@@ -54,6 +55,20 @@ class RecordReader:
         if array.ndim != 1 or not all(isinstance(text, str) for text in array):
             raise self.damaged(name)
         return text_array(array)
+
+    def text(self, name: str) -> str:
+        """Return one text."""
+        if not isinstance(text := self.record.get(name), str):
+            raise self.damaged(name)
+        return text
+
+    def json(self, name: str) -> str:
+        """Return one text that is valid JSON."""
+        try:
+            json.loads(self.text(name))
+        except json.JSONDecodeError:
+            raise self.damaged(name) from None
+        return self.text(name)
 
     def word(self, name: str, allowed: Collection[str]) -> Any:
         """Return one of the allowed words."""

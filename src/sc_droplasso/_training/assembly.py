@@ -3,49 +3,97 @@
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso import __version__
 from sc_droplasso._kernels.rows import as_rows, weighted_column_sums
 from sc_droplasso._kernels.values import unlogged, with_values
-from sc_droplasso._model.background import Background
+from sc_droplasso._model.background import Background, Detection
 from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.model import Model
+from sc_droplasso._model.parts import ClassMemory, Provenance
+from sc_droplasso._model.profiles import Profiles
 from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._model.scoring import Linear
 from sc_droplasso._solver.problem import Solution
+from sc_droplasso._training.folds import strata_of
+from sc_droplasso._training.intake import Reference
 from sc_droplasso._training.paths import Paths
 from sc_droplasso._training.result import ClassResult
 from sc_droplasso._training.sample import Sample
+from sc_droplasso._training.target import FITTED_OF_TWO, Target
+
+# "The classes that show a gene least" are this share of them, so that one odd class among many does not decide.
+_LEAST_SHOWING = 0.1
 
 
-def build_model(linear: Linear, calibration: Calibration, sample: Sample, genes: np.ndarray) -> Model:
+def build_model(
+    linear: Linear, calibration: Calibration, profiles: Profiles | None, sample: Sample, reference: Reference
+) -> Model:
     """Return the model, with the background of the genes that its scaling counts."""
+    target, (matrix, scale) = sample.target, linear.scaling.apply(sample.matrix)
+    shown, memory = matrix[:, linear.columns], None
+    if profiles is not None:
+        blank = shown.power(2).sum(axis=1) == 0
+        memory = ClassMemory(profiles, np.bincount(target.codes, blank) / np.bincount(target.codes))
     return Model(
-        family=sample.target.family,
-        classes=sample.target.classes,
+        family=target.family,
+        classes=target.classes,
         coef=linear.coef,
         intercept=linear.intercept,
         _signature=np.searchsorted(np.flatnonzero(linear.scaling.counted), linear.columns),
-        _background=_background(linear.scaling, sample, genes),
+        _background=_background(linear.scaling, matrix, scale, sample, reference),
         _calibration=calibration,
+        _contribution=np.where(linear.coef != 0, linear.coef * _excess(shown, scale, target), 0),
+        _memory=memory,
+        _provenance=Provenance(__version__, np.rint(target.class_mass()).astype(np.int64)),
     )
 
 
-def _background(scaling: Scaling, sample: Sample, genes: np.ndarray) -> Background:
-    def means(matrix: sparse.csr_array, scale: np.ndarray | float) -> np.ndarray:
-        weight = scale * sample.target.cell_weights(0)
-        return weighted_column_sums(as_rows(matrix), np.arange(len(weight)), [weight], len(genes))[0][scaling.counted]
+def _excess(matrix: sparse.csr_array, scale: np.ndarray, target: Target) -> np.ndarray:
+    """Return each gene's mean in each class less that in the other cells; for a number, its slope per deviation."""
+    weight = target.cell_weights(0)
+    if target.family == "gaussian":
+        centred = target.values - weight @ target.values
+        return (matrix.T @ (scale * weight * centred / np.sqrt(weight @ centred**2)))[:, None]
+    sums, share = _sums_by(target.codes, scale * weight, matrix).T, np.bincount(target.codes, weight)
+    return sums / share - (sums.sum(axis=1, keepdims=True) - sums) / (1 - share)
 
-    matrix, scale = scaling.apply(sample.matrix)
-    mean = means(matrix, scale)
-    linear_mean = means(with_values(matrix, unlogged(matrix.data)), 1.0) if sample.units == "log" else 0 * mean
+
+def _sums_by(codes: np.ndarray, weight: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+    members = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+    rows = as_rows(matrix)
+    return np.array([weighted_column_sums(rows, cells, [weight[cells]], matrix.shape[1])[0] for cells in members])
+
+
+def _background(
+    scaling: Scaling, matrix: sparse.csr_array, scale: np.ndarray, sample: Sample, reference: Reference
+) -> Background:
+    counted, weight, everyone = scaling.counted, sample.target.cell_weights(0), np.zeros(len(scale), int)
+    mean = _sums_by(everyone, scale * weight, matrix)[0, counted]
+    linear_mean = 0 * mean
+    if sample.units == "log":
+        linear_mean = _sums_by(everyone, weight, with_values(matrix, unlogged(matrix.data)))[0, counted]
     if scaling.linear_total:  # The stored means must add up to the very total that training used.
         linear_mean *= scaling.linear_total / linear_mean.sum()
+    strata, shown = strata_of(sample.target), with_values(matrix, (matrix.data > 0).astype(np.float32))
+    rates = _sums_by(strata, 1 / np.bincount(strata)[strata], shown)[:, counted]
+    detection = Detection(reference.detected[counted], np.quantile(rates, _LEAST_SHOWING, axis=0, method="lower"))
     renormalise = bool(scaling.linear_total)
-    return Background(genes[scaling.counted], mean, linear_mean, sample.units, scaling.depth_total, renormalise)
+    same_totals = renormalise or (reference.same_totals and bool(counted.all()))
+    return Background(
+        reference.genes[counted],
+        mean,
+        linear_mean,
+        sample.units,
+        scaling.depth_total,
+        renormalise,
+        same_totals,
+        detection,
+    )
 
 
 def class_results(paths: Paths, step: int, final: dict[int, Solution]) -> list[ClassResult]:
     """Return each class's path, with the final solution in place of the rough one."""
-    job, n_steps = paths.job, len(next(iter(paths.of_class.values())).alphas)
+    job, n_steps = paths.job, paths.n_steps
     steps = [{code: path.solutions[k].point for code, path in paths.of_class.items()} for k in range(n_steps)]
     steps[step] = {code: solution.point for code, solution in final.items()}
     steps = [job.by_class(points) for points in steps]
@@ -56,6 +104,6 @@ def class_results(paths: Paths, step: int, final: dict[int, Solution]) -> list[C
         matrix = sparse.csr_array(
             (np.concatenate(coefs), np.concatenate(genes), pointers), (n_steps, job.design.n_genes)
         )
-        fitted = code if code in final else 1
+        fitted = code if code in final else FITTED_OF_TWO
         results.append(ClassResult(paths.of_class[fitted].alphas, matrix, np.array(intercepts), *final[fitted][1:]))
     return results

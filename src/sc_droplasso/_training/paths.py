@@ -16,7 +16,7 @@ from sc_droplasso._solver.problem import Objective, Point, Solution
 from sc_droplasso._solver.solve import solve_path
 from sc_droplasso._threads import Result, threaded
 from sc_droplasso._training.options import Options
-from sc_droplasso._training.target import Target
+from sc_droplasso._training.target import FITTED_OF_TWO, Target
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,18 @@ class Job:
             k for k in self.target.fitted_classes(self.objective.positive) if regression or 0 < mass[k] < mass.sum()
         ]
 
+    @property
+    def unfitted(self) -> np.ndarray:
+        """For each class, whether it gets no model."""
+        unfitted = np.ones(len(self.target.classes), bool)
+        unfitted[slice(None) if self.is_mirrored and self.codes else self.codes] = False
+        return unfitted
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether two classes are fitted as one problem."""
+        return self.target.is_mirrored(self.objective.positive)
+
     def cells(self, code: int) -> Cells:
         """Return one class's problem."""
         return Cells(self.design, self.target.response(code, self.balanced, self.target.class_mass()), self.objective)
@@ -49,15 +61,16 @@ class Job:
 
     def by_class(self, points: dict[int, Point]) -> dict[int, Point]:
         """Add the mirror image, where two classes were fitted as one."""
-        if 1 in points and self.target.fitted_classes(self.objective.positive) == [1]:
-            return {0: Point(points[1].genes, -points[1].coef, -points[1].intercept), 1: points[1]}
-        return points
+        if not self.is_mirrored or not points:
+            return points
+        genes, coef, intercept = points[FITTED_OF_TWO]
+        return {1 - FITTED_OF_TWO: Point(genes, -coef, -intercept), **points}
 
     def linear(self, points: dict[int, Point]) -> Linear:
-        """Gather the classes' models. A class that could not be fitted has a NaN intercept."""
+        """Gather the classes' models. Those of the `unfitted` classes are zero."""
         points, n_classes = self.by_class(points), len(self.target.classes)
         genes = np.unique(np.concatenate([np.empty(0, np.int64), *(point.genes for point in points.values())]))
-        coef, intercept = np.zeros((len(genes), n_classes)), np.full(n_classes, np.nan)
+        coef, intercept = np.zeros((len(genes), n_classes)), np.zeros(n_classes)
         for code, point in points.items():
             coef[:, code], intercept[code] = point.on(genes).coef, point.intercept
         return Linear(self.scaling, genes, coef, intercept)
@@ -76,6 +89,11 @@ class Paths(NamedTuple):
 
     job: Job
     of_class: dict[int, ClassPath]
+
+    @property
+    def n_steps(self) -> int:
+        """The number of alphas."""
+        return len(next(iter(self.of_class.values())).alphas)
 
     def at(self, step: int) -> Linear:
         """Return the model at one step of the paths."""

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._model.calibration import Calibration
-from sc_droplasso._model.model import Model
-from sc_droplasso._model.scoring import Scored
+from sc_droplasso._model.classifier import Predictions
+from sc_droplasso._model.model import Model, in_order
 
 
 class ClassResult(NamedTuple):
@@ -41,7 +40,7 @@ class Fit:
 
     model: Model
     columns: np.ndarray  # Where the model's genes stand in the matrix
-    scored: Scored
+    predictions: Predictions
     classes: list[ClassResult]
     candidate: int
     step: int
@@ -53,17 +52,14 @@ class Fit:
         """Return the same fit with its classes in the user's order and colours."""
         model, cv = self.model, self.cv
         order = np.array([model.classes.index(name) for name in classes])
-        mixing, offset = model._calibration
         if cv is not None and model.family == "binomial":
             calls = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.calls, nan=-1).astype(int)]
             cv = cv._replace(calls=calls, class_loss=cv.class_loss[:, :, order])
-        model = dataclasses.replace(
-            model,
-            classes=classes,
-            coef=model.coef[:, order],
-            intercept=model.intercept[order],
-            _calibration=Calibration(mixing[np.ix_(order, order)], offset[order]),
-            _colors=colors,
+        scores, logits, *_ = self.predictions
+        return dataclasses.replace(
+            self,
+            model=dataclasses.replace(in_order(model, order), _colors=colors),
+            predictions=self.predictions._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
+            classes=[self.classes[k] for k in order],
+            cv=cv,
         )
-        scored = self.scored._replace(scores=self.scored.scores[:, order])
-        return dataclasses.replace(self, model=model, scored=scored, classes=[self.classes[k] for k in order], cv=cv)

@@ -1,4 +1,4 @@
-"""The first pass over the data: check every value, and bring a sample of the cells into memory."""
+"""Bringing the training cells, or a part of them, into memory."""
 
 import functools
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Source, collect
-from sc_droplasso._model.scoring import Linear, Scored
-from sc_droplasso._model.units import Units
+from sc_droplasso._inspection.units import Units
+from sc_droplasso._kernels.values import row_sums
 from sc_droplasso._training.folds import strata_of
 from sc_droplasso._training.target import Target
 
@@ -23,26 +23,24 @@ class Sample(NamedTuple):
     median_total: float  # Over all training cells
 
 
-def draw_sample(source: Source, target: Target, size: int, seed: int) -> Sample:
+def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int) -> Sample:
     """Read the matrix once."""
     rows, mass = _choose(target, size, seed)
 
-    def plan(chunk: slice) -> functools.partial[tuple[Scored, sparse.csr_array]]:
+    def plan(chunk: slice) -> functools.partial[tuple[np.ndarray, sparse.csr_array]]:
         first, last = np.searchsorted(rows, [chunk.start, chunk.stop])
-        return functools.partial(_read, chunk.start, rows[first:last] - chunk.start)
+        return functools.partial(_read, rows[first:last] - chunk.start)
 
-    parts, pieces = zip(*collect(source, plan, "Reading"), strict=True)
-    scored = Scored.stack(parts)
-    totals = scored.totals[(target.mass > 0) & (scored.totals > 0)]
+    sums, pieces = zip(*collect(source, plan, "Reading"), strict=True)
+    totals = np.concatenate(sums)
+    totals = totals[(target.mass > 0) & (totals > 0)]
     matrix = pieces[0] if len(pieces) == 1 else sparse.vstack(pieces, format="csr")
     median_total = float(np.median(totals)) if len(totals) else 0.0
-    units = scored.survey.units if scored.survey.n_filled else "log"
     return Sample(rows, matrix, target.take(rows)._replace(mass=mass), units, median_total)
 
 
-def _read(first_row: int, rows: np.ndarray, chunk: sparse.csr_array) -> tuple[Scored, sparse.csr_array]:
-    scored = Linear.empty(np.ones(chunk.shape[1], bool)).score(chunk, first_row)
-    return scored, chunk if len(rows) == chunk.shape[0] else chunk[rows]
+def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
+    return row_sums(chunk), chunk if len(rows) == chunk.shape[0] else chunk[rows]
 
 
 def _choose(target: Target, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

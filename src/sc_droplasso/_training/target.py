@@ -6,6 +6,9 @@ import numpy as np
 
 from sc_droplasso._solver.problem import Family, Response
 
+# Of two classes, this one is fitted, and the other is its mirror image.
+FITTED_OF_TWO = 1
+
 
 class Target(NamedTuple):
     """Each cell's label or value."""
@@ -37,9 +40,13 @@ class Target(NamedTuple):
         weight = self.mass / np.maximum(self.class_mass(), 1e-300)[self.codes] ** power
         return weight / weight.sum()
 
+    def is_mirrored(self, positive: bool) -> bool:
+        """Tell whether one fit serves two classes, as it does unless weights must be positive."""
+        return len(self.classes) == 2 and not positive
+
     def fitted_classes(self, positive: bool) -> list[int]:
-        """Return the classes that need a fit. Of two, one mirrors the other, unless weights must be positive."""
-        return [1] if len(self.classes) == 2 and not positive else list(range(len(self.classes)))
+        """Return the classes that need a fit."""
+        return [FITTED_OF_TWO] if self.is_mirrored(positive) else list(range(len(self.classes)))
 
     def response(self, code: int, balanced: bool, class_mass: np.ndarray) -> Response:
         """Return these cells' part of a problem whose classes have the sizes `class_mass` in all."""

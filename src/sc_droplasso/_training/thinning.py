@@ -11,20 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._inspection.counts import recover_counts
+from sc_droplasso._inspection.units import IN_WORDS
 from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._kernels.values import log_normalised, row_sums, unlogged, with_values, without_zeros
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH
-from sc_droplasso._model.units import IN_WORDS
 from sc_droplasso._training.sample import Sample
 
 # Without `min_depth`, validation goes down to a tenth of the median depth, or to a poor droplet if that is less.
 _VALIDATION_SHARE, _POOR_DROPLET = 0.1, 500
 _SHARE_OF_CELLS_WITH_COUNTS = 0.95
-# A cell's smallest value is taken for a count of 1, then 2, and so on.
-_LARGEST_SMALLEST_COUNT = 5
-_MEAN_ROUNDING, _DEEPEST_CELL = 0.02, 1e8
 
 
 class Thinning(NamedTuple):
@@ -39,7 +37,7 @@ class Thinning(NamedTuple):
         """Return a copy for each depth, in the units of `matrix`. A cell that is shallower stays as it is."""
         linear = with_values(matrix, unlogged(matrix.data)) if self.logged else matrix
         totals = row_sums(linear)
-        counts, depth = _recover(linear) if counts is None else (counts, row_sums(counts))
+        counts, depth = recover_counts(linear) if counts is None else (counts, row_sums(counts))
         copies = []
         for number, wanted in enumerate(self.depths):
             rate, kept = wanted / np.maximum(depth, wanted), np.empty_like(counts.data)
@@ -62,7 +60,7 @@ def plan_thinning(
 
     matrix, logged = sample.matrix, sample.units == "log"
     if counts is None:
-        depth = _recover(with_values(matrix, unlogged(matrix.data)) if logged else matrix)[1]
+        depth = recover_counts(with_values(matrix, unlogged(matrix.data)) if logged else matrix)[1]
     else:
         depth = row_sums(counts)
     if np.sum(depth > 0) <= _SHARE_OF_CELLS_WITH_COUNTS * np.sum(row_sums(matrix) > 0):
@@ -78,33 +76,6 @@ def plan_thinning(
     floor = min_depth or min(_VALIDATION_SHARE * median, _POOR_DROPLET)
     keys = np.array([zlib.crc32(name.encode()) for name in genes], np.uint64)
     return Thinning((math.sqrt(max(median, floor) * floor), floor), logged, keys, seed)
-
-
-def _recover(linear: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return whole counts in proportion to the values, and each cell's depth. Where there are none, it is 0."""
-    counts, depth = linear.data.copy(), np.zeros(linear.shape[0])
-    _recover_rows(as_rows(linear), counts, depth)
-    return with_values(linear, counts), depth
-
-
-@kernel
-def _recover_rows(rows: Rows, counts: np.ndarray, depth: np.ndarray) -> None:
-    for i in range(len(depth)):
-        first, last = rows.start[i], rows.start[i + 1]
-        smallest, n_values = math.inf, 0
-        for entry in range(first, last):
-            if rows.value[entry] > 0:
-                smallest, n_values = min(smallest, rows.value[entry]), n_values + 1
-        for smallest_count in range(1, _LARGEST_SMALLEST_COUNT + 1):
-            unit, rounding, total = smallest_count / smallest, 0.0, 0.0
-            for entry in range(first, last):
-                count = rows.value[entry] * unit
-                rounding, total = rounding + abs(count - np.rint(count)), total + np.rint(count)
-            if rounding < _MEAN_ROUNDING * n_values and total < _DEEPEST_CELL:
-                for entry in range(first, last):
-                    counts[entry] = np.rint(rows.value[entry] * unit)
-                depth[i] = total
-                break
 
 
 @inlined

@@ -5,19 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._chunks.source import Source
-from sc_droplasso._model.calibration import Calibration
+from sc_droplasso._inspection.units import IN_WORDS
+from sc_droplasso._kernels.values import only_columns
+from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
-from sc_droplasso._model.units import IN_WORDS
-from sc_droplasso._report import logger, warn
+from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import warn_unconverged
 from sc_droplasso._training import folds as folding
 from sc_droplasso._training.assembly import build_model, class_results
-from sc_droplasso._training.cross_validation import Choice, cross_validate
+from sc_droplasso._training.cross_validation import cross_validate, take_last_step
 from sc_droplasso._training.final_fit import AllCells
+from sc_droplasso._training.intake import Reference
 from sc_droplasso._training.options import Options
-from sc_droplasso._training.out_of_fold import score_all
+from sc_droplasso._training.out_of_fold import predict_all
+from sc_droplasso._training.profiling import Profiler
 from sc_droplasso._training.result import CrossValidation, Fit
 from sc_droplasso._training.sample import Sample, draw_sample
 from sc_droplasso._training.target import Target
@@ -31,8 +33,7 @@ _SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS = 20_000, 100
 class Data(NamedTuple):
     """What is trained on."""
 
-    source: Source
-    genes: np.ndarray
+    reference: Reference
     target: Target
     groups: np.ndarray | None  # Cells of one group stay in one fold.
     counts: sparse.csr_array | None
@@ -40,41 +41,47 @@ class Data(NamedTuple):
 
 def train(data: Data, options: Options) -> Fit:
     """Choose a model on a sample in memory, finish it on all cells, and score them."""
-    folds = _folds(data, options)
-    sample = draw_sample(data.source, data.target, _sample_size(data, options), options.seed)
+    reference, folds = data.reference, _folds(data, options)
+    source = reference.source
+    sample = draw_sample(source, reference.units, data.target, _sample_size(data, options), options.seed)
     scaling = _scaling(sample, options)
-    counts = None if data.counts is None else data.counts[sample.rows]
+    counts = None if data.counts is None else only_columns(data.counts[sample.rows], ~reference.left_out)
     wants_copies = options.cross_validates or options.min_depth is not None
-    thinning = plan_thinning(sample, counts, data.genes, options.min_depth, options.seed) if wants_copies else None
+    thinning = plan_thinning(sample, counts, reference.genes, options.min_depth, options.seed) if wants_copies else None
     views = [sample.matrix, *(thinning.copies(sample.matrix, counts) if thinning else [])]
 
-    trainer = Trainer(sample, views if options.min_depth else views[:1], scaling, options)
+    trainer, profiler = Trainer(sample, views if options.min_depth else views[:1], scaling, options), None
+    if data.target.family == "binomial":
+        profiler = Profiler(sample.matrix, sample.target, sample.units, np.isfinite(options.penalty))
     if options.cross_validates:
-        held_out = HeldOut.split(sample.target, folds[sample.rows], views, folds.max() + 1)
-        choice = cross_validate(trainer.jobs, held_out, trainer.fit, options)
-        del held_out
+        choice = cross_validate(
+            trainer.jobs, HeldOut(sample.target, folds[sample.rows], views), profiler, trainer.fit, options
+        )
     else:
-        (paths,) = trainer.fit(trainer.jobs)
-        choice = Choice(paths, len(options.grid.below(1.0)) - 1, Calibration.plain(len(data.target.classes)))
+        choice = take_last_step(trainer.fit(trainer.jobs)[0], views, profiler, options.n_jobs)
     del views  # The passes over all cells need the room.
 
     all_cells = None
-    if not data.source.in_memory or len(sample.rows) < np.count_nonzero(data.target.mass):
-        all_cells = AllCells(data.source, data.target, thinning if options.min_depth else None, data.counts)
+    if not source.in_memory or len(sample.rows) < np.count_nonzero(data.target.mass):
+        all_cells = AllCells(source, data.target, thinning if options.min_depth else None, data.counts)
     paths, final, n_passes = trainer.finish(choice, all_cells)
     warn_unconverged([*final.values(), *paths.solutions()])
 
     linear = paths.job.linear({code: solution.point for code, solution in final.items()})
-    scored, calls = score_all(data.source, linear, choice.fold_models, folds)
+    profiles = None if profiler is None else profiler.learn(linear.scaling.counted)
+    model = build_model(linear, choice.calibration, profiles, sample, reference)
+    column, background = np.flatnonzero(linear.scaling.counted), model._background
+    as_query = background.scaling(column, source.shape[1], renormalise=background.renormalise, from_log=True)
+    predictions, calls = predict_all(source, Classifier.over(model, column, as_query), choice.fold_models, folds)
     cv = None
     if options.cross_validates:
-        loss, error, class_loss = (np.array(values) for values in zip(*choice.curves, strict=True))
+        loss, error, class_loss, _ = (np.array(values) for values in zip(*choice.curves, strict=True))
         depths = thinning.depths if thinning else ()
         cv = CrossValidation(loss, error, class_loss, np.array(choice.n_genes), len(choice.fold_models), depths, calls)
     return Fit(
-        model=build_model(linear, choice.calibration, sample, data.genes),
+        model=model,
         columns=linear.columns,
-        scored=scored,
+        predictions=predictions,
         classes=class_results(paths, choice.step, final),
         candidate=choice.candidate,
         step=choice.step,
@@ -106,14 +113,10 @@ def _sample_size(data: Data, options: Options) -> int:
 
 
 def _scaling(sample: Sample, options: Options) -> Scaling:
-    """Say what is odd about the values, and decide on depth correction."""
-    n_genes, holds = sample.matrix.shape[1], f"The matrix holds {IN_WORDS[sample.units]}."
-    if sample.units == "scaled":
-        if options.depth_correction:
-            raise ValueError(f"{holds} `depth_correction=True` needs values that are not negative.")
-        warn(f"{holds} Dropout is meant for log-normalised values: pass `use_raw=True` or `layer=` if you kept them.")
-    elif sample.units != "log":
-        warn(f"{holds} Normalise it first for a better model: `sc.pp.normalize_total`, then `sc.pp.log1p`.")
+    """Decide on depth correction."""
+    n_genes = sample.matrix.shape[1]
+    if sample.units == "scaled" and options.depth_correction:
+        raise ValueError(f"The matrix holds {IN_WORDS['scaled']}. `depth_correction=True` needs values that are not.")
     correct = options.depth_correction
     if correct is None:
         correct = sample.units != "scaled" and n_genes >= FEWEST_GENES_FOR_DEPTH

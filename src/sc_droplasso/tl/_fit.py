@@ -1,24 +1,14 @@
 """`tl.fit`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from sc_droplasso import _checks
-from sc_droplasso._anndata import frames, slots
-from sc_droplasso._anndata.fit_record import fit_slots
-from sc_droplasso._anndata.labels import read_groups, read_labels
-from sc_droplasso._anndata.matrix import read_counts, read_matrix
-from sc_droplasso._anndata.options import read_options
-from sc_droplasso._anndata.tables import class_scores
-from sc_droplasso._model.model import Model
-from sc_droplasso._report import listing, logger, warn
+from sc_droplasso._anndata.fitting import run_fit
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
-from sc_droplasso._threads import serial_blas
-from sc_droplasso._training.train import Data, train
 
 
 def fit(
@@ -50,6 +40,7 @@ def fit(
     solver: Literal["exact", "sgd"] | ExactSolver | SGDSolver = "exact",
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    safe_names: bool = False,
     key_added: str = "droplasso",
     copy: bool = False,
 ) -> AnnData | None:
@@ -117,6 +108,8 @@ def fit(
         The seed of the folds, the subsample and the thinning.
     n_jobs
         Threads; by default all usable cores. The result does not depend on it.
+    safe_names
+        Name the score columns with letters, digits and `_.-` only, as SpatialData needs to save a table.
     key_added
         The prefix of every slot. A refit replaces the slots of the last one.
     copy
@@ -145,43 +138,4 @@ def fit(
     >>> adata.varm["droplasso_coef"].shape
     (765, 10)
     """
-    given = {name: value for name, value in locals().items() if name != "adata"}
-    frames.check_anndata(adata)
-    slots.check_destination(adata, key_added, copy, (key, cv_groups))
-    obs, n_threads = frames.in_memory(adata.obs), _checks.n_jobs(n_jobs)
-    matrix = read_matrix(adata, layer, use_raw, gene_symbols, n_threads)
-    labels = read_labels(adata, obs, key, family, mask_obs, groups)
-    options = read_options(given, matrix, labels.target, n_threads)
-    donors, counts = read_groups(obs, cv_groups, labels.target), read_counts(adata, counts_layer, matrix)
-
-    with matrix.naming_bad_values(), serial_blas():
-        result = train(Data(matrix.source, matrix.genes, labels.target, donors, counts), options)
-        result = result.in_order(labels.order, labels.colors)
-        results = fit_slots(result, labels, matrix, adata.var_names, given, options)
-    _summarise(result.model, results.entry)
-
-    adata = adata.copy() if copy else adata
-    slots.write(adata, results)
-    return adata if copy else None
-
-
-def _summarise(model: Model, entry: Mapping[str, Any]) -> None:
-    """Say what came of the fit. It comes before the writing, because a warning may be set to raise."""
-    cause = (
-        "no gene predicts the labels better than chance"
-        if "cv" in entry
-        else "`alpha` is too large, or there is no signal"
-    )
-    if not len(model.genes):
-        warn(f"The model has no genes, only intercepts: {cause}.")
-    elif empty := [name for name, weights in zip(model.classes, model.coef.T, strict=True) if not weights.any()]:
-        warn(f"These classes have no genes, only an intercept: {listing(empty)}. A smaller `alpha` may give them some.")
-
-    subject = f"{len(model.classes):,} classes" if model.family == "binomial" else repr(model.classes[0])
-    line = f"Fitted {subject} with {len(model.genes):,} genes."
-    if "confusion" in (cv := entry.get("cv", {})):
-        accuracy, f1 = np.trace(cv["confusion"]) / cv["confusion"].sum(), class_scores(cv["confusion"])["f1"].mean()
-        line += f" Out of fold: accuracy {accuracy:.3f}, macro-F1 {f1:.3f}."
-    elif cv:
-        line += f" Out of fold: R2 {cv['r2']:.3f}."
-    logger.info(line)
+    return run_fit(adata, {name: value for name, value in locals().items() if name != "adata"})

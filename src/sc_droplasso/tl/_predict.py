@@ -1,39 +1,55 @@
 """`tl.predict`."""
 
+from collections.abc import Mapping
 from os import PathLike
+from typing import Any
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames, slots
-from sc_droplasso._anndata.annotation import annotate
+from sc_droplasso._anndata.annotation import Labelling, annotate
+from sc_droplasso._anndata.hierarchy import read_hierarchy
 from sc_droplasso._anndata.matrix import read_matrix
+from sc_droplasso._anndata.pairs import read_pairs
+from sc_droplasso._anndata.reading_query import classify
 from sc_droplasso._anndata.stored import read_reference
-from sc_droplasso._model.matching import match_genes
-from sc_droplasso._model.model import Model
-from sc_droplasso._model.prediction import score_query
+from sc_droplasso._model import adaptation
+from sc_droplasso._model.classifier import Predictions, lost_weight
+from sc_droplasso._model.model import Model, class_memory
+from sc_droplasso._model.prediction import report_missing_genes
 from sc_droplasso._model.record import text_array
+from sc_droplasso._report import warn
 from sc_droplasso._threads import serial_blas
+
+# Fewer cells than this say nothing of a query as a whole.
+_FEWEST_FOR_VERDICT = 10
 
 
 def predict(
     query: AnnData,
     reference: AnnData | Model | str | PathLike[str],
     *,
+    adapt: bool = False,
+    min_confidence: float | None = None,
+    parents: Mapping[str, str] | pd.DataFrame | str | PathLike[str] | None = None,
+    reject_novel: bool = False,
+    vote_by: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = False,
     gene_symbols: str | None = None,
-    min_confidence: float | None = None,
-    vote_by: str | None = None,
+    gene_map: Mapping[Any, Any] | pd.DataFrame | str | PathLike[str] | None = None,
     n_jobs: int | None = None,
+    safe_names: bool = False,
     key_added: str = "droplasso",
     copy: bool = False,
 ) -> AnnData | None:
     """Annotate cells with a fitted model.
 
-    Genes are matched by name, and the remaining genes of a class stand in for its missing ones. Against a
-    log-normalised reference, raw counts and other normalisation targets are converted for scoring. Scaled values
-    against unscaled ones, and logs against counts, are refused.
+    Genes are matched by name, and a query with few of them is labelled from those that it has. Raw counts, other
+    normalisations and other logarithms are converted for scoring. A call that fails changes nothing.
 
     Parameters
     ----------
@@ -42,18 +58,32 @@ def predict(
     reference
         A fitted AnnData, a :class:`~sc_droplasso.Model`, or a model file. Of several fits in one AnnData,
         that under `key_added` is used.
+    adapt
+        Let the query's own clusters correct the labels, and average the novelty over similar cells. Use it for cells
+        from another lab, platform or species. Without it, a cell's result does not depend on its neighbours.
+    min_confidence
+        Label cells below this probability `"Unassigned"`.
+    parents
+        Each class's parent, and each parent's, as a mapping, a table of two columns or its file. A cell below
+        `min_confidence` gets the nearest ancestor whose classes reach it together.
+    reject_novel
+        Label novel cells `"Unassigned"`.
+    vote_by
+        A column of `obs` with clusters, each of which gets its commonest label.
     layer
         Use this layer in place of `X`.
     use_raw
         Use `raw.X`.
     gene_symbols
         A column of `var` to take the genes' names from.
-    min_confidence
-        Call cells below this probability `"Unassigned"`. Cells with none of the model's genes always are.
-    vote_by
-        A column of `obs` with clusters, each of which gets its commonest label.
+    gene_map
+        The reference's name for each gene of the query, such as its ortholog: a mapping, a table of two columns or
+        its file. Genes that map to one name have their counts added. A gene that maps to several of the model's is left
+        out, unless one has its own name. Genes that are not listed keep their names.
     n_jobs
         Threads; by default all usable cores.
+    safe_names
+        Name the score columns with letters, digits and `_.-` only, as SpatialData needs to save a table.
     key_added
         The prefix of every slot.
     copy
@@ -64,13 +94,18 @@ def predict(
     `None`, or the copy. With the default `key_added`, these slots are written:
 
     `obs["droplasso_label"]`, `obs["droplasso_confidence"]`, `obsm["droplasso_proba"]`
-        The call, its probability, and the probabilities of all classes.
+        The label, its probability, and the probabilities of all classes (see :func:`~sc_droplasso.get.probabilities`).
+    `obs["droplasso_novelty"]`, `obs["droplasso_novel"]`
+        How unlike its nearest class the cell is, and whether that is above 1, as for a type that the reference lacks.
+    `obs["droplasso_n_genes"]`
+        How many genes of the signature the cell shows.
     `obs["droplasso_score_<class>"]`
-        Each class's linear score. Regression has only `obs["droplasso_score"]`.
+        Each class's DropLasso score. Regression has `obs["droplasso_score"]`, and no labels.
     `obs["droplasso_vote"]`
         With `vote_by`, the label of the cell's cluster.
     `uns["droplasso"]["prediction"]`
-        The `classes`, the `missing_genes`, and the share of each class's weight on them (`lost_weight`).
+        The `classes`, the signature's `missing_genes`, the share of each class's weight on them (`lost_weight`), and
+        the pairs of classes that the other genes cannot tell apart (`indistinguishable`).
 
     Examples
     --------
@@ -82,23 +117,62 @@ def predict(
     frames.check_anndata(query, "query")
     slots.check_destination(query, key_added, copy, (vote_by,))
     model = read_reference(reference, key_added)
-    if model.family == "gaussian" and (min_confidence is not None or vote_by is not None):
-        raise ValueError("`min_confidence` and `vote_by` need classes, but this model is a regression.")
-    threshold = 0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1)
-    clusters = None
-    if vote_by is not None:
-        clusters = frames.as_names(frames.column(frames.in_memory(query.obs), vote_by, "vote_by", "obs"))[0]
+    rules = _labelling(query, model, min_confidence, parents, reject_novel, vote_by, safe_names)
+    memory = class_memory(model, "`adapt=True`") if _checks.flag("adapt", adapt) else None
+    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map")
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
-    match = match_genes(model, matrix.genes, matrix.other_gene_names)
 
-    with matrix.naming_bad_values(), serial_blas():
-        results = annotate(model, score_query(model, matrix.source, match.column), key_added, threshold, clusters)
+    classified = classify(model, matrix, pairs)
+    with serial_blas():
+        close_pairs = report_missing_genes(model, classified.column)
+        predictions = classified.predictions
+        if memory is not None:
+            predictions = adaptation.adapt(memory.profiles, classified, model._background.seen)
+    _warn_if_mostly_novel(predictions)
+    results = annotate(model, predictions, key_added, rules)
+    read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     results.entry["prediction"] = {
         "classes": text_array(model.classes),
-        "missing_genes": text_array(match.missing),
-        "lost_weight": match.lost_weight,
+        "missing_genes": text_array(model.genes[classified.column[model._signature] < 0]),
+        "lost_weight": lost_weight(model, classified.column),
+        "indistinguishable": text_array(model.classes)[close_pairs],
+        "adapt": bool(adapt),
+        "read_with": {name: value for name, value in read_with.items() if value is not None}
+        | ({"gene_map": np.array(pairs, object)} if pairs else {}),
     }
 
     query = query.copy() if copy else query
     slots.write(query, results, keep_fit=True)
     return query if copy else None
+
+
+def _labelling(
+    query: AnnData, model: Model, min_confidence: Any, parents: Any, reject_novel: Any, vote_by: Any, safe_names: Any
+) -> Labelling:
+    if model.family == "gaussian" and any(option is not None for option in (min_confidence, parents, vote_by)):
+        raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
+    if parents is not None and min_confidence is None:
+        raise ValueError(
+            "`parents` applies to cells below `min_confidence`. Pass that too, such as `min_confidence=0.9`."
+        )
+    if _checks.flag("reject_novel", reject_novel):
+        class_memory(model, "`reject_novel=True`")
+    clusters = None
+    if vote_by is not None:
+        clusters = frames.as_names(frames.column(frames.in_memory(query.obs), vote_by, "vote_by", "obs"))[0]
+    return Labelling(
+        min_confidence=0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1),
+        reject_novel=bool(reject_novel),
+        hierarchy=None if parents is None else read_hierarchy(parents, model.classes),
+        clusters=clusters,
+        safe_names=_checks.flag("safe_names", safe_names),
+    )
+
+
+def _warn_if_mostly_novel(predictions: Predictions) -> None:
+    novel = predictions.novelty[~predictions.blank] > 1
+    if len(novel) >= _FEWEST_FOR_VERDICT and novel.mean() > 0.5:
+        warn(
+            f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "
+            "their labels should not be trusted. Is the model for another tissue?"
+        )

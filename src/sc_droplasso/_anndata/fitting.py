@@ -1,0 +1,71 @@
+"""A whole fit on an AnnData, for `tl.fit` and for the command."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata import features, frames, slots
+from sc_droplasso._anndata.fit_record import fit_slots
+from sc_droplasso._anndata.labels import read_groups, read_labels
+from sc_droplasso._anndata.matrix import read_counts, read_matrix
+from sc_droplasso._anndata.options import read_options
+from sc_droplasso._anndata.tables import class_scores
+from sc_droplasso._model.model import Model
+from sc_droplasso._report import listing, logger, warn
+from sc_droplasso._threads import serial_blas
+from sc_droplasso._training.intake import take_in
+from sc_droplasso._training.train import Data, train
+
+
+def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False) -> AnnData | None:
+    """Fit with all the arguments of `tl.fit`. With `normalise`, counts are log-normalised as they are read."""
+    frames.check_anndata(adata)
+    slots.check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"]))
+    _checks.flag("safe_names", given["safe_names"])
+    obs, n_threads = frames.in_memory(adata.obs), _checks.n_jobs(given["n_jobs"])
+    matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
+    labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
+    options = read_options(given, matrix, labels.target, n_threads)
+    donors = read_groups(obs, given["cv_groups"], labels.target)
+    counts = read_counts(adata, given["counts_layer"], matrix)
+    features.warn_of_names(matrix)
+    not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(options.penalty))
+
+    with matrix.naming_bad_values(), serial_blas():
+        reference = take_in(matrix.source, matrix.genes, labels.target, matrix.hints, not_genes, normalise)
+        options = dataclasses.replace(options, penalty=np.where(reference.left_out, np.inf, options.penalty))
+        result = train(Data(reference, labels.target, donors, counts), options).in_order(labels.order, labels.colors)
+        results = fit_slots(result, labels, matrix, adata.var_names, given, options)
+    if given["mask_var"] is None:
+        features.warn_of_non_genes(result.model.genes)
+    _summarise(result.model, results.entry)
+
+    adata = adata.copy() if given["copy"] else adata
+    slots.write(adata, results)
+    return adata if given["copy"] else None
+
+
+def _summarise(model: Model, entry: Mapping[str, Any]) -> None:
+    """Say what came of the fit. It comes before the writing, because a warning may be set to raise."""
+    cause = (
+        "no gene predicts the labels better than chance"
+        if "cv" in entry
+        else "`alpha` is too large, or there is no signal"
+    )
+    if not len(model.genes):
+        warn(f"The model has no genes, only intercepts: {cause}.")
+    elif empty := [name for name, weights in zip(model.classes, model.coef.T, strict=True) if not weights.any()]:
+        warn(f"These classes have no genes, only an intercept: {listing(empty)}. A smaller `alpha` may give them some.")
+
+    subject = f"{len(model.classes):,} classes" if model.family == "binomial" else repr(model.classes[0])
+    line = f"Fitted {subject} with {len(model.genes):,} genes."
+    if "confusion" in (cv := entry.get("cv", {})):
+        accuracy, f1 = np.trace(cv["confusion"]) / cv["confusion"].sum(), class_scores(cv["confusion"])["f1"].mean()
+        line += f" Out of fold: accuracy {accuracy:.3f}, macro-F1 {f1:.3f}."
+    elif cv:
+        line += f" Out of fold: R2 {cv['r2']:.3f}."
+    logger.info(line)

@@ -1,0 +1,55 @@
+"""The plain description of a matrix, from which fit, predict and the command all decide."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._inspection import conversion as steps
+from sc_droplasso._inspection.conversion import Conversion, convert
+from sc_droplasso._inspection.reading_values import SAME_TOTALS, Detour, Hints, read_values, unevenness
+from sc_droplasso._inspection.survey import Survey
+from sc_droplasso._inspection.units import Units
+from sc_droplasso._kernels.values import row_sums
+
+
+class Description(NamedTuple):
+    """A matrix as it is after `conversion`, which leads to natural logarithms wherever it holds logarithms."""
+
+    units: Units
+    detour: Detour | None  # What the stored values are instead
+    conversion: Conversion
+    total: float  # A typical cell's sum over all its genes, before any logarithm
+    same_totals: bool  # Whether all cells have that sum
+    n_cells: int  # That are not empty
+    detected: np.ndarray  # For each column that was surveyed, the cells that show it
+    sample: sparse.csr_array
+    sample_rows: np.ndarray
+
+    def linear_sample(self) -> sparse.csr_array:
+        """Return the sample without its logarithm."""
+        return steps.undo_log(self.sample) if self.units == "log" else self.sample
+
+
+def describe(survey: Survey, hints: Hints) -> Description:
+    """Describe a surveyed matrix."""
+    units, detour, conversion = read_values(survey, hints)
+    sample = steps.tidy(convert(conversion, survey.sample))
+    totals = row_sums(steps.undo_log(sample) if units == "log" else sample)
+    total = float(np.median(totals)) if len(totals) else 0.0
+    same_totals = unevenness(totals) < SAME_TOTALS
+    return Description(
+        units, detour, conversion, total, same_totals, survey.n_cells, survey.detected, sample, survey.sample_rows
+    )
+
+
+DETOUR_IN_WORDS: dict[Detour, str] = {
+    "base 2": "logarithms to base 2",
+    "base 10": "logarithms to base 10",
+    "base in uns": "logarithms to the base in uns['log1p']",
+    "probably base 2": "values too large for natural logarithms, which are taken for logarithms to base 2",
+    "logged twice": "values that were logged, or normalised and logged, twice",
+    "scaled": "scaled values, which `var['std']` lets us undo except where they were clipped",
+    "mixed": "raw counts in some cells and log-normalised values in others",
+    "by gene": "counts that were normalised by gene (such as CLR) and not by cell",
+}

@@ -1,0 +1,138 @@
+"""Genes that were not measured but are stored as zeros, as after an outer join or the padding of a panel.
+
+Biology and shallow sequencing make a common gene rare. Only a gap in the data makes it vanish altogether while the
+genes of its rank stay common. So the sign is many exact zeros, and few near zeros, among genes that every class has.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._kernels.values import detection_counts, row_sums
+
+# A gene that this many cells should show does not vanish by chance.
+_SURE_CELLS = 12
+_LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9])
+_WITNESSES, _FEWEST_IN_BATCH, _MOST_BATCHES = 300, 15, 8
+_FEWEST_GENES = 8
+
+
+class Gap(NamedTuple):
+    """Genes that some cells lack."""
+
+    genes: np.ndarray  # A mask of columns
+    witnesses: np.ndarray | None = None  # It is in the cells that show none of these columns; None for all others.
+    share_of_cells: float = 1.0
+
+
+def gaps_in_query(sample: sparse.csr_array, detected: np.ndarray, usual: np.ndarray, shared: np.ndarray) -> list[Gap]:
+    """Return a gap for each batch that has one, and last, that of all other cells, which may be empty.
+
+    `usual` is the share of cells that show each column in the reference's classes that show it least.
+    """
+
+    def zero_filled(counts: np.ndarray) -> np.ndarray:
+        return shared & _zero_filled(counts, _expected(counts, usual), usual)
+
+    gaps, rest = [], np.ones(sample.shape[0], bool)
+    for cells, witnesses, genes in _batches(sample, usual, lambda cells: zero_filled(detection_counts(sample[cells]))):
+        gaps.append(Gap(genes, witnesses, float(cells.mean())))
+        rest &= ~cells
+    counts = detection_counts(sample[rest]) if gaps else detected
+    return [*gaps, Gap(zero_filled(counts), None, float(rest.mean()) if gaps else 1.0)]
+
+
+def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap]:
+    """Return the genes that a batch lacks while other cells of the same classes show them."""
+    n_cells, counts = sample.shape[0], detection_counts(sample)
+    level = np.where(counts >= 0.1 * n_cells, sample.sum(axis=0) / np.maximum(counts, 1), 0)
+    shown = sample.sign()
+
+    def zero_filled(cells: np.ndarray) -> np.ndarray:
+        inside, outside = (np.bincount(classes[part], minlength=classes.max() + 1) for part in (cells, ~cells))
+        weight = np.where(
+            cells, 0, (inside / np.maximum(outside, 1) * (outside >= np.maximum(5, 0.1 * inside)))[classes]
+        )
+        expected, found = shown.T @ weight, detection_counts(sample[cells])
+        if weight.sum() < cells.sum() / 2:  # These cells are a class, not a batch.
+            return np.zeros(len(found), bool)
+        usual = expected / weight.sum()
+        return (counts > 0) & _zero_filled(found, _expected(found, usual), usual)
+
+    return [
+        Gap(genes, witnesses, float(cells.mean())) for cells, witnesses, genes in _batches(sample, level, zero_filled)
+    ]
+
+
+def gap_of_cells(gaps: list[Gap], chunk: sparse.csr_array) -> np.ndarray:
+    """Return the number of each cell's gap."""
+    numbers = np.full(chunk.shape[0], len(gaps) - 1)
+    for number, gap in reversed(list(enumerate(gaps[:-1]))):
+        numbers[row_sums(chunk, gap.witnesses) == 0] = number
+    return numbers
+
+
+def _expected(counts: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Return the cells that should show each gene, judging by the genes of its level that were measured."""
+    level = np.searchsorted(_LEVELS, usual, "right")
+    typical = np.zeros(len(_LEVELS) + 1)
+    for number in range(1, len(typical)):
+        measured = counts[(level == number) & (counts > 0)]
+        typical[number] = max(typical[number - 1], np.median(measured) if len(measured) >= 3 else 0)
+    return typical[level]
+
+
+def _zero_filled(counts: np.ndarray, expected: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    zero = counts == 0
+    nearly_zero = ~zero & (counts <= np.maximum(0.02 * expected, np.minimum(0.15 * expected, 3)))
+    for least in (0.0, 0.45, 0.75):  # Between platforms, only the commonest genes are reliable.
+        sure = (expected >= _SURE_CELLS) & (usual >= least)
+        if np.sum(sure & zero) >= 3 + 2 * np.sum(sure & nearly_zero):
+            # If ordinary genes are gone too, then so are markers, whose zeros cannot be told from true ones.
+            ordinary = (expected >= 5) & (usual < 0.45)
+            return zero if np.sum(ordinary & zero) > 10 + 0.1 * ordinary.sum() else sure & zero
+    return np.zeros(len(counts), bool)
+
+
+def _batches(
+    sample: sparse.csr_array, rank: np.ndarray, zero_filled: Callable[[np.ndarray], np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the cells, witnesses and missing genes of each set of cells that lacks common genes together."""
+    columns = np.argsort(-rank, kind="stable")[: min(_WITNESSES, np.count_nonzero(rank))]
+    shown, rest = sample[:, columns].toarray() > 0, np.ones(sample.shape[0], bool)
+    for _ in range(_MOST_BATCHES):
+        for absent in _absent_together(shown[rest]):
+            cells = rest & ~shown[:, absent].any(axis=1)
+            if _FEWEST_IN_BATCH <= cells.sum() < rest.sum() and (genes := zero_filled(cells))[columns].any():
+                witnesses = np.zeros(len(rank), bool)
+                witnesses[columns] = genes[columns]
+                yield cells, witnesses, genes
+                rest &= ~cells
+                break
+        else:
+            return
+
+
+def _absent_together(shown: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield a few sets of genes that are common in some cells and all absent from others."""
+    absent = (~shown).astype(np.float32)
+    both, n_absent = absent.T @ absent, absent.sum(axis=0)
+    # By rows: how often each gene is shown in the cells that lack that row's gene, and in the cells that have it.
+    without = 1 - both / np.maximum(n_absent, 1)[:, None]
+    with_it = 1 - (n_absent - both) / np.maximum(len(shown) - n_absent, 1)[:, None]
+    together = (without < 0.3 * with_it) & (with_it > 0.4) & (n_absent >= _FEWEST_IN_BATCH)[:, None]
+    evidence = np.sum(together * (with_it - without), axis=1)
+    for seed in np.argsort(-evidence, kind="stable")[:3]:
+        if evidence[seed] < 4:
+            return
+        # Cells that are picked for their zeros prove nothing by them. In a true gap, hardly a cell shows just a few of
+        # these genes, and hardly a gene is merely rare in those cells.
+        cells = shown[:, together[seed]].mean(axis=1) <= 0.15
+        genes = together[seed] & (shown[cells].sum(axis=0) <= 0.01 * cells.sum())
+        if (
+            genes.sum() >= max(_FEWEST_GENES, 0.8 * together[seed].sum())
+            and shown[cells][:, genes].any(axis=1).mean() <= 0.02
+        ):
+            yield genes

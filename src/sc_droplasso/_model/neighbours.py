@@ -1,0 +1,53 @@
+"""Averaging a value over similar cells, in time and memory that grow with the cells and not with their square."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sc_droplasso._kernels.jit import kernel
+
+_NEIGHBOURS, _ROUNDS = 15, 3
+# In a small query, a cell has one neighbour for this many cells.
+_CELLS_PER_NEIGHBOUR = 10
+CELLS_FOR_FULL_POOLING = _NEIGHBOURS * _CELLS_PER_NEIGHBOUR
+# Up to this many cells are all compared. More are first split into parts of at most the second number.
+_ALL_AT_ONCE, _PART = 4000, 1000
+
+
+def pooled(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Average each cell's value a few times over its nearest cells, itself included. Positions have length 1."""
+    result, n_neighbours = values.copy(), min(_NEIGHBOURS, len(values) // _CELLS_PER_NEIGHBOUR)
+    if n_neighbours < 2:
+        return result
+    for cells in _parts(positions, np.arange(len(values)), _ALL_AT_ONCE):
+        part, nearest = positions[cells], np.zeros((len(cells), n_neighbours), np.int32)
+        _largest(part @ np.ascontiguousarray(part.T), nearest, np.empty(n_neighbours, np.float32))
+        for _ in range(_ROUNDS):
+            result[cells] = result[cells][nearest].mean(axis=1)
+    return result
+
+
+def _parts(positions: np.ndarray, cells: np.ndarray, most: int) -> Iterator[np.ndarray]:
+    """Halve the cells along their main axis, again and again."""
+    if len(cells) <= most:
+        yield cells
+        return
+    some = positions[cells[:: len(cells) // 500]].astype(np.float64)
+    axis = np.linalg.eigh(np.cov(some.T).reshape(some.shape[1], -1))[1][:, -1].astype(np.float32)
+    order = np.argpartition(positions[cells] @ axis, len(cells) // 2)
+    for half in np.array_split(order, 2):
+        yield from _parts(positions, cells[half], _PART)
+
+
+@kernel
+def _largest(closeness: np.ndarray, nearest: np.ndarray, best: np.ndarray) -> None:
+    """Find the columns of each row's largest values. `best` is scratch, kept in rising order."""
+    for i in range(len(nearest)):
+        best[:] = -np.inf
+        for j in range(closeness.shape[1]):
+            if closeness[i, j] > best[0]:
+                place = 0
+                while place + 1 < len(best) and best[place + 1] < closeness[i, j]:
+                    best[place], nearest[i, place] = best[place + 1], nearest[i, place + 1]
+                    place += 1
+                best[place], nearest[i, place] = closeness[i, j], j

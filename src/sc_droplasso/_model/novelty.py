@@ -1,0 +1,119 @@
+"""How strange a cell is for the class that it was given.
+
+A cell of a type that the reference lacks has two signs: it lacks markers of its nearest class, and it has strong genes
+that no class has. The markers are set against what a cell of that class would show at the same depth, so a shallow
+cell is not strange. All three measures are shares, which a platform's gain on single genes moves little.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.rows import Rows, as_rows
+from sc_droplasso._model.profiles import Profiles
+
+# Cells of known types from other labs mostly stay below this.
+USUAL_LIMIT = 1.5
+_DETECTION_WEIGHT, _AMOUNT_WEIGHT, _UNEXPLAINED_WEIGHT = 1.0, 0.5, 3.5
+# Keeps the logarithm of a share finite
+_LEAST_SHARE = 0.05
+# A root is explained up to this many times the highest profile, plus the cell's mean root.
+_EXPLAINED = 2.0
+# Expected molecules of a gene whose profile is 1, and the levels at which genes are pooled
+_DEPTHS, _LEVELS = np.geomspace(1e-5, 1e3, 48), np.geomspace(1e-3, 1e3, 120)
+
+
+class _Tables(NamedTuple):
+    slot: np.ndarray  # Each column's place in the others, or -1
+    of_class: np.ndarray  # Classes by genes by (profile, weight as a marker, weight of its amount)
+    explained: np.ndarray
+    total: float  # Of the profiles, to which cells are scaled
+
+
+class Expected(NamedTuple):
+    """For cells of each class (rows) at rising depths."""
+
+    coverage: np.ndarray  # The detected genes, weighted by the profile. It tells the depth.
+    detection: np.ndarray  # The same, weighted as markers
+    amount: np.ndarray  # The markers' share of the roots
+    evidence: np.ndarray  # The squared ratio of `detection` to its noise
+
+
+class Strangeness(NamedTuple):
+    """The profiles, laid over the columns of one matrix."""
+
+    tables: _Tables
+    expected: Expected
+
+    @classmethod
+    def over(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "Strangeness":
+        """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
+        genes, slot = np.flatnonzero(column >= 0), np.full(n_columns, -1, np.int32)
+        slot[column[genes]] = np.arange(len(genes))
+        mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes].astype(np.float32)
+        of_class, total = np.empty((*mean.shape, 3), np.float32), mean.sum(axis=0)
+        for profile, out in zip(mean, of_class, strict=True):
+            excess = np.maximum(profile - (total - profile) / (len(mean) - 1), 0)
+            specificity = excess / (profile + 1e-9)
+            marker = (excess / noise) ** 2 * specificity * specificity * specificity
+            out[:, 0], out[:, 1], out[:, 2] = profile, marker, marker / (profile + noise)
+        tables = _Tables(slot, of_class, _EXPLAINED * mean.max(axis=0), float(total.sum(dtype=np.float64)) / len(mean))
+        return cls(tables, Expected(*np.stack([_expected(table) for table in of_class], axis=1)))
+
+    def measure(self, roots: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
+        """Return about 0 for a cell like its class, and more for a stranger."""
+        found = np.zeros((len(classes), 4))
+        _sum_rows(as_rows(roots), classes, self.tables, found)
+        coverage, detection, amount, unexplained = found.T
+        expected = np.empty((3, len(classes)))
+        for code in np.unique(classes):
+            cells = np.flatnonzero(classes == code)
+            for curve, out in zip(self.expected[1:], expected, strict=True):
+                out[cells] = np.interp(coverage[cells], self.expected.coverage[code], curve[code])
+        # The absence of markers counts only as far as some were to be expected.
+        trust = expected[2] / (expected[2] + 1)
+        shares = 1 + trust * (np.array([detection, amount]) / np.maximum(expected[:2], 1e-30) - 1)
+        lacking = -np.log(_LEAST_SHARE + (1 - _LEAST_SHARE) * shares)
+        return _DETECTION_WEIGHT * lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained)
+
+
+def _expected(table: np.ndarray) -> np.ndarray:
+    """Return the fields of `Expected` for Poisson counts whose means are in proportion to the squared profile."""
+    profile, marker, amount = table[table[:, 0] > 0].T
+    step = np.log(_LEVELS[1] / _LEVELS[0])
+    level = np.clip(np.rint(np.log(profile / _LEVELS[0]) / step), 0, len(_LEVELS) - 1).astype(np.intp)
+
+    def pooled(weight: np.ndarray | None) -> np.ndarray:
+        return np.bincount(level, weight, len(_LEVELS))
+
+    molecules = np.outer(_DEPTHS, _LEVELS**2)
+    shown, root = -np.expm1(-molecules), molecules / np.sqrt(1 + molecules)
+    detection, variance = shown @ pooled(marker), (shown * (1 - shown)) @ pooled(marker * marker)
+    share = root @ pooled(amount) / np.maximum(root @ pooled(None), 1e-300)
+    return np.array(
+        [shown @ pooled(profile), detection, share, detection**2 / (variance + 1e-4 * detection**2 + 1e-300)]
+    )
+
+
+@kernel
+def _sum_rows(rows: Rows, classes: np.ndarray, tables: _Tables, out: np.ndarray) -> None:
+    for i in range(len(classes)):
+        table = tables.of_class[classes[i]]
+        coverage = detection = amount = total = squares = n_shown = unexplained = 0.0
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            slot, x = tables.slot[rows.column[entry]], np.float64(rows.value[entry])
+            if slot >= 0 and x > 0:
+                gene = np.uint32(slot)
+                coverage, detection = coverage + table[gene, 0], detection + table[gene, 1]
+                amount, total, squares, n_shown = amount + table[gene, 2] * x, total + x, squares + x * x, n_shown + 1
+        if not total * tables.total > 0:
+            continue
+        usual, scale = total / n_shown, total / tables.total
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            slot = tables.slot[rows.column[entry]]
+            if slot >= 0:
+                excess = max(rows.value[entry] - usual - scale * tables.explained[np.uint32(slot)], 0.0)
+                unexplained += excess * excess
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = coverage, detection, amount / total, unexplained / squares

@@ -1,0 +1,88 @@
+"""The first look at a reference: what its values are, what must be converted or left out, and what to say of it."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._chunks.source import Source
+from sc_droplasso._inspection import conversion as steps
+from sc_droplasso._inspection.conversion import ConvertedSource
+from sc_droplasso._inspection.description import DETOUR_IN_WORDS, Description, describe
+from sc_droplasso._inspection.reading_values import SAME_TOTALS, Hints, unevenness
+from sc_droplasso._inspection.survey import survey_matrix
+from sc_droplasso._inspection.units import IN_WORDS, UNLOGGED, Units
+from sc_droplasso._inspection.unmeasured import gaps_in_reference
+from sc_droplasso._kernels.values import only_columns, row_sums
+from sc_droplasso._report import listing, logger, warn
+from sc_droplasso._training.folds import strata_of
+from sc_droplasso._training.target import Target
+
+TARGET_SUM = 10_000
+
+
+class Reference(NamedTuple):
+    """A matrix as it is trained on."""
+
+    source: Source
+    genes: np.ndarray
+    units: Units
+    same_totals: bool
+    detected: np.ndarray  # The share of all cells that show each gene
+    left_out: np.ndarray  # Features that the conversion sets to zero
+
+
+def take_in(
+    source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool
+) -> Reference:
+    """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
+    survey = survey_matrix(source, np.ones(len(genes), bool))
+    found = describe(survey, hints)
+    units, conversion, same_totals = found.units, found.conversion, found.same_totals
+    _remark(found, normalise)
+    left_out = not_genes | _unmeasured(found, target, genes)
+    if left_out.any():
+        conversion = (*conversion, functools.partial(only_columns, kept=~left_out))
+        totals = row_sums(found.linear_sample(), ~left_out)
+        if units == "log" and same_totals and unevenness(totals) >= SAME_TOTALS:  # They had a share in the totals.
+            conversion = (*conversion, steps.undo_log, functools.partial(steps.log_normalise, found.total))
+    if normalise and units in UNLOGGED:
+        units, same_totals, conversion = "log", True, (*conversion, functools.partial(steps.log_normalise, TARGET_SUM))
+    detected = np.where(left_out, 0, found.detected / max(found.n_cells, 1))
+    return Reference(ConvertedSource(source, conversion), genes, units, same_totals, detected, left_out)
+
+
+def _remark(found: Description, normalise: bool) -> None:
+    holds = f"The matrix holds {IN_WORDS[found.units] if found.detour is None else DETOUR_IN_WORDS[found.detour]}."
+    if found.detour in ("base 2", "base 10", "base in uns"):
+        logger.info(f"{holds} They are converted to natural logarithms, to which the weights apply.")
+    elif found.detour == "by gene":
+        warn(f"{holds} The model will not suit other data. Use `sc.pp.normalize_total`, then `sc.pp.log1p`.")
+    elif found.detour is not None:
+        warn(
+            f"{holds} They are converted to log-normalised values, to which the weights apply. If you kept such "
+            "values, pass `use_raw=True` or `layer=`."
+        )
+    elif found.units == "scaled":
+        warn(f"{holds} Dropout is meant for log-normalised values: pass `use_raw=True` or `layer=` if you kept them.")
+    elif found.units in UNLOGGED and normalise:
+        logger.info(
+            f"The reference holds {IN_WORDS[found.units]}. They are normalised to {TARGET_SUM:,} per cell, then log1p."
+        )
+    elif found.units in UNLOGGED:
+        warn(f"{holds} Normalise it first for a better model: `sc.pp.normalize_total`, then `sc.pp.log1p`.")
+
+
+def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.ndarray:
+    """Return the genes that one batch lacks. Their zeros would teach the model the batch."""
+    missing, used = np.zeros(len(genes), bool), target.mass[found.sample_rows] > 0
+    if found.units == "scaled" or not used.any():
+        return missing
+    for gap in gaps_in_reference(found.sample[used], strata_of(target.take(found.sample_rows[used]))):
+        commonest = genes[gap.genes][np.argsort(-found.detected[gap.genes])]
+        warn(
+            f"{gap.genes.sum():,} genes are zero in about {gap.share_of_cells:.0%} of the cells, as if one batch had "
+            f"not measured them and an outer join filled them in: {listing(commonest, 4)}. They are left out."
+        )
+        missing |= gap.genes
+    return missing

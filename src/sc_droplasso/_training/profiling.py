@@ -1,0 +1,141 @@
+"""Learning the class profiles, and trying them on held-out cells."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.extmath import randomized_svd
+
+from sc_droplasso._inspection.units import Units
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
+from sc_droplasso._kernels.values import row_sums, scale_to
+from sc_droplasso._model.novelty import Strangeness
+from sc_droplasso._model.profiles import Profiles, roots
+from sc_droplasso._model.similarity import Similarity, most_telling
+from sc_droplasso._threads import threaded
+from sc_droplasso._training.target import Target
+
+_N_FACTORS, _CELLS_FOR_FACTORS = 20, 3000
+# With fewer cells to a factor, the factors would be those cells.
+_CELLS_PER_FACTOR = 4
+# The profile of a class of one cell would be that cell, so it keeps only this many genes, and at most this share.
+_GENES_OF_ONE_CELL, _SHARE_OF_ONE_CELL = 50, 0.1
+
+
+class HeldOutProfiles(NamedTuple):
+    """What profiles that had not seen them say of the cells. Arrays are views by cells."""
+
+    similarity: np.ndarray  # And by classes
+    n_detected: np.ndarray
+    strangeness: np.ndarray
+    of_fold: list[Similarity]
+
+
+class Profiler:
+    """Learns profiles from parts of one sample."""
+
+    def __init__(self, matrix: sparse.csr_array, target: Target, units: Units, usable: np.ndarray) -> None:
+        self.target, self.units, self.usable = target, units, usable
+        self.roots = roots(matrix, units)
+
+    def learn(self, counted: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
+        """Return the profiles of the counted genes. A class that these cells lack is taken from all cells."""
+        codes, n_classes = self.target.codes, len(self.target.classes)
+        if cells is not None:
+            cells = cells | (np.bincount(codes[cells], minlength=n_classes) == 0)[codes]
+        rows = np.arange(len(codes)) if cells is None else np.flatnonzero(cells)
+        matrix = self.roots if counted.all() else self.roots[:, counted]
+        scale, size = scale_to(matrix.shape[1], row_sums(matrix)), np.bincount(codes[rows], minlength=n_classes)
+
+        mean, squares = np.zeros((n_classes, matrix.shape[1])), np.zeros(matrix.shape[1])
+        share = np.where(size > 1, 1 / np.maximum(size - 1, 1), 0) / max(np.sum(size > 1), 1)
+        _add_moments(as_rows(matrix), rows, scale, codes, share, mean, squares)
+        mean /= size[:, None]
+        variance = np.maximum(squares - np.einsum("k,kg,kg->g", share * size, mean, mean), 0)
+        profiles = Profiles(mean.astype(np.float32), variance, np.empty((0, len(variance))), self.usable[counted])
+        factors = _factors(matrix, rows[size[codes[rows]] > 1], scale, codes, profiles)
+        _hide_single_cells(profiles.mean, size)
+        return profiles._replace(factors=factors.astype(np.float32))
+
+    def hold_out(
+        self, views: Sequence[sparse.csr_array], folds: np.ndarray, counted: Sequence[np.ndarray], n_jobs: int
+    ) -> HeldOutProfiles:
+        """Learn profiles without each fold, on that fold's genes, and try them on it."""
+        shape = len(views), len(folds)
+        similarity = np.empty((*shape, len(self.target.classes)), np.float32)
+        n_detected, strangeness = np.empty(shape), np.empty(shape)
+
+        def try_fold(fold: int) -> Similarity:
+            held = folds == fold
+            profiles, column = self.learn(counted[fold], ~held), np.flatnonzero(counted[fold])
+            # A gene that no training cell shows is left out, as it is for a query.
+            column = np.where(profiles.mean.any(axis=0), column, -1)
+            comparison, meter = (
+                Similarity.over(profiles, column),
+                Strangeness.over(profiles, column, len(counted[fold])),
+            )
+            for number, view in enumerate(views):
+                cells = roots(view[held], self.units)
+                found, n_detected[number, held] = comparison.measure(cells)
+                similarity[number, held], strangeness[number, held] = found, meter.measure(cells, found.argmax(axis=1))
+            return comparison
+
+        return HeldOutProfiles(
+            similarity, n_detected, strangeness, list(threaded(try_fold, range(len(counted)), n_jobs))
+        )
+
+
+def _factors(
+    matrix: sparse.csr_array, rows: np.ndarray, scale: np.ndarray, codes: np.ndarray, profiles: Profiles
+) -> np.ndarray:
+    """Find the main components of the cells around their profiles on the telling genes; extend them to all."""
+    between, n_genes = profiles.between, matrix.shape[1]
+    noise = profiles.noise(between)
+    genes = most_telling(between, noise, profiles.usable)
+    rows = rows[np.argsort(codes[rows], kind="stable")][:: len(rows) // _CELLS_FOR_FACTORS + 1]
+    codes, scale = codes[rows], scale[rows]
+    size = np.bincount(codes, minlength=len(profiles.mean))
+    n_factors = min(_N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _CELLS_PER_FACTOR, len(genes))
+    if n_factors < 1:
+        return np.empty((0, n_genes))
+    new_column = np.full(n_genes, -1, np.int32)
+    new_column[genes] = np.arange(len(genes))
+    start, column, value = take(as_rows(matrix), rows, scale, new_column, len(genes), np.float32)
+    residuals = sparse.csr_array(
+        (value, column.view(np.int32), start.view(np.int64)), (len(rows), len(genes))
+    ).toarray()
+    weight = 1 / np.sqrt(size[codes] * np.count_nonzero(size))  # Classes weigh alike.
+    residuals -= profiles.mean[:, genes][codes]
+    residuals *= weight[:, None].astype(np.float32)
+    residuals /= noise[genes].astype(np.float32)
+    loadings = randomized_svd(residuals, n_factors, n_iter=2, random_state=0, transpose=False)[0].T * weight
+    sums = np.array(weighted_column_sums(as_rows(matrix), rows, list(loadings * scale), n_genes))
+    return sums - np.array([np.bincount(codes, each, len(size)) for each in loadings]) @ profiles.mean
+
+
+def _hide_single_cells(mean: np.ndarray, size: np.ndarray) -> None:
+    others = mean[size > 1].mean(axis=0) if np.any(size > 1) else mean.mean(axis=0)
+    for code in np.flatnonzero(size == 1):
+        n_kept = max(1, int(min(_GENES_OF_ONE_CELL, _SHARE_OF_ONE_CELL * mean.shape[1])))
+        ordinary = np.argsort(others - mean[code], kind="stable")[n_kept:]
+        mean[code, ordinary] = others[ordinary]
+
+
+@kernel
+def _add_moments(
+    rows: Rows,
+    cells: np.ndarray,
+    scale: np.ndarray,
+    codes: np.ndarray,
+    share: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for i in cells:
+        of_class, weight = sums[codes[i]], share[codes[i]]
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            x = scale[i] * rows.value[entry]
+            of_class[rows.column[entry]] += x
+            squares[rows.column[entry]] += weight * x * x

@@ -1,0 +1,132 @@
+"""Two small softmax regressions: weights for a few sets of logits, and a layer on the scores.
+
+Arrays are classes by cells, because numpy is slow along a short last axis.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize, nnls
+
+from sc_droplasso._threads import checkpoint
+
+# On weights of logits of unit spread. It keeps them finite, and apart where two sets say the same.
+_WEIGHT_RIDGE = 1e-4
+# Larger problems are worked in float32.
+_FLOAT64_VALUES = 30_000
+
+
+class Labelled(NamedTuple):
+    """The cells of a regression."""
+
+    codes: np.ndarray
+    weight: np.ndarray  # Sums to 1
+
+    def take(self, cells: np.ndarray) -> "Labelled":
+        """Return some of them."""
+        return Labelled(self.codes[cells], self.weight[cells] / self.weight[cells].sum())
+
+
+def by_class(values: np.ndarray) -> np.ndarray:
+    """Turn an array whose last axis is the classes into classes by cells."""
+    dtype = np.float64 if values.size <= _FLOAT64_VALUES else np.float32
+    return np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T, dtype)
+
+
+def log_losses(logits: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return each cell's log-loss, and turn `logits` into probabilities."""
+    logits -= logits.max(axis=0)
+    own = logits[codes, np.arange(len(codes))]
+    total = np.exp(logits, out=logits).sum(axis=0)
+    logits /= total
+    return np.log(total) - own
+
+
+def weighted_sum(sets: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """Add up sets of logits."""
+    total = sets[0] * float(weights[0])
+    for logits, weight in zip(sets[1:], weights[1:], strict=True):
+        total += logits * float(weight)
+    return total
+
+
+def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray | None = None) -> np.ndarray:
+    """Return the weights, none below 0, at which the sum of the sets has the least log-loss. By Newton's method.
+
+    The labels are smoothed by one cell's worth, so that the weights stay moderate where no cell is called wrongly.
+    """
+    codes, weight = cells
+    sets = [logits - logits.mean(axis=0) for logits in sets]
+    spread = np.array([max(float(np.sqrt(np.vdot(logits, logits) / logits.size)), 1e-3) for logits in sets])
+    ridge = _WEIGHT_RIDGE * spread**2
+    smoothed = np.array([weight @ logits[codes, np.arange(len(codes))] for logits in sets]) / (len(codes) + 2)
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        chances = weighted_sum(sets, point)
+        return weight @ log_losses(chances, codes) + smoothed @ point + ridge @ point**2 / 2, chances
+
+    point = 1 / spread / len(sets) if start is None else start
+    loss, chances = evaluate(point)
+    for _ in range(30):
+        weighted = [chances * logits for logits in sets]
+        means = np.array([product.sum(axis=0) for product in weighted], np.float64)
+        gradient = means @ weight - smoothed * (len(codes) + 1) + ridge * point
+        second = np.zeros((len(sets),) * 2)
+        for row, column in zip(*np.triu_indices(len(sets)), strict=True):
+            second[row, column] = second[column, row] = np.einsum("kn,kn->n", weighted[row], sets[column]) @ weight
+        hessian = second - (means * weight) @ means.T
+        root = np.linalg.cholesky(hessian + np.diag(ridge + 1e-5 * second.diagonal())).T
+        step = nnls(root, root @ point - np.linalg.solve(root.T, gradient))[0] - point
+        if -gradient @ step < 1e-4 * loss:
+            return point + step
+        for share in (1, 0.3, 0.1, 0.01):
+            if (found := evaluate(point + share * step))[0] < loss:
+                point, (loss, chances) = point + share * step, found
+                break
+        else:
+            break
+    return point
+
+
+def fit_layer(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, effort: int) -> np.ndarray:
+    """Return the matrix that turns scores, with a last row of ones, into the logits of least log-loss.
+
+    It is a multiple of the identity, which starts at `gain`, plus a matrix under a ridge on standardised scores.
+    """
+    (codes, weight), n_classes, dtype = cells, len(scores), scores.dtype
+    centre = scores @ weight.astype(dtype)
+    features = np.vstack([scores - centre[:, None], np.ones(len(codes), dtype)])
+    moments = (features * weight.astype(dtype)) @ features.T
+    spread = max(float(np.sqrt(moments.diagonal()[:-1].mean())), 0.01)
+    standardise = np.append(np.full(n_classes, 1 / spread), 1.0)
+    # The search runs in units in which the curvature is about 1 in every direction.
+    chances = gain * scores
+    log_losses(chances, codes)
+    bend = max(float(weight @ np.einsum("kn,kn->n", chances, 1 - chances)), 1e-3) / n_classes
+    values, vectors = np.linalg.eigh(bend * moments * np.outer(standardise, standardise))
+    unit = (vectors / np.sqrt(np.maximum(values, 0) + ridge)) @ vectors.T
+    plain, gain_unit = np.column_stack([np.eye(n_classes), centre]), 1 / (spread * np.sqrt(bend * n_classes))
+    own, weight = (codes, np.arange(len(codes))), weight.astype(dtype)
+
+    def layer(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        departure = parameters[1:].reshape(plain.shape) @ unit
+        return (gain + gain_unit * parameters[0]) * plain + departure * standardise, departure
+
+    def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        checkpoint()
+        matrix, departure = layer(parameters)
+        residual = matrix.astype(dtype) @ features
+        loss = float(weight @ log_losses(residual, codes))
+        residual[own] -= 1
+        residual *= weight
+        gradient = residual @ features.T
+        of_departure = (gradient * standardise + ridge * departure) @ unit
+        return loss + ridge * np.vdot(departure, departure) / 2, np.append(
+            gain_unit * np.vdot(gradient, plain), of_departure
+        )
+
+    options = {"maxiter": effort, "maxfun": 2 * effort, "ftol": 1e-9 if dtype == np.float64 else 1e-5, "maxcor": 6}
+    matrix = layer(minimize(objective, np.zeros(plain.size + 1), jac=True, method="L-BFGS-B", options=options).x)[0]
+    matrix[:, -1] -= matrix[:, :-1] @ centre
+    return matrix
