@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from support import QUICK, accuracy, coef, dense, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._training.calibrating import calibrate, fit_sharpness
 from sc_droplasso._training.folds import assign_folds
+from sc_droplasso._training.softmax_fits import Labelled, fit_layer, fit_weights
 from sc_droplasso._training.target import Target
 
 
@@ -68,21 +69,29 @@ def test_keep_prob_can_be_chosen_at_a_fixed_alpha(adata):
 
 
 @pytest.mark.parametrize("factor", [0.05, 1, 7])
-def test_sharpness_is_the_least_log_loss(factor):
-    rng = np.random.default_rng(0)
-    logits = 2 * rng.standard_normal((5000, 4))
-    codes = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
-    best = minimize_scalar(lambda s: -log_softmax(s * factor * logits, axis=1)[np.arange(5000), codes].mean()).x
-    assert fit_sharpness(factor * logits, codes, np.full(5000, 1 / 5000)) == pytest.approx(best, rel=0.01)
+def test_weights_are_the_least_log_loss_and_never_negative(factor):
+    rng, n_cells = np.random.default_rng(0), 5000
+    first, second = 2 * rng.standard_normal((2, 4, n_cells))
+    codes = np.argmax(first + 0.5 * second + rng.gumbel(size=first.shape), axis=0)
+    sets = [factor * first, second, -second - rng.standard_normal(first.shape)]
+
+    def loss(weights):
+        return -log_softmax(np.tensordot(weights, sets, 1), axis=0)[codes, np.arange(n_cells)].mean()
+
+    best = minimize(loss, [1 / factor, 0.5, 0], bounds=[(0, None)] * 3, tol=1e-12).x
+    found = fit_weights(sets, Labelled(codes, np.full(n_cells, 1 / n_cells)))
+    np.testing.assert_allclose(found * [factor, 1, 1], best * [factor, 1, 1], atol=0.01)
 
 
 def test_the_layer_finds_the_middle_of_a_gradient():
     rng, codes = np.random.default_rng(0), np.arange(900) % 3
     position = 3 * (codes - 1) + 0.7 * rng.standard_normal(900)
-    scores = np.column_stack([-position, np.full(900, -1.0), position])  # The middle class never has the top score.
-    proba = calibrate(scores[None], np.zeros((900, 3)), target_of(codes), True).probabilities(scores)
-    assert np.mean(proba.argmax(axis=1) == codes) > 0.93
-    assert log_loss(codes, proba) < log_loss(codes, softmax(scores, axis=1)) / 4
+    scores = np.array([-position, np.full(900, -1.0), position])  # The middle class never has the top score.
+    layer = fit_layer(scores, Labelled(codes, np.full(900, 1 / 900)), 1.0, 1e-5, 100)
+    proba = softmax(layer[:, :-1] @ scores + layer[:, -1:], axis=0).T
+    best = LogisticRegression(C=1e4).fit(position[:, None], codes).predict_proba(position[:, None])
+    assert log_loss(codes, proba) == pytest.approx(log_loss(codes, best), rel=0.03)
+    assert log_loss(codes, proba) < log_loss(codes, softmax(scores.T, axis=1)) / 4
 
 
 def test_confidence_is_calibrated_on_new_cells():

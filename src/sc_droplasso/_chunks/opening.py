@@ -57,7 +57,10 @@ def _sparse_rows(matrix: Any, rows: slice) -> sparse.csr_array:
     pointers = matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(pointers[0], pointers[-1])
     shape = (len(pointers) - 1, matrix.shape[1])
-    return sparse.csr_array((matrix.data[entries], matrix.indices[entries], pointers - pointers[0]), shape=shape)
+    chunk = sparse.csr_array(shape, dtype=matrix.dtype)  # The constructor would copy a small part of a large array.
+    chunk.data, chunk.indices = matrix.data[entries], matrix.indices[entries]
+    chunk.indptr = (pointers - pointers[0]).astype(chunk.indices.dtype)
+    return chunk
 
 
 def _even_chunks(n_cells: int, size: int) -> list[slice]:

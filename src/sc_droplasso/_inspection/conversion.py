@@ -85,7 +85,7 @@ def log_normalise(total: float, chunk: sparse.csr_array) -> sparse.csr_array:
 
 def log_normalise_counts(total: float, chunk: sparse.csr_array) -> sparse.csr_array:
     """Do that only in the cells that are not logged yet."""
-    raw = np.repeat(cell_values(chunk)[0].unlogged, np.diff(chunk.indptr))
+    raw = np.repeat(cell_values(chunk).unlogged, np.diff(chunk.indptr))
     return with_values(chunk, np.where(raw, log_normalised(chunk, total).data, chunk.data))
 
 

@@ -12,6 +12,8 @@ from sc_droplasso._inspection.survey import Survey
 from sc_droplasso._inspection.units import Units
 from sc_droplasso._kernels.values import row_sums
 
+_CELLS_FOR_TOTALS = 300
+
 
 class Description(NamedTuple):
     """A matrix as it is after `conversion`, which leads to natural logarithms wherever it holds logarithms."""
@@ -22,25 +24,31 @@ class Description(NamedTuple):
     total: float  # A typical cell's sum over all its genes, before any logarithm
     same_totals: bool  # Whether all cells have that sum
     n_cells: int  # That are not empty
-    detected: np.ndarray  # For each column that was surveyed, the cells that show it
     sample: sparse.csr_array
     sample_rows: np.ndarray
 
+    @property
+    def n_genes(self) -> int:
+        """The number of columns."""
+        return self.sample.shape[1]
+
     def linear_sample(self) -> sparse.csr_array:
-        """Return the sample without its logarithm."""
-        return steps.undo_log(self.sample) if self.units == "log" else self.sample
+        """Return part of the sample, without its logarithm."""
+        return _without_log(self.sample, self.units)
+
+
+def _without_log(sample: sparse.csr_array, units: Units) -> sparse.csr_array:
+    return steps.undo_log(sample[:_CELLS_FOR_TOTALS]) if units == "log" else sample[:_CELLS_FOR_TOTALS]
 
 
 def describe(survey: Survey, hints: Hints) -> Description:
     """Describe a surveyed matrix."""
     units, detour, conversion = read_values(survey, hints)
     sample = steps.tidy(convert(conversion, survey.sample))
-    totals = row_sums(steps.undo_log(sample) if units == "log" else sample)
+    totals = row_sums(_without_log(sample, units))
     total = float(np.median(totals)) if len(totals) else 0.0
     same_totals = unevenness(totals) < SAME_TOTALS
-    return Description(
-        units, detour, conversion, total, same_totals, survey.n_cells, survey.detected, sample, survey.sample_rows
-    )
+    return Description(units, detour, conversion, total, same_totals, survey.n_cells, sample, survey.sample_rows)
 
 
 DETOUR_IN_WORDS: dict[Detour, str] = {

@@ -79,7 +79,7 @@ def _not_centred(survey: Survey, sample: sparse.csr_array, hints: Hints) -> Read
     n_unlogged = survey.n_whole + survey.n_large
     if n_unlogged == survey.n_cells:
         return Reading(_kind_of_unlogged(sample) if survey.n_cells else "log")
-    cells = cell_values(sample)[0]
+    cells = cell_values(sample)
     doubtful = sample[~cells.unlogged][:_CELLS_TO_JUDGE]
     reading = _logarithms(doubtful, hints) if doubtful.shape[0] else Reading("linear")
     if reading is None:
@@ -101,7 +101,7 @@ def _normalise_counts_in_base(total: float, base: float, chunk: sparse.csr_array
 
 def _kind_of_unlogged(sample: sparse.csr_array) -> Units:
     """Counts may be fractional, after a correction for ambient RNA. Most are then still small, and totals differ."""
-    cells = cell_values(sample)[0]
+    cells = cell_values(sample)
     if cells.whole.mean() >= 0.25:
         return "counts"
     is_normalised = unevenness(cells.total) < SAME_TOTALS or rounding_of_counts(sample) < 0.02

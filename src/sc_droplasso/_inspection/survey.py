@@ -1,4 +1,4 @@
-"""One look at every cell: the range of its values, the genes that it shows, and a sample to study more closely.
+"""One look at every cell: the range of its values, and a sample to study more closely.
 
 A cell is drawn by a key that comes from its own values, so the sample does not depend on the order of the cells.
 """
@@ -14,10 +14,12 @@ from scipy import sparse
 from sc_droplasso._chunks.source import Source, collect
 from sc_droplasso._inspection.units import LARGEST_LOG
 from sc_droplasso._kernels.hashing import mix
-from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.lanes import WIDTH, larger, load, nearest_whole, store, zeros
 from sc_droplasso._kernels.rows import Rows, as_rows
+from sc_droplasso._kernels.values import detection_counts
 
-SAMPLE_SIZE = 2000
+_SAMPLE_SIZE = 2000
 
 
 class NonFiniteError(ValueError):
@@ -31,7 +33,6 @@ class Survey(NamedTuple):
     n_whole: int  # Cells that hold only whole numbers
     n_large: int  # Other cells with a value too large for a logarithm
     lowest: float
-    detected: np.ndarray  # For each column, the cells in which it is above 0
     sample: sparse.csr_array  # With all its columns
     sample_rows: np.ndarray
     sample_keys: np.ndarray
@@ -57,47 +58,54 @@ class CellValues(NamedTuple):
         return self.filled & (self.whole | (self.highest > LARGEST_LOG))
 
 
-def survey_matrix(source: Source, counted: np.ndarray) -> Survey:
-    """Read a matrix once."""
-    return joined(collect(source, lambda rows: surveyor(rows, source.shape[0], counted), "Checking"))
+def survey_reference(source: Source) -> tuple[Survey, np.ndarray]:
+    """Read a matrix once; return the survey of all its genes, and the number of cells that show each."""
+    n_cells, n_genes = source.shape
+
+    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Survey, np.ndarray]]:
+        return functools.partial(_with_counts, surveyor(rows, n_cells, np.ones(n_genes, bool)))
+
+    surveys, counts = zip(*collect(source, plan, "Checking"), strict=True)
+    return joined(surveys), functools.reduce(np.add, counts)
 
 
-def surveyor(
-    rows: slice, n_cells: int, counted: np.ndarray, sample_size: int = SAMPLE_SIZE
-) -> Callable[[sparse.csr_array], Survey]:
+def _with_counts(survey: Callable[[sparse.csr_array], Survey], chunk: sparse.csr_array) -> tuple[Survey, np.ndarray]:
+    return survey(chunk), detection_counts(chunk)
+
+
+def surveyor(rows: slice, n_cells: int, counted: np.ndarray) -> Callable[[sparse.csr_array], Survey]:
     """Return the work for one chunk, which offers twice its share of the sample."""
-    offered = 50 + math.ceil(2 * sample_size * (rows.stop - rows.start) / n_cells)
+    offered = 50 + math.ceil(2 * _SAMPLE_SIZE * (rows.stop - rows.start) / n_cells)
     return functools.partial(_survey_chunk, rows.start, counted, offered)
 
 
-def joined(parts: Sequence[Survey], sample_size: int = SAMPLE_SIZE) -> Survey:
+def joined(parts: Sequence[Survey]) -> Survey:
     """Return the survey of all the chunks."""
-    n_cells, n_whole, n_large, lowest, detected, samples, rows, keys = zip(*parts, strict=True)
-    drawn = np.unique(np.concatenate(keys), return_index=True)[1][:sample_size]
+    n_cells, n_whole, n_large, lowest, samples, rows, keys = zip(*parts, strict=True)
+    drawn = np.unique(np.concatenate(keys), return_index=True)[1][:_SAMPLE_SIZE]
     return Survey(
         sum(n_cells),
         sum(n_whole),
         sum(n_large),
         min(lowest),
-        functools.reduce(np.add, detected),
         sparse.vstack(samples, format="csr")[drawn],
         np.concatenate(rows)[drawn],
         np.concatenate(keys)[drawn],
     )
 
 
-def cell_values(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> tuple[CellValues, np.ndarray]:
-    """Return what each cell holds in the counted genes, and the number of cells that show each gene."""
+def cell_values(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> CellValues:
+    """Return what each cell holds in the counted genes."""
     n_cells, n_genes = matrix.shape
     total, lowest, highest = np.empty((3, n_cells))
     cells = CellValues(total, lowest, highest, np.empty(n_cells, bool), np.empty(n_cells, np.uint64))
-    detected = np.zeros(n_genes, np.int32)
-    _read_rows(as_rows(matrix), np.ones(n_genes, bool) if counted is None else counted, cells, detected)
-    return cells, detected
+    counted = np.empty(0, bool) if counted is None or counted.all() else counted
+    _read_rows(as_rows(matrix), counted, np.empty(n_genes + WIDTH), np.empty((5, WIDTH)), cells)
+    return cells
 
 
 def _survey_chunk(first_row: int, counted: np.ndarray, offered: int, chunk: sparse.csr_array) -> Survey:
-    cells, detected = cell_values(chunk, counted)
+    cells = cell_values(chunk, counted)
     if not np.isfinite(cells.total).all():
         row = int(np.argmin(np.isfinite(cells.total)))
         entries = slice(chunk.indptr[row], chunk.indptr[row + 1])
@@ -107,7 +115,7 @@ def _survey_chunk(first_row: int, counted: np.ndarray, offered: int, chunk: spar
     drawn = filled[np.unique(cells.key[filled], return_index=True)[1][:offered]]
     n_whole = int(cells.whole[filled].sum())
     n_large, lowest = int(cells.unlogged.sum()) - n_whole, float(cells.lowest.min(initial=0))
-    return Survey(len(filled), n_whole, n_large, lowest, detected, chunk[drawn], first_row + drawn, cells.key[drawn])
+    return Survey(len(filled), n_whole, n_large, lowest, chunk[drawn], first_row + drawn, cells.key[drawn])
 
 
 @inlined
@@ -116,16 +124,25 @@ def _bits(value: float) -> np.uint64:
     return np.uint64(np.float32(value).view(np.uint32))
 
 
-@kernel
-def _read_rows(rows: Rows, counted: np.ndarray, cells: CellValues, detected: np.ndarray) -> None:
+@allocating_kernel
+def _read_rows(rows: Rows, counted: np.ndarray, row: np.ndarray, sums: np.ndarray, cells: CellValues) -> None:
+    """Each cell is copied into `row`, to be read in lanes. An empty `counted` means all genes. `sums` is scratch."""
     for i in range(len(cells.total)):
-        total = squares = lowest = highest = 0.0
-        whole = True
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            gene, stored = rows.column[entry], np.float64(rows.value[entry])
-            x = stored if counted[gene] else 0.0
-            total, squares, whole = total + x, squares + x * x, whole & (x == np.rint(x))
-            lowest, highest = x if x < lowest else lowest, x if x > highest else highest
-            detected[gene] += x > 0
-        cells.total[i], cells.lowest[i], cells.highest[i], cells.whole[i] = total, lowest, highest, whole
-        cells.key[i] = mix(mix(_bits(total), _bits(squares)), _bits(highest))
+        values, columns = rows.value[rows.start[i] : rows.start[i + 1]], rows.column[rows.start[i] : rows.start[i + 1]]
+        for k in range(len(values)):
+            row[k] = values[k]
+        for k in range(len(values) if len(counted) else 0):
+            if not counted[columns[k]]:
+                row[k] = 0
+        store(row, len(values), 0.0)
+        total = squares = below = above = fraction = zeros(row)
+        for start in range(0, len(values), WIDTH):
+            x = load(row, start)
+            rest = x - nearest_whole(x)
+            total, squares, fraction = total + x, squares + x * x, fraction + rest * rest
+            below, above = larger(0.0 - x, below), larger(x, above)
+        for number, lanes in enumerate((total, squares, fraction, below, above)):
+            store(sums, WIDTH * number, lanes)
+        cells.total[i], cells.whole[i] = sums[0].sum(), sums[2].sum() == 0
+        cells.lowest[i], cells.highest[i] = -sums[3].max(), sums[4].max()
+        cells.key[i] = mix(mix(_bits(cells.total[i]), _bits(sums[1].sum())), _bits(cells.highest[i]))

@@ -4,6 +4,7 @@ Biology and shallow sequencing make a common gene rare. Only a gap in the data m
 genes of its rank stay common. So the sign is many exact zeros, and few near zeros, among genes that every class has.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ _SURE_CELLS = 12
 _LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9])
 _WITNESSES, _FEWEST_IN_BATCH, _MOST_BATCHES = 300, 15, 8
 _FEWEST_GENES = 8
+_NEVER_SILENT = re.compile(r"RP[LS]\d+[AXL]?$", re.IGNORECASE), re.compile(r"MT[-._](CO|ND|ATP|CY)", re.IGNORECASE)
 
 
 class Gap(NamedTuple):
@@ -27,7 +29,7 @@ class Gap(NamedTuple):
     share_of_cells: float = 1.0
 
 
-def gaps_in_query(sample: sparse.csr_array, detected: np.ndarray, usual: np.ndarray, shared: np.ndarray) -> list[Gap]:
+def gaps_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.ndarray) -> list[Gap]:
     """Return a gap for each batch that has one, and last, that of all other cells, which may be empty.
 
     `usual` is the share of cells that show each column in the reference's classes that show it least.
@@ -40,7 +42,7 @@ def gaps_in_query(sample: sparse.csr_array, detected: np.ndarray, usual: np.ndar
     for cells, witnesses, genes in _batches(sample, usual, lambda cells: zero_filled(detection_counts(sample[cells]))):
         gaps.append(Gap(genes, witnesses, float(cells.mean())))
         rest &= ~cells
-    counts = detection_counts(sample[rest]) if gaps else detected
+    counts = detection_counts(sample[rest] if gaps else sample)
     return [*gaps, Gap(zero_filled(counts), None, float(rest.mean()) if gaps else 1.0)]
 
 
@@ -64,6 +66,22 @@ def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap
     return [
         Gap(genes, witnesses, float(cells.mean())) for cells, witnesses, genes in _batches(sample, level, zero_filled)
     ]
+
+
+def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Return the genes of zeros alone that were probably not measured.
+
+    The others are worth keeping, since they are the markers of types that the reference lacks. Where genes are silent
+    by nature, there are also genes that only a cell or two show, and no ribosomal or mitochondrial gene is silent.
+    """
+    zero = detected == 0
+    if np.sum((detected > 0) & (detected <= 2)) < 0.05 * zero.sum() or not zero.any():
+        return zero & detected.any()
+    padding = np.zeros(len(zero), bool)
+    for pattern in _NEVER_SILENT:
+        family = np.array([bool(pattern.match(name)) for name in names])
+        padding |= family & zero & (np.sum(family & zero) > 0.7 * family.sum())
+    return padding
 
 
 def gap_of_cells(gaps: list[Gap], chunk: sparse.csr_array) -> np.ndarray:

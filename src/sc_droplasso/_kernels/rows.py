@@ -39,7 +39,7 @@ def as_csr(matrix: Any) -> sparse.csr_array:
     if matrix.dtype not in (np.float32, np.float64):
         fits_float32 = matrix.size == 0 or max(float(matrix.max()), -float(matrix.min())) <= 2**24
         matrix = matrix.astype(np.float32 if fits_float32 else np.float64)
-    csr = sparse.csr_array(matrix)
+    csr = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
     # Kernels do not check their indices.
     if np.any(np.diff(csr.indptr) < 0) or (csr.nnz and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]):
         raise ValueError("The sparse matrix is damaged: its indices point outside it.")

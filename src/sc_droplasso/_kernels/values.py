@@ -1,5 +1,7 @@
 """Arithmetic on the stored values of a CSR matrix."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -14,7 +16,9 @@ def unlogged(values: np.ndarray) -> np.ndarray:
 
 def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
     """Return a matrix of the same pattern, which shares its indices."""
-    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    result = copy.copy(matrix)  # The constructor checks the indices, and may copy them.
+    result.data = values
+    return result
 
 
 def without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -65,4 +69,12 @@ def only_columns(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array
 
 def detection_counts(matrix: sparse.csr_array) -> np.ndarray:
     """Return the number of cells in which each gene is above 0."""
-    return np.bincount(matrix.indices[matrix.data > 0], minlength=matrix.shape[1])
+    counts = np.zeros(matrix.shape[1], np.int32)
+    _count_rows(as_rows(matrix), counts)
+    return counts
+
+
+@kernel
+def _count_rows(rows: Rows, counts: np.ndarray) -> None:
+    for entry in range(len(rows.value)):
+        counts[rows.column[entry]] += rows.value[entry] > 0

@@ -33,6 +33,9 @@ _PRIOR_CELLS, _RIDGE = 2.0, 0.1
 # The correlation of a query's class means with the profiles. Cells of the reference's own study reach the first, and
 # the model knows more of them than their components do. From the second down, the mixture has its full say.
 _AT_HOME, _FOREIGN = 0.95, 0.75
+# What is strange about even the most familiar quarter of a query is its platform, and raises the limit of novelty by
+# half as much. But if that quarter is itself near the limit, the query is another tissue.
+_LIMIT_BY_BASELINE = (0.0, 0.9, 1.4), (0.87, 1.17, 0.87)
 _BLOCK = 50_000
 
 
@@ -47,14 +50,14 @@ class Embedding(NamedTuple):
 
     def place(self, chunk: sparse.csr_array) -> np.ndarray:
         """Return each cell's position."""
-        products, squares, _ = multiply(roots(chunk, self.units), self.columns, self.components, self.scale)
+        products, squares, *_ = multiply(roots(chunk, self.units), self.columns, self.components, self.scale)
         return _unit_rows(products / np.sqrt(np.maximum(squares, 1e-300))[:, None] - self.centre).astype(np.float32)
 
 
-def adapt(profiles: Profiles, query: Query, seen: np.ndarray) -> Predictions:
+def adapt(profiles: Profiles, query: Query, measured: np.ndarray) -> Predictions:
     """Return the predictions, with their logits and novelty changed in place."""
     first, units = query.predictions, query.reader.classifiers[0].units
-    similarity = Similarity.over(profiles, np.where(seen, query.column, -1))
+    similarity = Similarity.over(profiles, np.where(measured, query.column, -1))
     if min(len(query.sample_rows), 3 * len(similarity.genes)) < _FEWEST_CELLS:
         logger.info("The query has too few cells or genes to adapt to, so each cell is labelled by itself.")
         return first
@@ -65,6 +68,8 @@ def adapt(profiles: Profiles, query: Query, seen: np.ndarray) -> Predictions:
     first.strangeness[cells] = pooled(positions[cells] if first.blank.any() else positions, first.strangeness[cells])
     if len(cells) >= CELLS_FOR_FULL_POOLING:  # An average needs no allowance for the noise of single cells.
         first.limit[:] = USUAL_LIMIT
+    if len(cells):
+        first.limit[:] *= np.interp(np.quantile(first.strangeness[cells], 0.25), *_LIMIT_BY_BASELINE)
 
     known = ~first.blank & (first.novelty <= 1)
     labels = first.logits.argmax(axis=1)

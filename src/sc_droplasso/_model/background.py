@@ -9,10 +9,11 @@ from sc_droplasso._model.scaling import Scaling
 
 
 class Detection(NamedTuple):
-    """The share of the reference's cells that show each gene."""
+    """How the reference shows each gene."""
 
-    overall: np.ndarray
-    least: np.ndarray  # In the classes that show it least
+    overall: np.ndarray  # The share of its cells that do
+    least: np.ndarray  # The same in the classes that show it least
+    measured: np.ndarray  # False where its zeros are padding, or it is no gene
 
 
 class Background(NamedTuple):
@@ -28,18 +29,16 @@ class Background(NamedTuple):
     detection: Detection | None = None  # Format 1 has none.
 
     @property
-    def seen(self) -> np.ndarray:
-        """The genes that the reference is known to have measured. A gene of zeros alone may be padding."""
-        if self.detection is None or self.units == "scaled":
-            return np.ones(len(self.genes), bool)
-        return self.detection.overall > 0
+    def measured(self) -> np.ndarray:
+        """The genes that count in a query."""
+        return np.ones(len(self.genes), bool) if self.detection is None else self.detection.measured
 
     def scaling(self, column: np.ndarray, n_columns: int, *, renormalise: bool, from_log: bool) -> Scaling:
         """Return the scaling of a matrix that has gene j in `column[j]`, or lacks it where that is -1.
 
         The totals shrink to the share that the shared genes had in the reference.
         """
-        shared, counted = (column >= 0) & self.seen, np.zeros(n_columns, bool)
+        shared, counted = (column >= 0) & self.measured, np.zeros(n_columns, bool)
         counted[column[shared]] = True
         depth_total = self.depth_total and self.depth_total * self.mean[shared].sum() / self.mean.sum()
         linear_total = self.linear_mean[shared].sum() if renormalise else 0.0

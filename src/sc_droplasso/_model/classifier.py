@@ -58,16 +58,17 @@ class Classifier(NamedTuple):
     similarity: Similarity | None = None
     strangeness: Strangeness | None = None
     known_by_absence: np.ndarray | None = None  # By class
+    column: np.ndarray = np.empty(0, np.int64)  # Of each background gene, or -1
 
     @classmethod
     def over(cls, model: Model, column: np.ndarray, scaling: Scaling) -> "Classifier":
         """Prepare for a matrix that has background gene j in `column[j]`, or lacks it where that is -1."""
         units = model._background.units if scaling.from_log else "counts"
         calibration = model._calibration if model.family == "binomial" else None
-        plain = cls(_linear(model, column, scaling), calibration, kept_share(model, column), units)
+        plain = cls(_linear(model, column, scaling), calibration, kept_share(model, column), units, column=column)
         if model._memory is None:
             return plain
-        profiles, column = model._memory.profiles, np.where(model._background.seen, column, -1)
+        profiles, column = model._memory.profiles, np.where(model._background.measured, column, -1)
         return plain._replace(
             similarity=Similarity.over(profiles, column),
             strangeness=Strangeness.over(profiles, column, len(scaling.counted)),

@@ -80,7 +80,7 @@ def is_enough(model: Model, column: np.ndarray, n_columns: int) -> bool:
         return True
     if model._memory is None or n_shared < _LEAST_SHARED * min(len(column), n_columns):
         return False
-    return np.sum((column >= 0) & model._memory.profiles.usable & model._background.seen) >= _FEWEST_SHARED
+    return np.sum((column >= 0) & model._memory.profiles.usable & model._background.measured) >= _FEWEST_SHARED
 
 
 def match_names(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.lanes import WIDTH, load, store, zeros
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._model.profiles import Profiles
 
@@ -23,12 +24,14 @@ _LEAST_SHARE = 0.05
 _EXPLAINED = 2.0
 # Expected molecules of a gene whose profile is 1, and the levels at which genes are pooled
 _DEPTHS, _LEVELS = np.geomspace(1e-5, 1e3, 48), np.geomspace(1e-3, 1e3, 120)
+# A gene's weights in a class: its profile, its worth as a marker, that of its amount, and 1
+_PROFILE, _MARKER, _AMOUNT, _ONE, _N_WEIGHTS = range(5)
 
 
 class _Tables(NamedTuple):
-    slot: np.ndarray  # Each column's place in the others, or -1
-    of_class: np.ndarray  # Classes by genes by (profile, weight as a marker, weight of its amount)
-    explained: np.ndarray
+    slot: np.ndarray  # Each column's place in `of_class`. Place 0 is for the columns to ignore, and holds zeros.
+    of_class: np.ndarray  # Classes by genes by weights, padded so that a vector can be read at any gene
+    explained: np.ndarray  # By column; infinite for those to ignore
     total: float  # Of the profiles, to which cells are scaled
 
 
@@ -50,22 +53,27 @@ class Strangeness(NamedTuple):
     @classmethod
     def over(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "Strangeness":
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
-        genes, slot = np.flatnonzero(column >= 0), np.full(n_columns, -1, np.int32)
-        slot[column[genes]] = np.arange(len(genes))
+        genes, slot = np.flatnonzero(column >= 0), np.zeros(n_columns, np.uint32)
+        slot[column[genes]] = np.arange(len(genes)) + 1
         mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes].astype(np.float32)
-        of_class, total = np.empty((*mean.shape, 3), np.float32), mean.sum(axis=0)
-        for profile, out in zip(mean, of_class, strict=True):
+        of_class, total = (
+            np.zeros((len(mean), 1 + len(genes) + WIDTH // _N_WEIGHTS, _N_WEIGHTS), np.float32),
+            mean.sum(axis=0),
+        )
+        for profile, out in zip(mean, of_class[:, 1 : 1 + len(genes)], strict=True):
             excess = np.maximum(profile - (total - profile) / (len(mean) - 1), 0)
             specificity = excess / (profile + 1e-9)
             marker = (excess / noise) ** 2 * specificity * specificity * specificity
-            out[:, 0], out[:, 1], out[:, 2] = profile, marker, marker / (profile + noise)
-        tables = _Tables(slot, of_class, _EXPLAINED * mean.max(axis=0), float(total.sum(dtype=np.float64)) / len(mean))
+            out[:, _PROFILE], out[:, _MARKER], out[:, _ONE] = profile, marker, 1
+            out[:, _AMOUNT] = marker / (profile + noise)
+        explained = np.append(np.float32(np.inf), _EXPLAINED * mean.max(axis=0))[slot]
+        tables = _Tables(slot, of_class, explained, float(total.sum(dtype=np.float64)) / len(mean))
         return cls(tables, Expected(*np.stack([_expected(table) for table in of_class], axis=1)))
 
     def measure(self, roots: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
         """Return about 0 for a cell like its class, and more for a stranger."""
         found = np.zeros((len(classes), 4))
-        _sum_rows(as_rows(roots), classes, self.tables, found)
+        _sum_rows(as_rows(roots), classes, self.tables, np.empty((2, WIDTH), np.float32), found)
         coverage, detection, amount, unexplained = found.T
         expected = np.empty((3, len(classes)))
         for code in np.unique(classes):
@@ -81,7 +89,7 @@ class Strangeness(NamedTuple):
 
 def _expected(table: np.ndarray) -> np.ndarray:
     """Return the fields of `Expected` for Poisson counts whose means are in proportion to the squared profile."""
-    profile, marker, amount = table[table[:, 0] > 0].T
+    profile, marker, amount, _ = table[table[:, _PROFILE] > 0].T
     step = np.log(_LEVELS[1] / _LEVELS[0])
     level = np.clip(np.rint(np.log(profile / _LEVELS[0]) / step), 0, len(_LEVELS) - 1).astype(np.intp)
 
@@ -98,22 +106,27 @@ def _expected(table: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sum_rows(rows: Rows, classes: np.ndarray, tables: _Tables, out: np.ndarray) -> None:
+def _sum_rows(rows: Rows, classes: np.ndarray, tables: _Tables, sums: np.ndarray, out: np.ndarray) -> None:
+    """`sums` is scratch. A gene's weights are read as the first lanes of a vector, and the other lanes go unused."""
     for i in range(len(classes)):
-        table = tables.of_class[classes[i]]
-        coverage = detection = amount = total = squares = n_shown = unexplained = 0.0
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            slot, x = tables.slot[rows.column[entry]], np.float64(rows.value[entry])
-            if slot >= 0 and x > 0:
-                gene = np.uint32(slot)
-                coverage, detection = coverage + table[gene, 0], detection + table[gene, 1]
-                amount, total, squares, n_shown = amount + table[gene, 2] * x, total + x, squares + x * x, n_shown + 1
+        table, first, last = tables.of_class[classes[i]], rows.start[i], rows.start[i + 1]
+        of_shown = of_roots = zeros(table)
+        squares = unexplained = np.float32(0)
+        for entry in range(first, last):
+            gene, x = tables.slot[rows.column[entry]], rows.value[entry]
+            if x > 0:
+                weights = load(table, _N_WEIGHTS * gene)
+                of_shown, of_roots = of_shown + weights, of_roots + x * weights
+                squares += table[gene, _ONE] * x * x
+        store(sums, 0, of_shown)
+        store(sums, WIDTH, of_roots)
+        total = sums[1, _ONE]
         if not total * tables.total > 0:
             continue
-        usual, scale = total / n_shown, total / tables.total
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            slot = tables.slot[rows.column[entry]]
-            if slot >= 0:
-                excess = max(rows.value[entry] - usual - scale * tables.explained[np.uint32(slot)], 0.0)
+        usual, scale = total / sums[0, _ONE], np.float32(total / tables.total)
+        for entry in range(first, last):
+            excess = rows.value[entry] - usual - scale * tables.explained[rows.column[entry]]
+            if excess > 0:
                 unexplained += excess * excess
-        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = coverage, detection, amount / total, unexplained / squares
+        out[i, 0], out[i, 1] = sums[0, _PROFILE], sums[0, _MARKER]
+        out[i, 2], out[i, 3] = sums[1, _AMOUNT] / total, unexplained / squares

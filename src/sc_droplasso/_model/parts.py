@@ -85,6 +85,7 @@ def to_record(model: Parts) -> dict[str, Any]:
             "same_totals": int(background.same_totals),
             "detected": background.detection.overall,
             "least_detected": background.detection.least,
+            "measured": background.detection.measured.astype(np.int8),
         }
     if model._memory is not None and calibration.by_depth is not None:
         profiles = model._memory.profiles
@@ -141,7 +142,11 @@ def _format_1(read: RecordReader) -> dict[str, Any]:
 
 def _format_2(read: RecordReader, background: Background, shape: tuple[int, int]) -> dict[str, Any]:
     n_genes, cv_names = len(background.genes), tuple(read.texts("cv_names"))
-    detection = Detection(read.numbers("detected", n_genes), read.numbers("least_detected", n_genes))
+    detection = Detection(
+        read.numbers("detected", n_genes),
+        read.numbers("least_detected", n_genes),
+        read.numbers("measured", n_genes) > 0,
+    )
     return {
         "_background": background._replace(same_totals=bool(read.numbers("same_totals")), detection=detection),
         "_contribution": read.numbers("contribution", *shape),

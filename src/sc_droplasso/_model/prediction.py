@@ -116,7 +116,7 @@ def report_missing_genes(model: Model, column: np.ndarray) -> np.ndarray:
         message += " A fit with `mask_var` set to the query's genes would do better." * bool(lost.max() > _WARN_LOST)
     else:
         profiles = model._memory.profiles
-        similarity = Similarity.over(profiles, np.where(model._background.seen, column, -1))
+        similarity = Similarity.over(profiles, np.where(model._background.measured, column, -1))
         if len(pairs := close_pairs(profiles, model._provenance.n_cells, similarity)):
             named = listing((f"{model.classes[first]} | {model.classes[second]}" for first, second in pairs), 5)
             message += f" Its genes cannot tell these classes apart: {named}."

@@ -9,12 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._inspection.units import Units
+from sc_droplasso._inspection.units import UNLOGGED, Units
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._kernels.values import with_values
 
 # Every gene is taken to be at least this noisy, as a share of a marker's variance. A gene that happens to be
 # constant in the reference is not so in another lab.
 _NOISE_FLOOR = 0.5
+# Values too large to be logarithms stay finite.
+_LARGEST = np.float32(40)
 
 
 class Profiles(NamedTuple):
@@ -38,8 +42,25 @@ class Profiles(NamedTuple):
 
 def roots(matrix: sparse.csr_array, units: Units) -> sparse.csr_array:
     """Return the square roots of the unlogged values. Scaled values stand in for their own, where above 0."""
-    values = np.clip(matrix.data, 0, 60 if units == "log" else 1e30, dtype=np.float32)
+    values = np.empty(len(matrix.data), np.float32)
     if units == "log":
-        np.exp(values, out=values)  # Several times faster than expm1, and exact enough
-        values -= 1
-    return with_values(matrix, values if units == "scaled" else np.sqrt(values, out=values))
+        _roots_of_logs(as_rows(matrix), values)
+    else:
+        np.fmin(np.fmax(matrix.data, 0), 1e30, out=values, casting="same_kind")
+    return with_values(matrix, np.sqrt(values, out=values) if units in UNLOGGED else values)
+
+
+@kernel
+def _roots_of_logs(rows: Rows, out: np.ndarray) -> None:
+    """expm1 of x / 64 by its series, doubled six times. Unlike the library's, this is vectorised."""
+    one, two = np.float32(1), np.float32(2)
+    for entry in range(len(out)):
+        x = np.float32(rows.value[entry])
+        x = (x if x < _LARGEST else _LARGEST) * np.float32(1 / 64) if x > 0 else np.float32(0)
+        grown = one
+        for order in range(7, 1, -1):
+            grown = one + grown * x * np.float32(1 / order)
+        grown *= x
+        for _ in range(6):
+            grown *= grown + two
+        out[entry] = np.sqrt(grown)

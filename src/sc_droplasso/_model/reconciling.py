@@ -11,7 +11,7 @@ from sc_droplasso._inspection.description import DETOUR_IN_WORDS, Description
 from sc_droplasso._inspection.reading_values import unevenness
 from sc_droplasso._inspection.units import IN_WORDS, UNLOGGED
 from sc_droplasso._inspection.unmeasured import Gap, gaps_in_query
-from sc_droplasso._kernels.values import row_sums, scale_to
+from sc_droplasso._kernels.values import detection_counts, row_sums, scale_to
 from sc_droplasso._model.background import Background
 from sc_droplasso._model.matching import Match
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH
@@ -56,7 +56,7 @@ def reconcile(reference: Background, query: Description, match: Match, filtered:
     _agree_on_units(plan, reference, query)
     if reference.units == "scaled":
         return plan
-    column = np.where(reference.seen, match.column, -1)
+    column = np.where(reference.measured, match.column, -1)
     _find_gaps(plan, reference, query, column, filtered)
     for gap in plan.gaps:
         column = np.where(gap.genes[column], -1, column)
@@ -68,9 +68,8 @@ def reconcile(reference: Background, query: Description, match: Match, filtered:
 
 
 def _merged(query: Description, added_to: np.ndarray) -> Description:
-    add, detected = functools.partial(steps.add_columns, added_to, query.units == "log"), query.detected.copy()
-    np.maximum.at(detected, added_to, query.detected)
-    return query._replace(conversion=(*query.conversion, add), sample=add(query.sample), detected=detected)
+    add = functools.partial(steps.add_columns, added_to, query.units == "log")
+    return query._replace(conversion=(*query.conversion, add), sample=add(query.sample))
 
 
 def _agree_on_units(plan: Preparation, reference: Background, query: Description) -> None:
@@ -121,18 +120,18 @@ def _remark_on_detour(plan: Preparation, query: Description) -> None:
 def _find_gaps(
     plan: Preparation, reference: Background, query: Description, column: np.ndarray, filtered: np.ndarray
 ) -> None:
-    genes = np.flatnonzero(column >= 0)
-    shared, usual, level = np.zeros(len(query.detected), bool), *np.zeros((2, len(query.detected)))
+    genes, detected = np.flatnonzero(column >= 0), detection_counts(query.sample)
+    shared, usual, level = np.zeros(query.n_genes, bool), *np.zeros((2, query.n_genes))
     shared[column[genes]], level[column[genes]] = True, (reference.linear_mean + reference.mean)[genes]
     if reference.detection is not None:
         usual[column[genes]] = reference.detection.least[genes]
-        gaps = gaps_in_query(query.sample, query.detected, usual, shared)
+        gaps = gaps_in_query(query.sample, usual, shared)
     else:
         # Format 1 does not know which genes all classes have. But no true sample lacks most of the commonest.
         commonest = np.argsort(-level)[: min(200, len(genes) // 2)]
-        padded = len(commonest) >= 50 and query.n_cells >= 20 and np.mean(query.detected[commonest] == 0) > 0.5
-        gaps = [Gap(shared & (query.detected == 0) & padded)]
-    gaps = [gap._replace(genes=gap.genes | (shared & filtered & (query.detected == 0))) for gap in gaps]
+        padded = len(commonest) >= 50 and query.n_cells >= 20 and np.mean(detected[commonest] == 0) > 0.5
+        gaps = [Gap(shared & (detected == 0) & padded)]
+    gaps = [gap._replace(genes=gap.genes | (shared & filtered & (detected == 0))) for gap in gaps]
     if not any(gap.genes.any() for gap in gaps):
         return
     plan.gaps = gaps
@@ -149,7 +148,7 @@ def _find_gaps(
 
 
 def _has_other_totals(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> bool:
-    shared = np.zeros(len(query.detected), bool)
+    shared = np.zeros(query.n_genes, bool)
     shared[column[column >= 0]] = True
     totals = row_sums(query.linear_sample(), shared)
     expected = reference.linear_mean[column >= 0].sum()
@@ -182,7 +181,7 @@ def _check_resemblance(plan: Preparation, reference: Background, query: Descript
     genes = np.flatnonzero(column >= 0)
     if reference.detection is None or len(genes) < FEWEST_GENES_FOR_DEPTH:
         return
-    sample = query.linear_sample()[:200][:, column[genes]]
+    sample = query.linear_sample()[:, column[genes]]
     ours, theirs = reference.detection.overall[genes].mean(), np.median(np.diff(sample.indptr)) / len(genes)
     if theirs > 0.9 and ours < 0.5:
         plan.warnings.append(

@@ -76,7 +76,11 @@ def _background(
         linear_mean *= scaling.linear_total / linear_mean.sum()
     strata, shown = strata_of(sample.target), with_values(matrix, (matrix.data > 0).astype(np.float32))
     rates = _sums_by(strata, 1 / np.bincount(strata)[strata], shown)[:, counted]
-    detection = Detection(reference.detected[counted], np.quantile(rates, _LEAST_SHOWING, axis=0, method="lower"))
+    detection = Detection(
+        reference.detected[counted],
+        np.quantile(rates, _LEAST_SHOWING, axis=0, method="lower"),
+        reference.measured[counted],
+    )
     renormalise = bool(scaling.linear_total)
     same_totals = renormalise or (reference.same_totals and bool(counted.all()))
     return Background(

@@ -10,10 +10,10 @@ from sc_droplasso._inspection import conversion as steps
 from sc_droplasso._inspection.conversion import ConvertedSource
 from sc_droplasso._inspection.description import DETOUR_IN_WORDS, Description, describe
 from sc_droplasso._inspection.reading_values import SAME_TOTALS, Hints, unevenness
-from sc_droplasso._inspection.survey import survey_matrix
+from sc_droplasso._inspection.survey import survey_reference
 from sc_droplasso._inspection.units import IN_WORDS, UNLOGGED, Units
-from sc_droplasso._inspection.unmeasured import gaps_in_reference
-from sc_droplasso._kernels.values import only_columns, row_sums
+from sc_droplasso._inspection.unmeasured import gaps_in_reference, padding_in_reference
+from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums
 from sc_droplasso._report import listing, logger, warn
 from sc_droplasso._training.folds import strata_of
 from sc_droplasso._training.target import Target
@@ -29,6 +29,7 @@ class Reference(NamedTuple):
     units: Units
     same_totals: bool
     detected: np.ndarray  # The share of all cells that show each gene
+    measured: np.ndarray  # Those that are neither padding nor left out
     left_out: np.ndarray  # Features that the conversion sets to zero
 
 
@@ -36,7 +37,7 @@ def take_in(
     source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool
 ) -> Reference:
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
-    survey = survey_matrix(source, np.ones(len(genes), bool))
+    survey, counts = survey_reference(source)
     found = describe(survey, hints)
     units, conversion, same_totals = found.units, found.conversion, found.same_totals
     _remark(found, normalise)
@@ -48,8 +49,17 @@ def take_in(
             conversion = (*conversion, steps.undo_log, functools.partial(steps.log_normalise, found.total))
     if normalise and units in UNLOGGED:
         units, same_totals, conversion = "log", True, (*conversion, functools.partial(steps.log_normalise, TARGET_SUM))
-    detected = np.where(left_out, 0, found.detected / max(found.n_cells, 1))
-    return Reference(ConvertedSource(source, conversion), genes, units, same_totals, detected, left_out)
+    if found.detour == "scaled":  # What is above 0 was above the mean.
+        counts = detection_counts(found.sample) * (found.n_cells / found.sample.shape[0])
+    detected = np.where(left_out, 0, counts / max(found.n_cells, 1))
+    padding = padding_in_reference(counts, genes) & (units != "scaled")
+    if padding.any():
+        logger.info(
+            f"{padding.sum():,} genes are zero in every cell, as if they were not measured: "
+            f"{listing(genes[padding], 4)}. They will be ignored in a query."
+        )
+    converted = ConvertedSource(source, conversion)
+    return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out)
 
 
 def _remark(found: Description, normalise: bool) -> None:
@@ -79,7 +89,7 @@ def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.nda
     if found.units == "scaled" or not used.any():
         return missing
     for gap in gaps_in_reference(found.sample[used], strata_of(target.take(found.sample_rows[used]))):
-        commonest = genes[gap.genes][np.argsort(-found.detected[gap.genes])]
+        commonest = genes[gap.genes][np.argsort(-detection_counts(found.sample)[gap.genes])]
         warn(
             f"{gap.genes.sum():,} genes are zero in about {gap.share_of_cells:.0%} of the cells, as if one batch had "
             f"not measured them and an outer join filled them in: {listing(commonest, 4)}. They are left out."

@@ -36,8 +36,10 @@ class HeldOutProfiles(NamedTuple):
 class Profiler:
     """Learns profiles from parts of one sample."""
 
-    def __init__(self, matrix: sparse.csr_array, target: Target, units: Units, usable: np.ndarray) -> None:
-        self.target, self.units, self.usable = target, units, usable
+    def __init__(
+        self, matrix: sparse.csr_array, target: Target, units: Units, usable: np.ndarray, measured: np.ndarray
+    ) -> None:
+        self.target, self.units, self.usable, self.measured = target, units, usable, measured
         self.roots = roots(matrix, units)
 
     def learn(self, counted: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
@@ -70,8 +72,7 @@ class Profiler:
         def try_fold(fold: int) -> Similarity:
             held = folds == fold
             profiles, column = self.learn(counted[fold], ~held), np.flatnonzero(counted[fold])
-            # A gene that no training cell shows is left out, as it is for a query.
-            column = np.where(profiles.mean.any(axis=0), column, -1)
+            column = np.where(self.measured[column], column, -1)
             comparison, meter = (
                 Similarity.over(profiles, column),
                 Strangeness.over(profiles, column, len(counted[fold])),

@@ -52,7 +52,9 @@ def train(data: Data, options: Options) -> Fit:
 
     trainer, profiler = Trainer(sample, views if options.min_depth else views[:1], scaling, options), None
     if data.target.family == "binomial":
-        profiler = Profiler(sample.matrix, sample.target, sample.units, np.isfinite(options.penalty))
+        profiler = Profiler(
+            sample.matrix, sample.target, sample.units, np.isfinite(options.penalty), reference.measured
+        )
     if options.cross_validates:
         choice = cross_validate(
             trainer.jobs, HeldOut(sample.target, folds[sample.rows], views), profiler, trainer.fit, options

@@ -1,8 +1,9 @@
 """Plots, in plain matplotlib."""
 
+from sc_droplasso.pl._clusters import clusters
 from sc_droplasso.pl._confusion import confusion
 from sc_droplasso.pl._cv import cv
 from sc_droplasso.pl._path import path
 from sc_droplasso.pl._signature import signature
 
-__all__ = ["confusion", "cv", "path", "signature"]
+__all__ = ["clusters", "confusion", "cv", "path", "signature"]

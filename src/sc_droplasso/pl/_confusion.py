@@ -41,7 +41,7 @@ def confusion(
     ax
         The axes to draw on.
     show
-        Show the figure. By default it is shown unless `ax` is given.
+        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
 
     Returns
     -------

@@ -37,7 +37,7 @@ def signature(
     ax
         Axes to draw on, one per panel.
     show
-        Show the figure. By default it is shown unless `ax` is given.
+        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
 
     Returns
     -------

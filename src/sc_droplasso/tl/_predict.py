@@ -127,7 +127,7 @@ def predict(
         close_pairs = report_missing_genes(model, classified.column)
         predictions = classified.predictions
         if memory is not None:
-            predictions = adaptation.adapt(memory.profiles, classified, model._background.seen)
+            predictions = adaptation.adapt(memory.profiles, classified, model._background.measured)
     _warn_if_mostly_novel(predictions)
     results = annotate(model, predictions, key_added, rules)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}

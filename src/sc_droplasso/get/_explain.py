@@ -1,0 +1,183 @@
+"""`get.explain`."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.matrix import read_matrix
+from sc_droplasso._anndata.pairs import read_pairs
+from sc_droplasso._anndata.reading_query import classify
+from sc_droplasso._anndata.stored import is_ours, loaded, read_reference
+from sc_droplasso._model.adaptation import adapt
+from sc_droplasso._model.classifier import Predictions
+from sc_droplasso._model.explanation import new_genes, split_log_odds
+from sc_droplasso._model.model import Model, class_memory
+from sc_droplasso._report import listing, logger
+from sc_droplasso._threads import serial_blas
+
+_MOST_GROUPS = 1000
+
+
+def explain(
+    query: AnnData,
+    reference: AnnData | Model | str | PathLike[str],
+    *,
+    groupby: str | None = None,
+    cells: str | ArrayLike | None = None,
+    key: str = "droplasso",
+) -> pd.DataFrame:
+    """Return the genes that speak for a label and against its runner-up.
+
+    What is explained is the natural logarithm of the odds of the label against the runner-up, averaged over a group of
+    cells. The contributions of a group add up to it exactly. The query is read as :func:`~sc_droplasso.tl.predict` last
+    read it, with the same `layer`, `use_raw`, `gene_symbols`, `gene_map` and `adapt`.
+
+    Parameters
+    ----------
+    query
+        The cells, annotated or not.
+    reference
+        A fitted AnnData, a :class:`~sc_droplasso.Model`, or a model file.
+    groupby
+        A column of `obs`, each of whose groups is explained. By default all of `cells` are one group, and without
+        `cells` the groups are the labels.
+    cells
+        The cells to explain: their names, positions or a mask; by default all.
+    key
+        The `key_added` of the prediction.
+
+    Returns
+    -------
+    A table with the `group`, its commonest `label`, its `runner_up`, their `log_odds`, and a `gene`, `contribution` and
+    `evidence` on each row. Within a group, the rows run from the largest contribution down. The evidence is:
+
+    `"for"`, `"against"`
+        A gene, measured from an ordinary cell of the reference. The absence of a marker of the runner-up counts too.
+    `"baseline"`, `"adaptation"`
+        No gene: what an ordinary cell would get, and what `adapt=True` has added.
+    `"new"`
+        In a group that is mostly novel, a gene that it has and its label's class lacks. These rows come first, the
+        clearest at the top, and contribute 0.
+
+    Examples
+    --------
+    >>> table = sdl.get.explain(pbmc, pbmc, groupby="louvain")
+    >>> top = table.groupby("group").head(3)
+    >>> sums = table.groupby("group").agg({"contribution": "sum", "log_odds": "first"})
+    >>> bool((sums["contribution"] - sums["log_odds"]).abs().max() < 1e-6)
+    True
+    """
+    frames.check_anndata(query, "query")
+    model = read_reference(reference, key)
+    if model.family == "gaussian":
+        raise ValueError("`get.explain` needs classes, but this model is a regression.")
+    chosen, obs = _chosen(query, cells), frames.in_memory(query.obs)
+    grouping = None if groupby is None else frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
+    options, was_predicted = _how_it_was_read(query, key)
+    matrix = read_matrix(
+        query, options.get("layer"), options.get("use_raw"), options.get("gene_symbols"), _checks.n_jobs(None)
+    )
+    with _silently() if was_predicted else contextlib.nullcontext(), serial_blas():
+        read = classify(model, matrix, read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else [])
+        final = read.predictions
+        if options.get("adapt"):
+            copied = read._replace(predictions=Predictions(*map(np.copy, final)))
+            final = adapt(class_memory(model, "`adapt=True`").profiles, copied, model._background.measured)
+
+        labels = final.logits.argmax(axis=1)
+        numbers, names = grouping or ((labels, list(model.classes)) if cells is None else (0 * labels, ["cells"]))
+        present, groups = _renumbered(np.where(chosen & ~final.blank, numbers, -1))
+        members = [np.flatnonzero(groups == number) for number in range(len(present))]
+        pairs = np.array([_label_and_runner_up(final.logits[rows]) for rows in members])
+        split = split_log_odds(model, read, groups, pairs)
+
+    tables, genes = [], _names_of_columns(model, read.reader.classifiers, len(matrix.genes))
+    for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
+        plain, log_odds = (
+            np.mean(each.logits[rows, label] - each.logits[rows, rival]) for each in (read.predictions, final)
+        )
+        terms = split.contribution[number]
+        used = np.flatnonzero(terms)[np.argsort(-terms[terms != 0], kind="stable")]
+        lines = [(genes[column], terms[column], "for" if terms[column] > 0 else "against") for column in used]
+        if model._memory is not None and np.mean(final.novelty[rows] > 1) > 0.5:
+            column = np.where(model._background.measured, read.column, -1)
+            new = new_genes(model._memory.profiles, column, label, split.roots[number], split.shown[number])
+            lines = [*((name, 0.0, "new") for name in model._background.genes[new]), *lines]
+        lines.append((np.nan, split.baseline[number], "baseline"))
+        if options.get("adapt"):
+            lines.append((np.nan, log_odds - plain, "adaptation"))
+        about = {"group": names[present[number]], "label": model.classes[label], "runner_up": model.classes[rival]}
+        table = pd.DataFrame(lines, columns=["gene", "contribution", "evidence"])
+        tables.append(table.assign(**about, log_odds=log_odds)[[*about, "log_odds", *table.columns]])
+    return pd.concat(tables, ignore_index=True)
+
+
+def _chosen(query: AnnData, cells: Any) -> np.ndarray:
+    values = np.ravel(np.ones(query.n_obs, bool) if cells is None else cells)
+    if values.dtype.kind == "b":
+        return frames.mask(frames.in_memory(query.obs), values, "cells", "obs")
+    if values.dtype.kind in "iu":
+        if np.any((values < -query.n_obs) | (values >= query.n_obs)):
+            raise ValueError(f"`cells` has positions outside the {query.n_obs:,} cells of the query.")
+        return np.isin(np.arange(query.n_obs), values % query.n_obs)
+    if len(unknown := pd.Index(values).difference(query.obs_names)):
+        raise KeyError(f"`cells`: the query has no cells named {listing(unknown)}.")
+    return np.asarray(query.obs_names.isin(values))
+
+
+def _how_it_was_read(query: AnnData, key: str) -> tuple[Mapping[str, Any], bool]:
+    entry = query.uns[key] if is_ours(query.uns.get(key)) else {}
+    if "prediction" in entry:
+        record = loaded(entry["prediction"])
+        return {**record.get("read_with", {}), "adapt": record.get("adapt", False)}, True
+    params = entry.get("params", {})
+    return {name: params[name] for name in ("layer", "use_raw", "gene_symbols") if name in params}, bool(params)
+
+
+@contextlib.contextmanager
+def _silently() -> Iterator[None]:
+    """The prediction has said all there is to say of the query."""
+    level = logger.level
+    logger.setLevel(max(level, logging.WARNING))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    present = np.unique(numbers[numbers >= 0])
+    if not len(present):
+        raise ValueError("There is nothing to explain: none of these cells has a group and any of the model's genes.")
+    if len(present) > _MOST_GROUPS:
+        raise ValueError(
+            f"{len(present):,} groups are too many to explain. Choose up to {_MOST_GROUPS:,} with `cells`."
+        )
+    return present, np.where(numbers >= 0, np.searchsorted(present, numbers), -1)
+
+
+def _label_and_runner_up(logits: np.ndarray) -> np.ndarray:
+    """The commonest labels, as in `get.clusters`. Among classes that no cell is given, the likeliest."""
+    counts, proba = np.bincount(logits.argmax(axis=1), minlength=logits.shape[1]), softmax(logits, axis=1)
+    confidence = np.bincount(logits.argmax(axis=1), proba.max(axis=1), logits.shape[1])
+    return np.lexsort((-logits.mean(axis=0), -proba.sum(axis=0), -confidence, -counts))[:2]
+
+
+def _names_of_columns(model: Model, classifiers: Any, n_columns: int) -> np.ndarray:
+    names = np.empty(n_columns, object)
+    for column in (classifier.column for classifier in classifiers):
+        names[column[column >= 0]] = model._background.genes[column >= 0]
+    return names
