@@ -19,8 +19,9 @@ from scipy.special import expit
 
 import sc_droplasso as sdl
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._solver.cells import Cells, Design
-from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Query, Response
+from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.design import Design
+from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
 
 SETS = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse", "buettner_182", "rnamix_celseq2"]
 REFERENCE = "pbmc68k_reduced, monocytes"
@@ -66,7 +67,7 @@ def our_violation(X, y, path, keep_prob):
         Design.of(as_csr(X)), Response(np.arange(n_cells), response, np.full(n_cells, 1 / n_cells)), objective
     )
     points = (Point(np.arange(n_genes), *model).pruned() for model in zip(path.coefs.T, path.intercepts, strict=True))
-    gradients = [cells.answer(Query(point, FLOAT64_ACCURACY, all_genes=True)).all_gradient for point in points]
+    gradients = [cells.answer(Request(point, FLOAT64_ACCURACY, all_genes=True)).all_gradient for point in points]
     return violation(np.transpose(gradients), path.coefs, path.alphas)
 
 

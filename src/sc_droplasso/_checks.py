@@ -1,7 +1,7 @@
 """Checks of single options, shared by every entry point."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -78,6 +78,30 @@ def penalty_factor(values: Any, n_genes: int) -> np.ndarray:
     if np.any(array < 0):
         raise ValueError("`penalty_factor` must not be negative.")
     return array
+
+
+def dropout_groups(labels: Any, keep_probs: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Return each gene's group, or -1 if it is on its own. None means that all are."""
+    if labels is None:
+        return None
+    values, n_genes = np.asarray(labels, dtype=object), len(keep_probs[0])
+    if values.shape != (n_genes,):
+        raise ValueError(f"`dropout_groups` must have one label per gene ({n_genes:,}); its shape is {values.shape}.")
+    members: dict[Any, list[int]] = {}
+    for gene, label in enumerate(values):
+        if not isinstance(label, Hashable):
+            raise TypeError(f"`dropout_groups` must give a gene one label or none, not {label!r}.")
+        # NaN is unequal to itself, and pandas' NA is neither equal nor unequal.
+        if label is not None and isinstance(same := label == label, bool | np.bool_) and same and label != "":
+            members.setdefault(label, []).append(gene)
+    if members and all(isinstance(label, bool | np.bool_) for label in members):  # A mask marks one group.
+        members.pop(False, None)
+    groups = np.full(n_genes, -1)
+    for number, (label, genes) in enumerate(item for item in members.items() if len(item[1]) > 1):
+        if any(np.ptp(keep[genes]) for keep in keep_probs):
+            raise ValueError(f"The genes of group {label!r} are dropped together, so they need one `keep_prob`.")
+        groups[genes] = number
+    return groups if groups.max() >= 0 else None
 
 
 def alphas(values: Any) -> int | np.ndarray:

@@ -11,8 +11,9 @@ from support import enumerated
 import sc_droplasso as sdl
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.batch import choose_rule
-from sc_droplasso._solver.cells import Cells, Design
-from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Query, Response
+from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.design import Design
+from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
 
 
 def evaluate(X, y, weights, intercept, keep_prob, family="binomial", accuracy=FLOAT64_ACCURACY, cell_weight=None):
@@ -21,7 +22,7 @@ def evaluate(X, y, weights, intercept, keep_prob, family="binomial", accuracy=FL
     response = Response(np.arange(n_cells), np.asarray(y, float), weight)
     objective = Objective(family, np.full(n_genes, keep_prob, float), np.ones(n_genes))
     point = Point(np.arange(n_genes), np.asarray(weights, float), float(intercept)).pruned()
-    sums = Cells(Design.of(as_csr(X)), response, objective).answer(Query(point, accuracy, all_genes=True))
+    sums = Cells(Design.of(as_csr(X)), response, objective).answer(Request(point, accuracy, all_genes=True))
     return sums.loss, sums.all_gradient, sums.intercept_gradient
 
 
@@ -80,7 +81,7 @@ def test_a_factor_of_phi_may_be_zero():
 @pytest.mark.parametrize("keep_prob", [0.05, 0.3, 0.5, 0.9])
 @pytest.mark.parametrize("accuracy", [1e-4, 1e-5, 1e-9, 1e-12])
 def test_the_series_holds_for_the_largest_terms_that_it_takes(keep_prob, accuracy):
-    term = 0.999 * choose_rule(np.array([keep_prob]), accuracy).small
+    term = 0.999 * choose_rule(keep_prob, keep_prob, accuracy).small
     for n_genes, intercept in itertools.product([1, 3, 10], [-2.0, -0.3, 0.0, 1.0]):
         problem = np.ones((1, n_genes)), [1], np.full(n_genes, term * keep_prob), intercept, keep_prob
         assert_agree(evaluate(*problem, accuracy=accuracy), enumerated(*problem), 3 * accuracy)

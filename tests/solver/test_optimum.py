@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 from support import SHARED, dense, enumerated, generic_optimum, needs_shared, small_problem, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._solver import curvature, path
+from sc_droplasso._solver import curvature, shortlist
 
 
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
@@ -83,8 +83,8 @@ def test_plain_dropout_uses_every_gene_even_where_a_few_separate_the_classes():
 def test_genes_that_the_shortlist_misses_are_found(monkeypatch):
     adata = toy()
     wanted = sdl.droplasso_path(adata.X, adata.obs["type"] == "B", tol=1e-8)
-    monkeypatch.setattr(path, "_SPARE", 1)
-    monkeypatch.setattr(path, "_GROWTH", 0)
+    monkeypatch.setattr(shortlist, "_SPARE", 1)
+    monkeypatch.setattr(shortlist, "_GROWTH", 0)
     found = sdl.droplasso_path(adata.X, adata.obs["type"] == "B", tol=1e-8)
     np.testing.assert_allclose(found.coefs, wanted.coefs, atol=1e-7)
 

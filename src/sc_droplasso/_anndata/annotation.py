@@ -33,7 +33,7 @@ class Labelling:
 
 def annotate(model: Model, predictions: Predictions, key: str, rules: Labelling) -> Slots:
     """Return the slots that both a fit and a prediction write."""
-    slots, has_novelty = Slots(key, model.classes), model._memory is not None
+    slots = Slots(key, model.classes)
     if model.family == "binomial":
         proba = slots.obsm[f"{key}_proba"] = softmax(predictions.logits, axis=1)
         calls, confidence, names = proba.argmax(axis=1), proba.max(axis=1), list(model.classes)
@@ -51,10 +51,14 @@ def annotate(model: Model, predictions: Predictions, key: str, rules: Labelling)
         if rules.clusters is not None:
             add_labels(slots, f"{key}_vote", _vote(calls, confidence, rules.clusters), names, model)
     slots.obs.update(zip(score_columns(model, key, rules.safe_names), predictions.scores.T, strict=True))
-    slots.obs[f"{key}_n_genes"] = predictions.n_genes
-    if has_novelty:
-        slots.obs |= {f"{key}_novelty": predictions.novelty, f"{key}_novel": predictions.novelty > 1}
     return slots
+
+
+def add_evidence(slots: Slots, model: Model, predictions: Predictions) -> None:
+    """Add the columns that say how far a cell's result can be trusted. They stand last."""
+    slots.obs[f"{slots.key}_n_genes"] = predictions.n_genes
+    if model._memory is not None:
+        slots.obs |= {f"{slots.key}_novelty": predictions.novelty, f"{slots.key}_novel": predictions.novelty > 1}
 
 
 def unassigned_label(names: Sequence[str]) -> str:

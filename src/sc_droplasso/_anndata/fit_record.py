@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sc_droplasso._anndata.annotation import Labelling, add_labels, annotate
+from sc_droplasso._anndata.annotation import Labelling, add_evidence, add_labels, annotate
 from sc_droplasso._anndata.labels import Labels
 from sc_droplasso._anndata.matrix import Matrix
 from sc_droplasso._anndata.slots import Slots
@@ -20,7 +20,7 @@ from sc_droplasso._model.parts import to_record
 from sc_droplasso._model.record import text_array
 from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
-from sc_droplasso._training.options import Options
+from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.result import CrossValidation, Fit
 
 _MOST_RANKED_GENES = 100
@@ -31,13 +31,13 @@ _HEADER_BYTES, _FIELD_BYTES = 60_000, 72
 
 
 def fit_slots(
-    fit: Fit, labels: Labels, matrix: Matrix, var_names: pd.Index, given: Mapping[str, Any], options: Options
+    fit: Fit, labels: Labels, matrix: Matrix, var_names: pd.Index, given: Mapping[str, Any], settings: FitSettings
 ) -> Slots:
     """Return everything that `tl.fit` writes."""
     key, model = given["key_added"], fit.model
     slots = annotate(model, fit.predictions, key, Labelling(safe_names=given["safe_names"]))
     slots.varm[f"{key}_coef"] = _aligned_coef(fit, matrix.var.index, var_names)
-    params, cv = _params(fit, given, options), None if fit.cv is None else _cv(fit.cv, labels, options)
+    params, cv = _params(fit, given, settings), None if fit.cv is None else _cv(fit.cv, labels, settings)
     slots.entry = {
         "params": params,
         "model": to_record(_with_provenance(model, params, cv)),
@@ -53,12 +53,16 @@ def fit_slots(
         },
         **_ranked_genes(fit, text_array(matrix.var.index[fit.columns])),
     }
+    if fit.panel is not None:
+        slots.entry["panel"] = {"genes": text_array(matrix.genes[fit.panel.columns]), "gain": fit.panel.gain}
+        slots.entry["panel"] |= {} if fit.panel.f1 is None else {"cv_scores": fit.panel.f1}
     if fit.cv is not None and cv is not None:
         slots.entry["cv"] = cv | {"candidate": fit.candidate}
         if model.family == "binomial":
             add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.calls, nan=-1).astype(int), model.classes, model)
         else:
             slots.obs[f"{key}_cv_score"] = fit.cv.calls
+    add_evidence(slots, model, fit.predictions)
     return slots
 
 
@@ -86,17 +90,17 @@ def _aligned_coef(fit: Fit, fitted_names: pd.Index, var_names: pd.Index) -> np.n
     return coef[np.append(unique, -1)[fitted_names[unique].get_indexer(var_names)]]
 
 
-def _params(fit: Fit, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
+def _params(fit: Fit, given: Mapping[str, Any], settings: FitSettings) -> dict[str, Any]:
     """Keep the arguments that are single values, and what "auto" or a list of candidates came to."""
     params = _single_values({name: value for name, value in given.items() if name not in ("n_jobs", "copy")})
     if not isinstance(given["keep_prob"], str):
-        params["keep_prob"] = float(options.keep_probs[fit.candidate][0])
+        params["keep_prob"] = float(settings.keep_probs[fit.candidate][0])
     background = fit.model._background
     return params | {
         "family": fit.model.family,
         "depth_correction": bool(background.depth_total or background.renormalise),
-        "solver": "exact" if isinstance(options.solver, ExactSolver) else "sgd",
-        "solver_settings": _single_values(dataclasses.asdict(options.solver)),
+        "solver": "exact" if isinstance(settings.solver, ExactSolver) else "sgd",
+        "solver_settings": _single_values(dataclasses.asdict(settings.solver)),
         **_FOR_SCANPY,
         "groupby": given["key"],
         "use_raw": bool(given["use_raw"]),
@@ -120,14 +124,15 @@ def _path(fit: Fit, genes: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _cv(cv: CrossValidation, labels: Labels, options: Options) -> dict[str, Any]:
+def _cv(cv: CrossValidation, labels: Labels, settings: FitSettings) -> dict[str, Any]:
     target = labels.target
     record = {
         "loss": cv.loss,
         "loss_se": cv.error,
         "class_loss": cv.class_loss,
         "n_genes": cv.n_genes,
-        "keep_prob": np.array([keep[0] if np.ptp(keep) == 0 else np.nan for keep in options.keep_probs]),
+        "measured": cv.measured,
+        "keep_prob": np.array([keep[0] if np.ptp(keep) == 0 else np.nan for keep in settings.keep_probs]),
         "n_folds": cv.n_folds,
         "thinned_depths": np.array(cv.thinned_depths, np.float64),
     }

@@ -12,7 +12,7 @@ from sc_droplasso._anndata import features, frames, slots
 from sc_droplasso._anndata.fit_record import fit_slots
 from sc_droplasso._anndata.labels import read_groups, read_labels
 from sc_droplasso._anndata.matrix import read_counts, read_matrix
-from sc_droplasso._anndata.options import read_options
+from sc_droplasso._anndata.options import read_settings
 from sc_droplasso._anndata.tables import class_scores
 from sc_droplasso._model.model import Model
 from sc_droplasso._report import listing, logger, warn
@@ -29,17 +29,17 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     obs, n_threads = frames.in_memory(adata.obs), _checks.n_jobs(given["n_jobs"])
     matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
     labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
-    options = read_options(given, matrix, labels.target, n_threads)
+    settings = read_settings(given, matrix, n_threads)
     donors = read_groups(obs, given["cv_groups"], labels.target)
     counts = read_counts(adata, given["counts_layer"], matrix)
     features.warn_of_names(matrix)
-    not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(options.penalty))
+    not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(settings.penalty))
 
     with matrix.naming_bad_values(), serial_blas():
         reference = take_in(matrix.source, matrix.genes, labels.target, matrix.hints, not_genes, normalise)
-        options = dataclasses.replace(options, penalty=np.where(reference.left_out, np.inf, options.penalty))
-        result = train(Data(reference, labels.target, donors, counts), options).in_order(labels.order, labels.colors)
-        results = fit_slots(result, labels, matrix, adata.var_names, given, options)
+        settings = dataclasses.replace(settings, penalty=np.where(reference.left_out, np.inf, settings.penalty))
+        result = train(Data(reference, labels.target, donors, counts), settings).in_order(labels.order, labels.colors)
+        results = fit_slots(result, labels, matrix, adata.var_names, given, settings)
     if given["mask_var"] is None:
         features.warn_of_non_genes(result.model.genes)
     _summarise(result.model, results.entry)

@@ -1,4 +1,4 @@
-"""From the arguments of `tl.fit` to checked options."""
+"""From the arguments of `tl.fit` to checked settings."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,26 +11,26 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.matrix import Matrix
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 from sc_droplasso._solver.solve import Grid
-from sc_droplasso._training.options import Options
-from sc_droplasso._training.target import Target
+from sc_droplasso._training.fit_settings import FitSettings
 
 MAX_FOLDS, MAX_KEEP_PROBS = 100, 20
 
 
-def read_options(given: Mapping[str, Any], matrix: Matrix, target: Target, n_jobs: int) -> Options:
+def read_settings(given: Mapping[str, Any], matrix: Matrix, n_jobs: int) -> FitSettings:
     """Check every option, before any work is done."""
     alpha, min_depth, class_weight = given["alpha"], given["min_depth"], given["class_weight"]
     if class_weight is not None:
         _checks.choice("class_weight", class_weight, ("balanced",))
     seed, penalty = _checks.seed(given["rng"]), _penalty(given["penalty_factor"], given["mask_var"], matrix)
-    options = Options(
-        keep_probs=_keep_probs(given["keep_prob"], matrix, np.isfinite(penalty)),
+    keep_probs = _keep_probs(given["keep_prob"], matrix, np.isfinite(penalty))
+    settings = FitSettings(
+        keep_probs=keep_probs,
         grid=Grid(
             _checks.alphas(given["alphas"]),
             _checks.number("alpha_min_ratio", given["alpha_min_ratio"], 0, 1, above=True),
             None if alpha is None else _checks.number("alpha", alpha, 0),
         ),
-        max_genes=_max_genes(given["max_genes"], target, penalty),
+        max_genes=_max_genes(given["max_genes"], penalty),
         cv=_checks.whole("cv", given["cv"], 2, MAX_FOLDS),
         cv_rule=_checks.choice("cv_rule", given["cv_rule"], ("best", "1se")),
         balanced=class_weight is not None,
@@ -39,12 +39,13 @@ def read_options(given: Mapping[str, Any], matrix: Matrix, target: Target, n_job
         min_depth=None if min_depth is None else _checks.number("min_depth", min_depth, 1),
         penalty=penalty,
         positive=_checks.flag("positive", given["positive"]),
+        dropout_groups=_dropout_groups(given["dropout_groups"], matrix, keep_probs, np.isfinite(penalty)),
         solver=_solver(given["solver"], seed),
         seed=seed,
         n_jobs=n_jobs,
     )
-    _refuse_impossible(options, matrix)
-    return options
+    _refuse_impossible(settings, matrix)
+    return settings
 
 
 def _from_var(value: Any, option: str, matrix: Matrix, used: np.ndarray) -> Any:
@@ -74,15 +75,19 @@ def _keep_probs(keep_prob: Any, matrix: Matrix, used: np.ndarray) -> list[np.nda
     return [_checks.keep_prob(candidate, len(used)) for candidate in np.unique(candidates)]
 
 
-def _max_genes(max_genes: Any, target: Target, penalty: np.ndarray) -> int | None:
+def _dropout_groups(value: Any, matrix: Matrix, keep_probs: list[np.ndarray], used: np.ndarray) -> np.ndarray | None:
+    labels = frames.column(matrix.var, value, "dropout_groups", "var") if isinstance(value, str) else value
+    if np.shape(labels) == used.shape:
+        labels = np.where(used, np.asarray(labels, dtype=object), np.array(None))
+    return _checks.dropout_groups(labels, keep_probs)
+
+
+def _max_genes(max_genes: Any, penalty: np.ndarray) -> int | None:
     if max_genes is None:
         return None
     budget, n_forced = _checks.whole("max_genes", max_genes, 1), int(np.sum(penalty == 0))
-    if budget < len(target.classes) + n_forced:
-        forced = f", and {n_forced:,} genes that `penalty_factor` forces in" if n_forced else ""
-        raise ValueError(
-            f"`max_genes={budget}` is too few for a marker of each of {len(target.classes):,} classes{forced}."
-        )
+    if budget < n_forced:
+        raise ValueError(f"`max_genes={budget}` is too few for the {n_forced:,} genes that `penalty_factor` forces in.")
     return budget
 
 
@@ -99,9 +104,9 @@ def _solver(value: Any, seed: int) -> Solver:
     return dataclasses.replace(solver, rng=seed) if isinstance(solver, SGDSolver) and solver.rng is None else solver
 
 
-def _refuse_impossible(options: Options, matrix: Matrix) -> None:
-    if isinstance(options.solver, SGDSolver):
-        if options.max_genes is not None:
+def _refuse_impossible(settings: FitSettings, matrix: Matrix) -> None:
+    if isinstance(settings.solver, SGDSolver):
+        if settings.max_genes is not None:
             raise ValueError(
                 '`solver="sgd"` cannot honour `max_genes`: its noise hides which genes enter the path first.'
             )

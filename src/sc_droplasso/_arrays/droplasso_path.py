@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.path import find_origin
+from sc_droplasso._solver.path import find_top
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import Grid, solve_path, warn_unconverged
 from sc_droplasso._threads import serial_blas
@@ -35,6 +35,7 @@ def droplasso_path(
     sample_weight: ArrayLike | None = None,
     penalty_factor: ArrayLike | None = None,
     positive: bool = False,
+    dropout_groups: ArrayLike | None = None,
     solver: Literal["exact", "sgd"] | ExactSolver | SGDSolver = "exact",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -64,6 +65,8 @@ def droplasso_path(
         weight would be infinite, it gets a weak ridge (:doc:`/method`).
     positive
         Allow no negative weights.
+    dropout_groups
+        A label for each gene. Genes with one label are dropped together, and those without a label on their own.
     solver
         A solver's name or its settings.
     tol
@@ -83,7 +86,9 @@ def droplasso_path(
     ((100, 10), 0)
     """
     design = read_design(X)
-    objective = read_objective(family, design.n_genes, keep_prob, penalty_factor, fit_intercept, positive)
+    objective = read_objective(
+        family, design.n_genes, keep_prob, penalty_factor, fit_intercept, positive, dropout_groups
+    )
     response = read_response(y, family, read_weights(sample_weight, len(design.scale)))
     if family == "binomial" and np.ptp(response.y) == 0:
         raise ValueError(f"`y` holds only one class ({response.y[0]:g}); a path needs both 0 and 1.")
@@ -92,9 +97,9 @@ def droplasso_path(
 
     cells = Cells(design, response, objective)
     with serial_blas():
-        origin = find_origin(cells)
-        values = grid.below(origin.knot.alpha)
-        solutions = list(solve_path(cells, origin, values, settings))
+        top = find_top(cells)
+        values = grid.below(top.optimum.alpha)
+        solutions = list(solve_path(cells, top, values, settings))
     warn_unconverged(solutions)
 
     coefs = np.zeros((design.n_genes, len(values)), order="F")

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.path import find_origin
+from sc_droplasso._solver.path import find_top
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import solve, warn_unconverged
@@ -32,6 +32,7 @@ class _DropLasso(BaseEstimator):
         fit_intercept: bool = True,
         penalty_factor: ArrayLike | None = None,
         positive: bool = False,
+        dropout_groups: ArrayLike | None = None,
         solver: Literal["exact", "sgd"] | ExactSolver | SGDSolver = "exact",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -41,6 +42,7 @@ class _DropLasso(BaseEstimator):
         self.fit_intercept = fit_intercept
         self.penalty_factor = penalty_factor
         self.positive = positive
+        self.dropout_groups = dropout_groups
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
@@ -55,12 +57,12 @@ class _DropLasso(BaseEstimator):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients and the intercept of each response, and record how the solver fared."""
         design, alpha = read_design(X), _checks.number("alpha", self.alpha, 0)
-        options = self.keep_prob, self.penalty_factor, self.fit_intercept, self.positive
+        options = self.keep_prob, self.penalty_factor, self.fit_intercept, self.positive, self.dropout_groups
         objective = read_objective(family, design.n_genes, *options)
         solver = read_solver(self.solver, self.tol, self.max_iter, default_tol=1e-8)
         problems = (Cells(design, read_response(y, family, weight), objective) for y in responses)
         with serial_blas():
-            solutions = [solve(cells, find_origin(cells), alpha, solver) for cells in problems]
+            solutions = [solve(cells, find_top(cells), alpha, solver) for cells in problems]
         warn_unconverged(solutions)
         self.n_iter_ = max(1, *(solution.n_iter for solution in solutions))
         self.violation_ = max(solution.violation for solution in solutions)
@@ -88,6 +90,8 @@ class DropLassoRegressor(RegressorMixin, _DropLasso):
         weight would be infinite, it gets a weak ridge (:doc:`/method`).
     positive
         Allow no negative weights.
+    dropout_groups
+        A label for each gene. Genes with one label are dropped together, and those without a label on their own.
     solver
         A solver's name or its settings.
     tol
@@ -166,6 +170,7 @@ class DropLassoClassifier(ClassifierMixin, _DropLasso):
         class_weight: Literal["balanced"] | Mapping[Any, float] | None = None,
         penalty_factor: ArrayLike | None = None,
         positive: bool = False,
+        dropout_groups: ArrayLike | None = None,
         solver: Literal["exact", "sgd"] | ExactSolver | SGDSolver = "exact",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -176,6 +181,7 @@ class DropLassoClassifier(ClassifierMixin, _DropLasso):
             fit_intercept=fit_intercept,
             penalty_factor=penalty_factor,
             positive=positive,
+            dropout_groups=dropout_groups,
             solver=solver,
             tol=tol,
             max_iter=max_iter,

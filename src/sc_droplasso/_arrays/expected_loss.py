@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_weights
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Point, Query
+from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Point, Request
 
 
 def expected_loss(
@@ -20,6 +20,7 @@ def expected_loss(
     family: Literal["binomial", "gaussian"] = "binomial",
     keep_prob: ArrayLike = 0.5,
     sample_weight: ArrayLike | None = None,
+    dropout_groups: ArrayLike | None = None,
 ) -> float:
     """Compute the mean loss of a linear model, averaged over every dropout mask.
 
@@ -41,6 +42,8 @@ def expected_loss(
         The probability that a value is kept: one number, or one per gene.
     sample_weight
         The cells' weights in the mean.
+    dropout_groups
+        A label for each gene. Genes with one label are dropped together, and those without a label on their own.
 
     Examples
     --------
@@ -50,11 +53,11 @@ def expected_loss(
     0.410038
     """
     design = read_design(X)
-    objective = read_objective(family, design.n_genes, keep_prob)
+    objective = read_objective(family, design.n_genes, keep_prob, dropout_groups=dropout_groups)
     response = read_response(y, family, read_weights(sample_weight, len(design.scale)))
     weights = _checks.per_gene("coef", np.ravel(coef), design.n_genes)
     offset = _checks.numbers("intercept", intercept)
     if offset.size != 1:
         raise ValueError(f"`intercept` must be one number, but its shape is {offset.shape}.")
     point = Point(np.arange(design.n_genes), weights, offset.item()).pruned()
-    return float(Cells(design, response, objective).answer(Query(point, FLOAT64_ACCURACY)).loss)
+    return float(Cells(design, response, objective).answer(Request(point, FLOAT64_ACCURACY)).loss)

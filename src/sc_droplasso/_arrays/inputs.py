@@ -7,7 +7,7 @@ import numpy as np
 
 from sc_droplasso import _checks
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._solver.cells import Design
+from sc_droplasso._solver.design import Design
 from sc_droplasso._solver.problem import Family, Objective, Response
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 
@@ -52,14 +52,17 @@ def read_objective(
     penalty_factor: Any = None,
     fit_intercept: Any = True,
     positive: Any = False,
+    dropout_groups: Any = None,
 ) -> Objective:
     """Check the options that define the objective."""
+    keep = _checks.keep_prob(keep_prob, n_genes)
     return Objective(
         _checks.choice("family", family, ("binomial", "gaussian")),
-        _checks.keep_prob(keep_prob, n_genes),
+        keep,
         _checks.penalty_factor(penalty_factor, n_genes),
         _checks.flag("fit_intercept", fit_intercept),
         _checks.flag("positive", positive),
+        _checks.dropout_groups(dropout_groups, [keep]),
     )
 
 

@@ -1,7 +1,8 @@
 """A Dask array whose chunks are worked on by the workers of a `dask.distributed` cluster."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy import sparse
 from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
-from sc_droplasso._threads import serial_blas
+from sc_droplasso._threads import serial_blas, threaded
 
 _FAN_IN = 8
 _RAISED_IN_WORK = "Raised by sc_droplasso on a worker."
@@ -26,6 +27,7 @@ class ClusterSource:
     array: Any  # Not split by columns
     chunks: list[slice]  # Each is a run of whole blocks.
     client: Any
+    n_jobs: int  # Of this process
     in_memory: bool = False
 
     @property
@@ -60,6 +62,22 @@ class ClusterSource:
         """Return the first rows."""
         return as_csr(_result(self.client.compute(self.array[:HEAD_ROWS])))
 
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
+        """Yield the results of other work, in order. It stays here if the workers have fewer threads than we do."""
+        if sum(self.client.nthreads().values()) < self.n_jobs:
+            yield from threaded(work, items, self.n_jobs)
+            return
+        sent = self.client.scatter(_Opaque(work), broadcast=True, hash=False)
+        futures = [self.client.submit(_other_work, sent, item, pure=False) for item in items]
+        try:
+            for item, future in zip(items, futures, strict=True):
+                try:
+                    yield future.result().value
+                except CancelledError:  # What was sent is lost once every worker that held it is.
+                    yield work(item)
+        finally:
+            self.client.cancel([*futures, sent])
+
 
 class _Opaque:
     """Keeps Dask from looking for tasks inside a value."""
@@ -76,6 +94,11 @@ def _work(work: _Opaque, *blocks: Any) -> _Opaque:
     except Exception as error:
         error.add_note(_RAISED_IN_WORK)
         raise
+
+
+def _other_work(work: _Opaque, item: int) -> _Opaque:
+    with serial_blas():
+        return _Opaque(work.value(item))
 
 
 def _tick(_: _Opaque, n_cells: int) -> int:

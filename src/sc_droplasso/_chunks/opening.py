@@ -82,7 +82,7 @@ def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
     if client is not None:
         from sc_droplasso._chunks.cluster import ClusterSource
 
-        return ClusterSource(array, chunks, client)
+        return ClusterSource(array, chunks, client, n_jobs)
     return LocalSource(lambda rows: array[rows].compute(scheduler="synchronous"), array.shape, chunks, False, n_jobs)
 
 

@@ -1,7 +1,7 @@
 """What the rest of the package asks of a matrix, and the provider that works in this process."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -33,6 +33,9 @@ class Source(Protocol):
 
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
+
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
+        """Yield the results of other work, in order, done by the threads or workers that do the chunks."""
 
 
 HEAD_ROWS = 1000
@@ -84,6 +87,10 @@ class LocalSource:
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
         return self.rows(slice(0, min(HEAD_ROWS, self.shape[0])))
+
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
+        """Yield the results of other work, in order."""
+        return threaded(work, items, self.n_jobs)
 
     def rows(self, rows: slice) -> sparse.csr_array:
         """Read some rows."""

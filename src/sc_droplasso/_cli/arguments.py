@@ -41,6 +41,7 @@ _FIT: _Options = {
     "cv_rule": ("1se takes a sparser model (default: best)", {"choices": ["best", "1se"]}),
     "family": ("classes or regression (default: by the column)", {"choices": ["binomial", "gaussian"]}),
     "positive": ("use up-regulated markers only", _SWITCH),
+    "dropout_groups": ("the var column whose genes of one label are dropped together", _COLUMN),
     "mask_var": ("the boolean var column of the genes that may be used", _COLUMN),
     "mask_obs": ("the boolean obs column of the cells to train on", _COLUMN),
     "groups": ("the classes to train on", {"nargs": "+", "metavar": "CLASS"}),

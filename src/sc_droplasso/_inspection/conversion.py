@@ -1,7 +1,7 @@
 """Steps that turn a chunk of stored values into others. Each treats a cell by itself, and keeps the columns."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +51,10 @@ class ConvertedSource:
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
         return self.convert(self.stored.head())
+
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
+        """Yield the results of other work, in order."""
+        return self.stored.spread(work, items)
 
     def convert(self, rows: sparse.csr_array) -> sparse.csr_array:
         """Convert some rows of the stored matrix."""

@@ -32,9 +32,14 @@ def allocating_kernel(function: Function, **options: Any) -> Function:
     # This names its files in the cache.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     try:
-        return cast(Function, numba.njit(cache=True, **options, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS | options)(function))
     except RuntimeError:  # Neither the package nor the user's cache folder can be written.
-        return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS | options)(function))
+
+
+def brief_kernel(function: Function) -> Function:
+    """Compile a function that is over sooner than another thread could take the GIL and hand it back."""
+    return allocating_kernel(function, nogil=False)
 
 
 def kernel(function: Function) -> Function:

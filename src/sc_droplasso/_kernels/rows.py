@@ -22,8 +22,21 @@ class Rows(NamedTuple):
     column: np.ndarray
     value: np.ndarray
 
+    def __reduce__(self) -> Any:
+        return frozen, tuple(self)
 
-def _frozen(*arrays: np.ndarray) -> Rows:
+    def as_csr(self, n_columns: int) -> sparse.csr_array:
+        """View it as scipy's."""
+        arrays = self.value, self.column.view(np.int32), self.start.view(np.int64)
+        return sparse.csr_array(arrays, shape=(len(self.start) - 1, n_columns))
+
+    def row_of_entries(self) -> np.ndarray:
+        """Return the row of each stored value."""
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start).astype(np.intp))
+
+
+def frozen(*arrays: np.ndarray) -> Rows:
+    """Return these arrays as read-only `Rows`."""
     views = [array.view() for array in arrays]
     for view in views:
         view.flags.writeable = False
@@ -52,20 +65,22 @@ def as_csr(matrix: Any) -> sparse.csr_array:
 def as_rows(matrix: sparse.csr_array) -> Rows:
     """View a CSR matrix as kernels read it."""
     column = np.ascontiguousarray(matrix.indices, dtype=np.int32).view(np.uint32)
-    return _frozen(matrix.indptr.astype(np.uint64), column, np.ascontiguousarray(matrix.data))
+    return frozen(matrix.indptr.astype(np.uint64), column, np.ascontiguousarray(matrix.data))
 
 
 def take(
-    rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarray, n_kept: int, dtype: DTypeLike
+    rows: Rows, cells: np.ndarray, scale: np.ndarray, columns: np.ndarray, n_columns: int, dtype: DTypeLike
 ) -> Rows:
-    """Return `scale[:, None] * X[cells]`, with column j moved to `new_column[j]`, or left out where that is -1."""
+    """Return `scale[:, None] * X[cells][:, columns]`, where X has `n_columns`."""
+    new_column, n_kept = np.full(n_columns, -1, np.int32), len(columns)
+    new_column[columns] = np.arange(n_kept)
     # Room for the worst case, and for the entry that the loop writes before it decides. Pages past the
     # last entry are never touched, so they cost no memory.
     room = min(len(rows.value), len(cells) * n_kept) + 1
     out = Rows(np.zeros(len(cells) + 1, np.uint64), np.empty(room, np.uint32), np.empty(room, dtype))
     if n_kept:
         _take(rows, cells, scale, new_column, out)
-    return _frozen(out.start, out.column[: out.start[-1]], out.value[: out.start[-1]])
+    return frozen(out.start, out.column[: out.start[-1]], out.value[: out.start[-1]])
 
 
 @kernel
@@ -98,7 +113,7 @@ def weighted_column_sums(
         source[:], lines[:] = 0, 0
         source[:, : len(batch)] = np.transpose(batch)
         _add_rows_to_lines(rows, cells, source, lines)
-        results.extend(lines.T[: len(batch)].copy())
+        results.extend(lines[:, : len(batch)].T.copy())
     return results
 
 

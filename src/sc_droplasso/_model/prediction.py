@@ -21,7 +21,7 @@ from sc_droplasso._model.reconciling import Preparation, reconcile
 from sc_droplasso._model.similarity import Similarity, close_pairs
 from sc_droplasso._report import listing, logger, warn
 
-_WARN_LOST = 0.25
+_WARN_LOST, _NEARLY_ALL = 0.25, 0.9
 _CELLS_FOR_GUESS = 200
 
 
@@ -118,6 +118,11 @@ def report_missing_genes(model: Model, column: np.ndarray) -> np.ndarray:
         profiles = model._memory.profiles
         similarity = Similarity.over(profiles, np.where(model._background.measured, column, -1))
         if len(pairs := close_pairs(profiles, model._provenance.n_cells, similarity)):
+            if lost.min() > _NEARLY_ALL and 2 * len(pairs) == len(lost) * (len(lost) - 1):
+                raise ValueError(
+                    f"The query has {len(model.genes) - n_missing:,} of the model's {len(model.genes):,} genes, too few "
+                    "to predict: those that it shares with the reference cannot tell any two classes apart."
+                )
             named = listing((f"{model.classes[first]} | {model.classes[second]}" for first, second in pairs), 5)
             message += f" Its genes cannot tell these classes apart: {named}."
     (warn if lost.max() > _WARN_LOST else logger.info)(message)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._kernels.values import log_normalised, row_sums, scale_to, unlogged, with_values
-from sc_droplasso._solver.cells import Design
+from sc_droplasso._solver.design import Design
 
 # With fewer genes, a cell's total is itself signal.
 FEWEST_GENES_FOR_DEPTH = 200

@@ -7,7 +7,7 @@ import numpy as np
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._solver.curvature import Curvature
-from sc_droplasso._solver.problem import Point, Sums
+from sc_droplasso._solver.problem import DataTerm, Point
 
 _MAX_GRAM_SWEEPS = 2000
 _MAX_FACTOR_SWEEPS = 100
@@ -23,7 +23,7 @@ class _Quadratic(NamedTuple):
 
 def newton_point(
     point: Point,
-    sums: Sums,
+    term: DataTerm,
     curvature: Curvature,
     threshold: np.ndarray,
     *,
@@ -32,19 +32,22 @@ def newton_point(
     tolerance: float,
 ) -> Point:
     """Return the minimum of the quadratic model around `point`."""
-    gradient = sums.gradient - curvature.centre * sums.intercept_gradient
+    gradient = term.gradient - curvature.centre * term.intercept_gradient
     # No step can gain more than the whole loss. That bounds the curvature where the cells show none.
-    floor = 1 / (2 * max(sums.loss, 1e-300))
-    diagonal = np.maximum(curvature.diagonal, floor * gradient**2 + 1e-30)
+    floor = 1 / (2 * max(term.loss, 1e-300))
+    diagonal = np.maximum(curvature.diagonal, floor * gradient * gradient + 1e-30)
     model, coef = _Quadratic(gradient, diagonal, threshold, positive, tolerance), point.coef.copy()
-    if curvature.factor is not None:
-        _descend_factor(as_rows(curvature.factor.T), curvature.root_weight, curvature.centre, model, coef)
-    elif curvature.gram is not None:
+    if curvature.gram is not None:
         _descend_gram(curvature.gram, model, coef)
+    elif curvature.dense_factor is not None:
+        _descend_dense(curvature.dense_factor, model, coef)
+    elif curvature.sparse_factor is not None:
+        by_gene, root_weight = curvature.sparse_factor
+        _descend_sparse(as_rows(by_gene.T), root_weight, curvature.centre, model, coef)
     shift = 0.0
     if fit_intercept:
-        bend = max(curvature.intercept, floor * sums.intercept_gradient**2)
-        shift = -sums.intercept_gradient / bend - float(curvature.centre @ (coef - point.coef))
+        bend = max(curvature.intercept, floor * term.intercept_gradient**2)
+        shift = -term.intercept_gradient / bend - float(curvature.centre @ (coef - point.coef))
     return Point(point.genes, coef, point.intercept + shift)
 
 
@@ -74,7 +77,33 @@ def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray) -> None
 
 
 @allocating_kernel
-def _descend_factor(genes: Rows, root: np.ndarray, centre: np.ndarray, model: _Quadratic, coef: np.ndarray) -> None:
+def _descend_dense(genes: np.ndarray, model: _Quadratic, coef: np.ndarray) -> None:
+    """The same for H = F^T F + ridge, given the columns of F."""
+    start, ridge, fitted = coef.copy(), model.diagonal.copy(), np.zeros(genes.shape[1], genes.dtype)  # F d
+    for j in range(len(coef)):
+        own = genes.dtype.type(0)
+        for i in range(len(fitted)):
+            own += genes[j, i] * genes[j, i]
+        ridge[j] = max(ridge[j] - own, 0.0)
+    for _ in range(_MAX_GRAM_SWEEPS):
+        worst = 0.0
+        for j in range(len(coef)):
+            product, bend = genes.dtype.type(0), model.diagonal[j]
+            for i in range(len(fitted)):
+                product += genes[j, i] * fitted[i]
+            pull = product + ridge[j] * (coef[j] - start[j])
+            moved = shrink(coef[j] * bend - model.gradient[j] - pull, model.threshold[j], model.positive) / bend
+            if moved != coef[j]:
+                change = genes.dtype.type(moved - coef[j])
+                coef[j], worst = moved, max(worst, abs(change) * bend)
+                for i in range(len(fitted)):
+                    fitted[i] += change * genes[j, i]
+        if worst <= model.tolerance:
+            return
+
+
+@allocating_kernel
+def _descend_sparse(genes: Rows, root: np.ndarray, centre: np.ndarray, model: _Quadratic, coef: np.ndarray) -> None:
     """The same for H = F^T F - |root|^2 centre centre^T + ridge, given the columns of F."""
     start, fitted = coef.copy(), np.zeros(len(root))  # F d
     mass, drift = np.sum(root * root), 0.0  # centre . d

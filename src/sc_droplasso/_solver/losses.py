@@ -5,12 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.jit import brief_kernel, inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, store
 from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver.batch import BEND, MEAN, SIDE, SIGMOID, SOFTPLUS, Batch, Rule, choose_rule, new_batch
-from sc_droplasso._solver.problem import Objective, Query, Response, Sums
+from sc_droplasso._solver.batch import BEND, MEAN, SIDE, SIGMOID, SOFTPLUS, Batch, Rule, Terms, batch_for, choose_rule
+from sc_droplasso._solver.problem import Family, Response
 from sc_droplasso._solver.quadrature import integrate
+
+
+class Columns(NamedTuple):
+    """The values of some genes, each of which is dropped on its own."""
+
+    rows: Rows
+    keep_prob: np.ndarray
+    keep_range: tuple[float, float]
+    longest_row: int
+
+    @classmethod
+    def of(cls, rows: Rows, keep_prob: np.ndarray) -> "Columns":
+        """Note once what every evaluation needs."""
+        keep_range = float(keep_prob.min(initial=1)), float(keep_prob.max(initial=0))
+        return cls(rows, keep_prob, keep_range, int((rows.start[1:] - rows.start[:-1]).max(initial=0)))
 
 
 class Derivatives(NamedTuple):
@@ -22,7 +37,7 @@ class Derivatives(NamedTuple):
     entry_bend: np.ndarray  # Per entry: E[loss'' | d_ij = 1]. Empty where that is the cell's bend.
 
 
-class Terms(NamedTuple):
+class _Score(NamedTuple):
     """S = intercept + sum_j d_j factor_j x_j, with d_j ~ Bernoulli(keep_j)."""
 
     factor: np.ndarray
@@ -30,22 +45,35 @@ class Terms(NamedTuple):
     intercept: float
 
 
-def evaluate(rows: Rows, response: Response, objective: Objective, query: Query) -> tuple[Sums, Derivatives]:
-    """Evaluate the data term at a point, given the columns of its working set."""
-    genes, coef, intercept = query.point
-    keep, dtype, n_cells = objective.keep_prob[genes], rows.value.dtype, len(response.y)
-    square = objective.family == "gaussian"
-    closed_form = square or not np.any((keep < 1) & (coef != 0))
+def evaluate(
+    columns: Columns,
+    response: Response,
+    family: Family,
+    coef: np.ndarray,
+    intercept: float,
+    accuracy: float,
+    order: np.ndarray,
+) -> tuple[float, Derivatives]:
+    """Return the data term and its derivatives.
+
+    Cells are taken in this `order`, which is then improved in place for the next call.
+    """
+    rows, keep, (lowest, highest), longest_row = columns
+    dtype, n_cells, square = rows.value.dtype, len(response.y), family == "gaussian"
+    closed_form = square or lowest == 1 or not np.count_nonzero(coef if highest < 1 else coef[keep < 1])
     entry_bend = np.empty(0 if closed_form else len(rows.value), dtype)
-    out = Derivatives(np.zeros(len(genes)), np.zeros(n_cells), np.zeros(n_cells), entry_bend)
+    out = Derivatives(np.zeros(len(coef)), np.empty(n_cells), np.empty(n_cells), entry_bend)
     if closed_form:
-        loss = _closed_form(rows, response, coef, intercept, (1 - keep) / keep * coef, square, out)
-    else:
-        with np.errstate(over="ignore"):  # A wild trial step has an infinite loss, and is turned down.
-            terms = Terms((coef / keep).astype(dtype), keep, float(intercept))
-        batch = new_batch(int(np.diff(rows.start).max(initial=0)), dtype)
-        loss = _logistic_dropout(rows, response, terms, choose_rule(keep, query.accuracy), batch, out)
-    return Sums(loss, float(out.slope.sum()), out.gradient), out
+        return _closed_form(rows, response, coef, intercept, (1 - keep) / keep * coef, square, out), out
+    with np.errstate(over="ignore"):  # A wild trial step has an infinite loss, and is turned down.
+        score = _Score((coef / keep).astype(dtype), keep, float(intercept))
+    rule = choose_rule(lowest, highest, accuracy)
+    batch, n_large = batch_for(longest_row, dtype), np.zeros(n_cells, np.uint8)
+    loss = _logistic_dropout(rows, response, score, rule, batch, order, n_large, out)
+    _sort_cells(n_large, order)
+    if loss == math.inf:
+        out.slope[:] = out.bend[:] = out.entry_bend[:] = 0
+    return loss, out
 
 
 @kernel
@@ -85,54 +113,71 @@ def _closed_form(
 
 
 @inlined
-def _fill_batch(batch: Batch, rows: Rows, start: int, n_cells: int, terms: Terms, small: float) -> tuple[int, int]:
-    """Lay the cells' terms into the lanes; return the number of rows in `term` and in `large`."""
+def _lay_out(
+    terms: Terms, rows: Rows, cells: np.ndarray, score: _Score, small: float, counts: np.ndarray
+) -> tuple[int, int]:
+    """Lay the cells' terms into the lanes; return the number of rows of small and of large ones."""
     n_rows = n_large = 0
-    for i in range(start, start + n_cells):
+    for i in cells:
         n_rows = max(n_rows, len(rows.value[rows.start[i] : rows.start[i + 1]]))
     for row in range(n_rows):
-        store(batch.term, WIDTH * row, 0.0)
-    for lane in range(n_cells):
-        first, found = rows.start[start + lane], 0
-        for row in range(rows.start[start + lane + 1] - first):
+        store(terms.small, WIDTH * row, 0.0)
+    for lane, i in enumerate(cells):
+        first, found = rows.start[i], 0
+        for row in range(rows.start[i + 1] - first):
             j = rows.column[first + row]
-            a = terms.factor[j] * rows.value[first + row]
+            a = score.factor[j] * rows.value[first + row]
             if abs(a) <= small:
-                batch.term[row, lane] = a
+                terms.small[row, lane] = a
                 continue
             if found == n_large:
-                store(batch.large, WIDTH * found, 0.0)
-                store(batch.large_keep, WIDTH * found, 1.0)
+                store(terms.large, WIDTH * found, 0.0)
+                store(terms.large_keep, WIDTH * found, 1.0)
                 n_large += 1
-            batch.large[found, lane], batch.large_keep[found, lane], batch.large_row[found, lane] = (
-                a,
-                terms.keep[j],
-                row,
-            )
+            terms.large[found, lane], terms.large_keep[found, lane] = a, score.keep[j]
+            terms.large_row[found, lane] = row
             found += 1
+        counts[i] = min(found, 255)
     return n_rows, n_large
+
+
+@brief_kernel
+def _sort_cells(counts: np.ndarray, order: np.ndarray) -> None:
+    """A batch takes as long as its cell with the most large terms, so cells with equally many go together."""
+    first = np.zeros(257, np.int64)
+    for count in counts:
+        first[count + 1] += 1
+    for count in range(256):
+        first[count + 1] += first[count]
+    for i, count in enumerate(counts):
+        order[first[count]] = i
+        first[count] += 1
 
 
 @kernel
 def _logistic_dropout(
-    rows: Rows, response: Response, terms: Terms, rule: Rule, batch: Batch, out: Derivatives
+    rows: Rows,
+    response: Response,
+    score: _Score,
+    rule: Rule,
+    batch: Batch,
+    order: np.ndarray,
+    counts: np.ndarray,
+    out: Derivatives,
 ) -> float:
-    """E softplus(S) - y E S, for a batch of cells at a time."""
-    loss = 0.0
+    """E softplus(S) - y E S, for a batch of cells at a time. `counts` gets each cell's number of large terms."""
+    loss, (slope, bend, cell) = 0.0, batch.out
     for start in range(0, len(response.y), WIDTH):
-        n_cells = min(WIDTH, len(response.y) - start)
-        n_rows, n_large = _fill_batch(batch, rows, start, n_cells, terms, rule.small)
-        if not integrate(batch, n_rows, n_large, terms.intercept, rule):
+        cells = order[start : start + WIDTH]
+        n_rows, n_large = _lay_out(batch.terms, rows, cells, score, rule.small, counts)
+        if not integrate(batch, n_rows, n_large, score.intercept, rule):
             return math.inf
-        for lane in range(n_cells):
-            i = start + lane
+        for lane, i in enumerate(cells):
             first, y, weight = rows.start[i], response.y[i], response.weight[i]
-            loss += weight * (batch.cell[SOFTPLUS, lane] - y * batch.cell[MEAN, lane])
-            out.slope[i], out.bend[i] = weight * (batch.cell[SIGMOID, lane] - y), max(batch.cell[BEND, lane], 0.0)
-            shift = weight * (0.5 + batch.cell[SIDE, lane] - y)
+            loss += weight * (cell[SOFTPLUS, lane] - y * cell[MEAN, lane])
+            out.slope[i], out.bend[i] = weight * (cell[SIGMOID, lane] - y), max(cell[BEND, lane], 0.0)
+            shift = weight * (0.5 + cell[SIDE, lane] - y)
             for row in range(rows.start[i + 1] - first):
-                out.gradient[rows.column[first + row]] += rows.value[first + row] * (
-                    weight * batch.term[row, lane] + shift
-                )
-                out.entry_bend[first + row] = batch.bend[row, lane]
+                out.gradient[rows.column[first + row]] += rows.value[first + row] * (weight * slope[row, lane] + shift)
+                out.entry_bend[first + row] = bend[row, lane]
     return loss

@@ -1,153 +1,143 @@
 """Proximal Newton on a working set, for one alpha.
 
-The solver never sees the data. It is a generator that yields queries and is sent their sums, so the same
-code serves cells in memory, on disk and on a cluster, and many problems can share one pass over the data.
+The solver never sees the data. It is a generator that yields requests and is sent the data term, so the same code
+serves cells in memory, on disk and on a cluster, and many problems can share one pass over the data.
 """
 
-from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from typing import TypeVar
 
 import numpy as np
 
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.curvature import Curvature, corrected
 from sc_droplasso._solver.descent import newton_point
-from sc_droplasso._solver.optimality import Goal, find_entrants, violation_inside
-from sc_droplasso._solver.problem import (
-    FLOAT32_ACCURACY,
-    Objective,
-    Point,
-    Query,
-    Solution,
-    Sums,
-)
+from sc_droplasso._solver.optimality import StoppingRule, find_entrants, violation_inside
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, DataTerm, Point, Request, Solution
+from sc_droplasso._solver.steering import Steering
 from sc_droplasso._threads import checkpoint
 
 Result = TypeVar("Result")
-Dialogue = Generator[Query, Sums, Result]
+Dialogue = Generator[Request, DataTerm, Result]
 
 _MAX_HALVINGS = 30
-# Curvature is kept for the next step while each step cuts the violation by this factor.
-_GOOD_PROGRESS = 0.3
 # A solve that needs more steps than this may be held up by float32, and goes on in float64.
 _FLOAT32_STEPS = 30
-# Where the pilot is a sample, each query is a pass over many more cells. So all of the sample gives curvature,
-# and this many past points correct it.
-_SAMPLE_EFFORT, _MEMORY = 1000.0, 10
+# While genes may still wait outside, the working set is solved only to this share of their violation.
+_BEFORE_NEXT_CHECK = 0.2
 
 
-def converse(dialogue: Dialogue[Result], answer: Callable[[Query], Sums]) -> Result:
-    """Answer a solver's queries until it returns."""
+def converse(dialogue: Dialogue[Result], answer: Callable[[Request], DataTerm]) -> Result:
+    """Answer a solver's requests until it returns."""
     try:
-        query = next(dialogue)
+        request = next(dialogue)
         while True:
             checkpoint()
-            query = dialogue.send(answer(query))
+            request = dialogue.send(answer(request))
     except StopIteration as finished:
         return finished.value
 
 
+def minimise_in_memory(
+    cells: Cells, stop: StoppingRule, start: Point, *, check_first: bool = False
+) -> tuple[Solution, np.ndarray]:
+    """Return the optimum and its gradient over all genes."""
+    return converse(minimise(Steering(cells), stop, start, check_first=check_first), cells.answer)
+
+
 def minimise(
-    objective: Objective, goal: Goal, start: Point, pilot: Cells, *, pilot_is_sample: bool = False
+    steering: Steering, stop: StoppingRule, start: Point, *, check_first: bool = False
 ) -> Dialogue[tuple[Solution, np.ndarray]]:
-    """Return the optimum and its gradient over all genes.
+    """Take steps on a working set, and let genes enter it, until no gene violates optimality.
 
-    `pilot` lends its curvature and its ridge. It holds the very cells that answer the queries, or a sample of them.
+    `check_first` is for a start whose working set was chosen for other cells.
     """
-    steps, ridge = _take_steps(objective, goal, start, pilot, pilot_is_sample), pilot.ridge
-    query = next(steps)
+    search, check_below = _Search(steering, stop), stop.tolerance
+    yield from search.move_to(Request(start, stop.accuracy, all_genes=check_first))
     while True:
-        sums = yield query
-        try:
-            query = steps.send(ridge.added_to(sums, query.point))
-        except StopIteration as finished:
-            return finished.value
-
-
-def _take_steps(
-    objective: Objective, goal: Goal, start: Point, pilot: Cells, pilot_is_sample: bool
-) -> Dialogue[tuple[Solution, np.ndarray]]:
-    query = Query(start, goal.accuracy)
-    sums = yield query
-    curvature: Curvature | None = None
-    before, recheck_below, steps, stuck = np.inf, 0.0, 0, False
-    effort = _SAMPLE_EFFORT if pilot_is_sample else 1.0
-    visited: deque[tuple[Point, Sums]] = deque(maxlen=_MEMORY)
-    while True:
-        inside = violation_inside(objective, goal, query.point, sums)
-        last_chance = stuck or steps >= goal.max_iter
-        if sums.all_gradient is None and (last_chance or inside <= max(goal.tolerance, recheck_below)):
-            sums = yield query._replace(all_genes=True)
-        if sums.all_gradient is not None:
-            outside, entrants = find_entrants(objective, goal, query.point, sums.all_gradient)
-            worst = max(inside, outside)
-            if worst <= goal.tolerance or last_chance:
-                return Solution(query.point, worst / goal.unit, worst <= goal.tolerance, steps), sums.all_gradient
-            # While genes may still wait outside, an exact optimum of the working set would be wasted.
-            recheck_below = 0.2 * outside if len(entrants) else 0.0
+        if search.term.all_gradient is None and (search.violation <= check_below or search.is_spent):
+            yield from search.move_to(Request(search.point, search.request.accuracy, all_genes=True))
+        if (all_gradient := search.term.all_gradient) is not None:
+            outside, entrants = find_entrants(search.objective, stop, search.point, all_gradient)
+            worst = max(search.violation, outside)
+            if worst <= stop.tolerance or search.is_spent:
+                return Solution(search.point, worst / stop.unit, worst <= stop.tolerance, search.n_steps), all_gradient
+            check_below = max(stop.tolerance, _BEFORE_NEXT_CHECK * outside)
             if len(entrants):
-                genes = np.union1d(query.point.pruned().genes, entrants)
-                query = query._replace(point=query.point.on(genes))
-                sums = sums._replace(gradient=sums.all_gradient[genes])
-                curvature, inside = None, worst
+                search.admit(entrants, all_gradient, worst)
+        yield from search.step()
 
-        if curvature is not None and inside > _GOOD_PROGRESS * before:
-            curvature, effort = None, 2 * effort
-        if curvature is None:
-            curvature = pilot.curvature(query, effort)
-        if pilot_is_sample:
-            visited.append((query.point, sums))
-        threshold = goal.alpha * objective.penalty[query.point.genes]
+
+class _Search:
+    """Where a solve stands."""
+
+    request: Request
+    term: DataTerm
+    violation: float  # Within the working set
+
+    def __init__(self, steering: Steering, stop: StoppingRule) -> None:
+        self.steering, self.stop, self.objective = steering, stop, steering.cells.objective
+        self.n_steps, self._stalled, self._ridge = 0, False, steering.cells.ridge
+
+    @property
+    def point(self) -> Point:
+        return self.request.point
+
+    @property
+    def is_spent(self) -> bool:
+        return self._stalled or self.n_steps >= self.stop.max_iter
+
+    def move_to(self, request: Request) -> Dialogue[None]:
+        self._stand_at(request, self._ridge.added_to((yield request), request.point))
+
+    def admit(self, entrants: np.ndarray, all_gradient: np.ndarray, violation: float) -> None:
+        """Take genes into the working set, and drop those that rest at zero."""
+        genes = np.union1d(self.point.pruned().genes, entrants)
+        self.request = Request(self.point.on(genes), self.request.accuracy)
+        self.term, self.violation = DataTerm(*self.term[:2], all_gradient[genes], all_gradient), violation
+        self.steering.discard()
+
+    def step(self) -> Dialogue[None]:
+        """Take a Newton step. If it fails, or many have been needed, go on in float64; if it fails there, stall."""
+        threshold = self.stop.alpha * self.objective.penalty[self.point.genes]
         target = newton_point(
-            query.point,
-            sums,
-            _learn_from(visited, curvature),
+            self.point,
+            self.term,
+            self.steering.curvature(self.request, self.term, self.violation),
             threshold,
-            fit_intercept=objective.fit_intercept,
-            positive=objective.positive,
-            tolerance=max(0.005 * inside, 0.05 * goal.tolerance),
+            fit_intercept=self.objective.fit_intercept,
+            positive=self.objective.positive,
+            tolerance=max(0.005 * self.violation, 0.05 * self.stop.tolerance),
         )
-        accepted = yield from _line_search(query, sums, target, threshold)
-        before, steps = inside, steps + 1
-        if accepted is not None:
-            query, sums = accepted
-        if query.accuracy >= FLOAT32_ACCURACY and (accepted is None or steps == _FLOAT32_STEPS):
-            query, curvature = query._replace(accuracy=FLOAT32_ACCURACY / 100), None
-            sums = yield query
-        elif accepted is None:
-            stuck, sums = True, (yield query)
+        moved = yield from self._line_search(target, threshold)
+        self.n_steps += 1
+        if self.request.accuracy >= FLOAT32_ACCURACY and (not moved or self.n_steps == _FLOAT32_STEPS):
+            self.steering.discard()
+            yield from self.move_to(Request(self.point, FLOAT32_ACCURACY / 100))
+        elif not moved:
+            self._stalled = True
+            yield from self.move_to(self.request)
 
+    def _line_search(self, target: Point, threshold: np.ndarray) -> Dialogue[bool]:
+        """Step toward `target`, halving the step until the objective falls. Return whether it did."""
+        point, term, accuracy = self.point, self.term, self.request.accuracy
+        direction, shift = target.coef - point.coef, target.intercept - point.intercept
+        slope = term.gradient @ direction + term.intercept_gradient * shift
+        noise, trial = 100 * accuracy * max(1.0, term.loss), target  # The target's zeros are exact.
+        for halvings in range(_MAX_HALVINGS):
+            share, request = 0.5**halvings, Request(trial, accuracy)
+            penalty_change = threshold @ (np.abs(trial.coef) - np.abs(point.coef))
+            if (promised := share * slope + penalty_change) >= 0:
+                break
+            found = self._ridge.added_to((yield request), trial)
+            loss_change = found.loss - term.loss
+            if abs(loss_change) < noise:  # The trapezoid rule on the gradients still resolves such a change.
+                loss_change = share * (slope + found.gradient @ direction + found.intercept_gradient * shift) / 2
+            if loss_change + penalty_change <= 0.1 * promised:
+                self._stand_at(request, found)
+                return True
+            trial = Point(point.genes, point.coef + share / 2 * direction, point.intercept + share / 2 * shift)
+        return False
 
-def _learn_from(visited: Sequence[tuple[Point, Sums]], curvature: Curvature) -> Curvature:
-    """Correct the curvature by the steps between these points, whose sums cover all genes."""
-    if len(visited) < 2:
-        return curvature
-    genes = visited[-1][0].genes
-    coefs = [point.on(genes).coef for point, _ in visited]
-    gradients = [np.asarray(sums.all_gradient)[genes] for _, sums in visited]
-    intercept_gradients = [sums.intercept_gradient for _, sums in visited]
-    return corrected(curvature, np.diff(coefs, axis=0), np.diff(gradients, axis=0), np.diff(intercept_gradients))
-
-
-def _line_search(query: Query, sums: Sums, target: Point, threshold: np.ndarray) -> Dialogue[tuple[Query, Sums] | None]:
-    """Step toward `target`, halving the step until the objective falls."""
-    point = query.point
-    direction, shift = target.coef - point.coef, target.intercept - point.intercept
-    slope = sums.gradient @ direction + sums.intercept_gradient * shift
-    noise = 100 * query.accuracy * max(1.0, sums.loss)
-    for halvings in range(_MAX_HALVINGS):
-        share = 0.5**halvings
-        trial = Point(point.genes, point.coef + share * direction, point.intercept + share * shift)
-        trial_query = query._replace(point=trial if halvings else target)  # The target's zeros are exact.
-        found = yield trial_query
-        penalty_change = threshold @ (np.abs(trial.coef) - np.abs(point.coef))
-        loss_change = found.loss - sums.loss
-        if abs(loss_change) < noise:  # The trapezoid rule on the gradients still resolves such a change.
-            loss_change = share * (slope + found.gradient @ direction + found.intercept_gradient * shift) / 2
-        promised = share * slope + penalty_change
-        if promised >= 0:
-            break
-        if loss_change + penalty_change <= 0.1 * promised:
-            return trial_query, found
-    return None
+    def _stand_at(self, request: Request, term: DataTerm) -> None:
+        self.request, self.term = request, term
+        self.violation = violation_inside(self.objective, self.stop, request.point, term)

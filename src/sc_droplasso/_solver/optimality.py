@@ -4,19 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel
-from sc_droplasso._solver.problem import (
-    FLOAT64_ACCURACY,
-    Objective,
-    Point,
-    Sums,
-    absent,
-)
+from sc_droplasso._kernels.jit import brief_kernel, inlined
+from sc_droplasso._solver.problem import FLOAT64_ACCURACY, DataTerm, Objective, Point, absent
 
 _FEWEST_ENTRANTS = 30
 
 
-class Goal(NamedTuple):
+class StoppingRule(NamedTuple):
     """When to stop."""
 
     alpha: float
@@ -41,29 +35,33 @@ class Goal(NamedTuple):
         return min(0.25 * self.tolerance / self.magnitude, 1e-4)
 
 
-def violation(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
+def violation(objective: Objective, stop: StoppingRule, point: Point, term: DataTerm) -> float:
     """Return the largest violation of optimality over all genes."""
-    assert sums.all_gradient is not None
-    outside, _ = find_entrants(objective, goal, point, sums.all_gradient)
-    return max(violation_inside(objective, goal, point, sums), outside)
+    assert term.all_gradient is not None
+    outside, _ = find_entrants(objective, stop, point, term.all_gradient)
+    return max(violation_inside(objective, stop, point, term), outside)
 
 
-def violation_inside(objective: Objective, goal: Goal, point: Point, sums: Sums) -> float:
-    threshold = goal.alpha * objective.penalty[point.genes]
-    worst = _largest_violation(point.coef, sums.gradient, threshold, objective.positive)
+def violation_inside(objective: Objective, stop: StoppingRule, point: Point, term: DataTerm) -> float:
+    """Return the same over the working set."""
+    worst = _largest_violation(
+        point.genes, point.coef, term.gradient, objective.penalty, stop.alpha, objective.positive
+    )
     # The intercept counts as a gene on the scale of the others, so that the units of X do not matter.
-    intercept = abs(sums.intercept_gradient) * goal.magnitude
+    intercept = abs(term.intercept_gradient) * stop.magnitude
     return max(worst, intercept) if objective.fit_intercept else worst
 
 
-def find_entrants(objective: Objective, goal: Goal, point: Point, all_gradient: np.ndarray) -> tuple[float, np.ndarray]:
+def find_entrants(
+    objective: Objective, stop: StoppingRule, point: Point, all_gradient: np.ndarray
+) -> tuple[float, np.ndarray]:
     """Return the largest violation outside the working set, and the genes that should enter it."""
-    genes, excess = genes_over(all_gradient, objective.penalty, goal.alpha, objective.positive)
+    genes, excess = genes_over(all_gradient, objective.penalty, stop.alpha, objective.positive)
     outside = absent(genes, point.genes)
     worst = float(excess[outside].max(initial=0))
-    if worst <= goal.tolerance:
+    if worst <= stop.tolerance:
         return worst, genes[:0]
-    entering = most_promising(genes[outside], excess[outside], len(point.genes), goal.alpha)
+    entering = most_promising(genes[outside], excess[outside], len(point.genes), stop.alpha)
     # Genes of the working set that want to move stay in it, even where they are zero.
     return worst, np.append(entering, genes[~outside])
 
@@ -73,7 +71,8 @@ def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int, alpha:
 
     At alpha = 0 all enter. Otherwise the first few could separate the classes, and leave the rest no gradient.
     """
-    return genes if alpha == 0 else genes[np.argsort(-excess)[: max(_FEWEST_ENTRANTS, n_working)]]
+    most = max(_FEWEST_ENTRANTS, n_working)
+    return genes if alpha == 0 or len(genes) <= most else genes[np.argpartition(-excess, most)[:most]]
 
 
 @inlined
@@ -82,19 +81,22 @@ def _pull(gradient: float, positive: bool) -> float:
     return -gradient if positive else abs(gradient)
 
 
-@kernel
-def _largest_violation(coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool) -> float:
+@brief_kernel
+def _largest_violation(
+    genes: np.ndarray, coef: np.ndarray, gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
+) -> float:
     """The distance from 0 to the subdifferential, in the maximum norm."""
     worst = 0.0
     for j in range(len(coef)):
+        threshold = alpha * penalty[genes[j]]
         if coef[j] == 0:
-            worst = max(worst, _pull(gradient[j], positive) - threshold[j])
+            worst = max(worst, _pull(gradient[j], positive) - threshold)
         else:
-            worst = max(worst, abs(gradient[j] + np.copysign(threshold[j], coef[j])))
+            worst = max(worst, abs(gradient[j] + np.copysign(threshold, coef[j])))
     return worst
 
 
-@allocating_kernel
+@brief_kernel
 def genes_over(
     gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """The regularisation path: each alpha starts from what the last two solutions predict."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,144 +10,131 @@ from scipy.special import logit
 
 from sc_droplasso._kernels.lanes import LINE
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.newton import converse, minimise
-from sc_droplasso._solver.optimality import Goal, genes_over, most_promising
-from sc_droplasso._solver.problem import Objective, Point, Query, Solution, absent
+from sc_droplasso._solver.newton import minimise_in_memory
+from sc_droplasso._solver.optimality import StoppingRule, genes_over, most_promising
+from sc_droplasso._solver.problem import Objective, Point, Request, Response, Solution
+from sc_droplasso._solver.shortlist import Attempt, Shortlist, likely_genes
 
 # A gradient below this is rounding, as that of a constant gene is.
 _NO_SIGNAL = 1e-12
 # A gene joins the working set once its predicted pull reaches this share of its threshold.
 _SCREEN = 0.97
-# The same for the shortlist, which also has a cap on its growth, and for a shortlist that has missed a gene.
-_SHORTLIST, _GROWTH, _SPARE = 0.4, 5, 120
-_RETRY = 0.7
 # One stage lowers alpha by at most this factor.
-_STAGE_RATIO = 0.35
+_STAGE_RATIO = 0.28
 
 
-class Knot(NamedTuple):
+class PathPoint(NamedTuple):
     """An optimum on the path."""
 
     alpha: float
     point: Point
-    all_gradient: np.ndarray
+    gradient: np.ndarray  # Over all genes
+
+    def within(self, genes: np.ndarray) -> "PathPoint":
+        """Return it for a matrix that has only these genes, with a weight for each of them."""
+        return PathPoint(self.alpha, self.point.on(genes)._replace(genes=np.arange(len(genes))), self.gradient[genes])
 
 
-class Origin(NamedTuple):
+class PathTop(NamedTuple):
     """The top of the path, where only the intercept and the unpenalised genes are in the model."""
 
-    knot: Knot  # Its alpha is alpha_max.
-    scale: float  # See `Goal`.
+    optimum: PathPoint  # Its alpha is alpha_max.
+    scale: float  # See `StoppingRule`.
     magnitude: float
 
-    def goal(self, alpha: float, tol: float, max_iter: int) -> Goal:
+    def stopping_rule(self, alpha: float, tol: float, max_iter: int) -> StoppingRule:
         """Return when to stop at this alpha."""
-        return Goal(float(alpha), tol, max_iter, self.scale, self.magnitude)
+        return StoppingRule(float(alpha), tol, max_iter, self.scale, self.magnitude)
 
 
-def find_origin(cells: Cells) -> Origin:
-    """Return the model at alpha_max."""
-    objective, response, magnitude = cells.objective, cells.response, cells.design.magnitude
+def without_genes(objective: Objective, response: Response) -> Point:
+    """Return the best model that has only an intercept."""
     intercept = float(response.weight @ response.y) if objective.fit_intercept else 0.0
     if objective.family == "binomial" and objective.fit_intercept:
-        intercept = float(logit(np.clip(intercept, 1e-12, 1 - 1e-12)))
-    point = Point(np.empty(0, np.int64), np.empty(0), intercept)
-    gradient = cells.answer(Query(point, 1.0, all_genes=True)).all_gradient
+        intercept = float(logit(min(max(intercept, 1e-12), 1 - 1e-12)))
+    return Point(np.empty(0, np.int64), np.empty(0), intercept)
+
+
+def find_top(cells: Cells) -> PathTop:
+    """Return the model at alpha_max."""
+    objective, magnitude = cells.objective, cells.design.magnitude
+    point = without_genes(objective, cells.response)
+    gradient = cells.answer(Request(point, 1.0, all_genes=True)).all_gradient
     assert gradient is not None
     scale = float(np.abs(gradient[np.isfinite(objective.penalty)]).max(initial=0))
     if scale < _NO_SIGNAL:
-        return Origin(Knot(1.0, point, gradient), 1.0, magnitude)
+        return PathTop(PathPoint(1.0, point, gradient), 1.0, magnitude)
 
     penalised = objective.penalty > 0
     if not penalised.all():
         # An alpha that no penalised gene can reach leaves the unpenalised ones to themselves.
         beyond = 1e6 * scale / objective.penalty[penalised].min(initial=1.0)
-        goal = Goal(beyond, 1e-5, 200, scale, magnitude)
-        solution, gradient = converse(minimise(objective, goal, point, cells), cells.answer)
+        solution, gradient = minimise_in_memory(cells, StoppingRule(beyond, 1e-5, 200, scale, magnitude), point)
         point = solution.point
     pull = -gradient if objective.positive else np.abs(gradient)
     alpha_max = float((pull[penalised] / objective.penalty[penalised]).max(initial=0))
-    return Origin(Knot(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
+    return PathTop(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 
 
-def follow(cells: Cells, origin: Origin, goals: list[Goal]) -> Iterator[Solution]:
-    """Yield the solution for each goal, in order of falling alpha.
+def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[Solution]:
+    """Yield the solution for each rule, in order of falling alpha.
 
     A few alphas at a time are solved on a shortlist of genes, and then checked against all genes in one pass.
     Where the check finds a gene missing, the list is extended and the rest of the stage is solved again.
     """
-    knots = (origin.knot, origin.knot)
-    while goals:
-        size = max(1, sum(goal.alpha >= _STAGE_RATIO * knots[1].alpha for goal in goals[:LINE]))
-        stage, goals = goals[:size], goals[size:]
-        shortlist = _shortlist(cells.objective, knots, stage[-1].alpha)
-        starts: list[Point] = []
-        while stage:
-            solved, missed = _solve_stage(cells, shortlist, knots, stage, starts)
-            for solution, knot in solved:
-                knots = _advance(knots, knot)
-                yield solution._replace(point=solution.point.pruned())
-            stage, starts = stage[len(solved) :], [knot.point for knot in missed]
-            for knot in missed:
-                wanted = genes_over(
-                    knot.all_gradient, cells.objective.penalty, _RETRY * knot.alpha, cells.objective.positive
-                )
-                shortlist = np.union1d(shortlist, wanted[0])
+    last_two = (top.optimum, top.optimum)
+    while stops:
+        _, point, gradient = newest = last_two[1]
+        size = max(1, sum(stop.alpha >= _STAGE_RATIO * newest.alpha for stop in stops[:LINE]))
+        stage, stops = stops[:size], stops[size:]
+        shortlist = Shortlist(cells, likely_genes(cells.objective, point, gradient, stage[-1].alpha))
+        checked = shortlist.check(_solve_stage(shortlist, last_two, stage))
+        while True:
+            solved = list(itertools.takewhile(lambda each: each.holds, checked))
+            for stop, solution, gradient, _ in solved:
+                last_two = _advance(last_two, PathPoint(stop.alpha, solution.point, gradient))
+                yield solution._replace(likely=likely_genes(cells.objective, solution.point, gradient, stop.alpha))
+            if not (missed := checked[len(solved) :]):
+                break
+            shortlist = shortlist.extended(missed)
+            checked = shortlist.check(
+                [shortlist.solve(each.stop, shortlist.narrowed(each.solution.point)) for each in missed]
+            )
 
 
-def _advance(knots: tuple[Knot, Knot], knot: Knot) -> tuple[Knot, Knot]:
-    return (knots[1], knot) if knot.alpha < knots[1].alpha else knots
-
-
-def _shortlist(objective: Objective, knots: tuple[Knot, Knot], alpha: float) -> np.ndarray:
-    """Return the genes that may be in the model on the way down to `alpha`."""
-    newer = knots[1]
-    genes, excess = genes_over(newer.all_gradient, objective.penalty, _SHORTLIST * alpha, objective.positive)
-    likeliest = most_promising(genes, excess, _GROWTH * len(newer.point.genes) + _SPARE, alpha)
-    return np.union1d(likeliest, newer.point.genes)
+def _advance(last_two: tuple[PathPoint, PathPoint], new: PathPoint) -> tuple[PathPoint, PathPoint]:
+    return (last_two[1], new) if new.alpha < last_two[1].alpha else last_two
 
 
 def _solve_stage(
-    cells: Cells, shortlist: np.ndarray, knots: tuple[Knot, Knot], goals: list[Goal], starts: list[Point]
-) -> tuple[list[tuple[Solution, Knot]], list[Knot]]:
-    """Return the leading solutions that hold for all genes, and the others as knots."""
-    objective, narrow = cells.objective, cells.shortlist(shortlist)
-    found, slopes = [], []
-    for k, goal in enumerate(goals):
-        start = starts[k] if starts else _predict(objective, *knots, goal.alpha)
-        solution, gradient = converse(minimise(objective, goal, start, narrow), narrow.answer)
-        knots = _advance(knots, Knot(goal.alpha, solution.point, gradient))
-        found.append((solution, gradient[shortlist]))
-        slopes.append(narrow.last_slopes())
-
-    solved: list[tuple[Solution, Knot]] = []
-    missed: list[Knot] = []
-    gradients = cells.design.gradients(cells.response.cells, slopes)
-    for goal, (solution, listed), gradient in zip(goals, found, gradients, strict=True):
-        gradient[shortlist] = 0
-        outside = float(genes_over(gradient, objective.penalty, goal.alpha, objective.positive)[1].max(initial=0))
-        gradient[shortlist] = listed
-        knot = Knot(goal.alpha, solution.point, gradient)
-        if missed or (outside > goal.tolerance and solution.converged):
-            missed.append(knot)
-        else:
-            solved.append((solution._replace(violation=max(solution.violation, outside / goal.unit)), knot))
-    return solved, missed
+    shortlist: Shortlist, last_two: tuple[PathPoint, PathPoint], stops: list[StoppingRule]
+) -> list[Attempt]:
+    last_two, attempts = (last_two[0].within(shortlist.genes), last_two[1].within(shortlist.genes)), []
+    listed = last_two[1].point.genes
+    for stop in stops:
+        attempts.append(found := shortlist.solve(stop, _predict(shortlist.cells.objective, *last_two, stop.alpha)))
+        (genes, weights, intercept), coef = found.solution.point, np.zeros(len(listed))
+        coef[genes] = weights
+        last_two = _advance(last_two, PathPoint(stop.alpha, Point(listed, coef, intercept), found.gradient))
+    return attempts
 
 
-def _predict(objective: Objective, older: Knot, newer: Knot, alpha: float) -> Point:
-    """Continue the path by a straight line, with the genes about to enter in the working set."""
-    active = newer.point.pruned().genes
-    reach, gradient = 0.0, newer.all_gradient
+def _predict(objective: Objective, older: PathPoint, newer: PathPoint, alpha: float) -> Point:
+    """Continue the path by a straight line, with the genes about to enter in the working set.
+
+    The two points have a weight for every gene.
+    """
+    reach, gradient, working = 0.0, newer.gradient, newer.point.coef != 0
     if 0 < alpha < newer.alpha < older.alpha:
-        reach = min(np.log(newer.alpha / alpha) / np.log(older.alpha / newer.alpha), 1.5)
+        reach = min(math.log(newer.alpha / alpha) / math.log(older.alpha / newer.alpha), 1.5)
         linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
-        gradient = gradient + linear_reach * (gradient - older.all_gradient)
+        gradient = gradient + linear_reach * (gradient - older.gradient)
     genes, excess = genes_over(gradient, objective.penalty, _SCREEN * alpha, objective.positive)
-    inactive = absent(genes, active)
-    genes = np.union1d(active, most_promising(genes[inactive], excess[inactive], len(active), alpha))
+    waiting = ~working[genes]
+    working[most_promising(genes[waiting], excess[waiting], int(np.count_nonzero(working)), alpha)] = True
 
-    now, then = newer.point.on(genes).coef, older.point.on(genes).coef
-    coef = now + reach * (now - then)
+    (genes,) = working.nonzero()
+    now = newer.point.coef[genes]
+    coef = now + reach * (now - older.point.coef[genes])
     coef[coef * now <= 0] = 0
     return Point(genes, coef, newer.point.intercept + reach * (newer.point.intercept - older.point.intercept))

@@ -1,5 +1,6 @@
 """What is minimised, and what the solver and the providers of data say to each other."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -21,6 +22,12 @@ class Objective:
     penalty: np.ndarray  # Per gene: 0 forces it in, infinity keeps it out.
     fit_intercept: bool = True
     positive: bool = False
+    groups: np.ndarray | None = None  # Per gene: those with one number are dropped together, and -1 on its own.
+
+    def on(self, genes: np.ndarray) -> "Objective":
+        """Return the objective of a matrix that has only these genes."""
+        groups = None if self.groups is None else self.groups[genes]
+        return dataclasses.replace(self, keep_prob=self.keep_prob[genes], penalty=self.penalty[genes], groups=groups)
 
 
 class Response(NamedTuple):
@@ -33,7 +40,7 @@ class Response(NamedTuple):
 
 def absent(genes: np.ndarray, sorted_genes: np.ndarray) -> np.ndarray:
     """Tell for each gene whether it is missing from a sorted set. For small sets this beats `np.isin`."""
-    return np.searchsorted(sorted_genes, genes, "right") == np.searchsorted(sorted_genes, genes)
+    return sorted_genes.searchsorted(genes, "right") == sorted_genes.searchsorted(genes)
 
 
 class Point(NamedTuple):
@@ -46,7 +53,7 @@ class Point(NamedTuple):
     def on(self, genes: np.ndarray) -> "Point":
         """Return the weights of another working set."""
         coef, used = np.zeros(len(genes)), ~absent(self.genes, genes)
-        coef[np.searchsorted(genes, self.genes[used])] = self.coef[used]
+        coef[genes.searchsorted(self.genes[used])] = self.coef[used]
         return Point(genes, coef, self.intercept)
 
     def pruned(self) -> "Point":
@@ -55,7 +62,7 @@ class Point(NamedTuple):
         return Point(self.genes[used], self.coef[used], self.intercept)
 
 
-class Query(NamedTuple):
+class Request(NamedTuple):
     """The solver's request for the data term at a point."""
 
     point: Point
@@ -63,7 +70,7 @@ class Query(NamedTuple):
     all_genes: bool = False
 
 
-class Sums(NamedTuple):
+class DataTerm(NamedTuple):
     """The data term and its derivatives. The sums of disjoint sets of cells add up."""
 
     loss: float
@@ -79,3 +86,4 @@ class Solution(NamedTuple):
     violation: float  # The largest violation of optimality over all genes, relative to alpha
     converged: bool
     n_iter: int
+    likely: np.ndarray = np.empty(0, np.int64)  # On a path, the genes that are in the model or near to entering it

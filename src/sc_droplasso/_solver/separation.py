@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver.problem import Objective, Point, Response, Sums
+from sc_droplasso._solver.problem import DataTerm, Objective, Point, Response
 
 # Times the gene's mean square. On its own, a gene then adds about 3 to the score of a cell that shows it.
 _STRENGTH = 0.01
@@ -24,15 +24,15 @@ class Ridge(NamedTuple):
         """Return the strength for each gene of a working set."""
         return Point(self.genes, self.strength, 0.0).on(genes).coef
 
-    def added_to(self, sums: Sums, point: Point) -> Sums:
-        """Return the sums of the data term and the ridge together."""
+    def added_to(self, term: DataTerm, point: Point) -> DataTerm:
+        """Return the term of the data term and the ridge together."""
         if not len(self.genes):
-            return sums
-        pull, all_gradient = self.on(point.genes) * point.coef, sums.all_gradient
+            return term
+        pull, all_gradient = self.on(point.genes) * point.coef, term.all_gradient
         if all_gradient is not None:
             all_gradient = all_gradient.copy()
             all_gradient[point.genes] += pull
-        return Sums(sums.loss + pull @ point.coef / 2, sums.intercept_gradient, sums.gradient + pull, all_gradient)
+        return DataTerm(term.loss + pull @ point.coef / 2, term.intercept_gradient, term.gradient + pull, all_gradient)
 
 
 NO_RIDGE = Ridge(np.empty(0, np.int64), np.empty(0))
@@ -42,30 +42,35 @@ def find_ridge(genes: np.ndarray, columns: Rows, response: Response, objective: 
     """Return the ridge of a logistic problem, given its unpenalised genes and their columns.
 
     There is no optimum if some direction of the weights harms no cell under any mask, and helps one. A gene that can
-    be dropped has no partner to rely on, so it must be such a direction alone. The others can also be one together.
+    be dropped has no partner to rely on, so it must be such a direction alone, or with its group. The others can
+    also be one together, and with the intercept.
     """
-    arrays = columns.value, columns.column.view(np.int32), columns.start.view(np.int64)
-    values = sparse.csr_array(arrays, shape=(len(response.y), len(genes)))
-    side = 2 * response.y - 1
+    values, side = columns.as_csr(len(genes)), 2 * response.y - 1
     margins = sparse.csc_array(values.multiply(side[:, None]))
     helps, harms = (margins > 0).sum(axis=0) > 0, (margins < 0).sum(axis=0) > 0
     separates = helps & ~harms if objective.positive else helps != harms
-    together = np.flatnonzero((objective.keep_prob[genes] == 1) & (helps | harms) & ~separates)
-    if 0 < len(together) <= _MOST_TOGETHER and _separate_together(margins[:, together], side, objective):
-        separates[together] = True
+    undecided, always_kept = (helps | harms) & ~separates, objective.keep_prob[genes] == 1
+    teams = [(always_kept, side if objective.fit_intercept else None)]
+    if objective.groups is not None:
+        groups = objective.groups[genes]
+        teams += [((groups == group) & ~always_kept, None) for group in np.unique(groups[groups >= 0])]
+    for members, intercept in teams:
+        team = np.flatnonzero(members & undecided)
+        if 0 < len(team) <= _MOST_TOGETHER and _separate_together(margins[:, team], intercept, objective.positive):
+            separates[team] = True
     return Ridge(genes[separates], _STRENGTH * (response.weight @ values.multiply(values))[separates])
 
 
-def _separate_together(margins: sparse.csc_array, side: np.ndarray, objective: Objective) -> bool:
+def _separate_together(margins: sparse.csc_array, intercept: np.ndarray | None, positive: bool) -> bool:
     """By Stiemke's lemma there is such a direction unless some positive weights on the cells cancel every gradient."""
     from scipy.optimize import linprog
 
     pulls = sparse.csr_array(margins.multiply(1 / abs(margins).max(axis=0).toarray()).T)
-    equal = [] if objective.positive else [pulls]
-    if objective.fit_intercept:
-        equal.append(sparse.csr_array(side[None]))
-    constraints = {"A_ub": pulls, "b_ub": np.zeros(pulls.shape[0])} if objective.positive else {}
+    equal = [] if positive else [pulls]
+    if intercept is not None:
+        equal.append(sparse.csr_array(intercept[None]))
+    constraints = {"A_ub": pulls, "b_ub": np.zeros(pulls.shape[0])} if positive else {}
     if equal:
         constraints |= {"A_eq": sparse.vstack(equal), "b_eq": np.zeros(sum(rows.shape[0] for rows in equal))}
     infeasible = 2
-    return bool(linprog(np.ones(len(side)), bounds=(1, None), **constraints).status == infeasible)
+    return bool(linprog(np.ones(margins.shape[0]), bounds=(1, None), **constraints).status == infeasible)

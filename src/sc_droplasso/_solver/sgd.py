@@ -12,11 +12,11 @@ import numpy as np
 from sc_droplasso import _checks
 from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
-from sc_droplasso._kernels.rows import Rows, take
+from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.descent import shrink
-from sc_droplasso._solver.optimality import Goal, violation
-from sc_droplasso._solver.problem import Point, Query, Solution
+from sc_droplasso._solver.optimality import StoppingRule, violation
+from sc_droplasso._solver.problem import Point, Request, Solution
 from sc_droplasso._solver.settings import SGDSolver
 from sc_droplasso._threads import checkpoint
 
@@ -33,26 +33,27 @@ class Problem(NamedTuple):
     rows: Rows
     y: np.ndarray
     keep_prob: np.ndarray
+    mask: np.ndarray  # Genes with one number here share a draw.
     threshold: np.ndarray  # alpha times each gene's penalty
     square: bool
     intercept_rate: float  # The intercept's step as a multiple of the genes', or 0
     positive: bool
 
 
-def descend(cells: Cells, goal: Goal, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
+def descend(cells: Cells, stop: StoppingRule, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
     """Run `share` of the passes from `start`, and measure the result on the exact objective."""
     design, response, objective = cells.design, cells.response, cells.objective
     genes = np.flatnonzero(np.isfinite(objective.penalty))
-    new_column = np.full(design.n_genes, -1, np.int32)
-    new_column[genes] = np.arange(len(genes))
-    rows = take(design.rows, response.cells, design.scale[response.cells], new_column, len(genes), np.float64)
+    rows = design.values(response.cells, genes, np.float64)
     keep_prob, square = objective.keep_prob[genes], objective.family == "gaussian"
     norms = _expected_squared_norms(rows, keep_prob)
     # The intercept moves like a gene on the data's own scale, so that the units of X do not matter.
     rate = objective.fit_intercept * (_INTERCEPT_SHARE * float(response.weight @ norms) or 1.0)
-    problem = Problem(
-        rows, response.y, keep_prob, goal.alpha * objective.penalty[genes], square, rate, objective.positive
-    )
+    mask = np.arange(len(genes))
+    if objective.groups is not None:
+        mask = np.where(objective.groups[genes] < 0, mask, len(genes) + objective.groups[genes])
+    threshold = stop.alpha * objective.penalty[genes]
+    problem = Problem(rows, response.y, keep_prob, mask, threshold, square, rate, objective.positive)
 
     n_cells = len(response.y)
     draws = np.clip(_ENTRY_BUDGET * n_cells / max(len(rows.value), 1), _FEWEST_DRAWS, _MOST_DRAWS)
@@ -63,7 +64,7 @@ def descend(cells: Cells, goal: Goal, start: Point, settings: SGDSolver, share: 
     ridge = cells.ridge.on(genes)
     for number in range(n_passes):
         checkpoint()
-        steps = step_sizes(settings, first_step, goal.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
+        steps = step_sizes(settings, first_step, stop.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
         order, key = _draw_order(response.weight, rng), np.uint64(rng.integers(2**63))
         intercept = run_pass(problem, order, steps, settings.batch_size, key, coef, intercept)
         coef /= 1 + ridge * steps.sum()  # Its proximal map, once for the whole pass
@@ -71,11 +72,11 @@ def descend(cells: Cells, goal: Goal, start: Point, settings: SGDSolver, share: 
             break
 
     point = Point(genes, coef, intercept).pruned()
-    ceiling = _DIVERGED * _objective(cells, goal, start) + 1e-12
-    if not (np.isfinite(coef.sum() + intercept) and _objective(cells, goal, point) <= ceiling):
+    ceiling = _DIVERGED * _objective(cells, stop, start) + 1e-12
+    if not (np.isfinite(coef.sum() + intercept) and _objective(cells, stop, point) <= ceiling):
         raise ValueError(f"SGD diverged with a first step of {first_step:.3g}. Pass a smaller `step`, or leave it out.")
-    sums = cells.ridge.added_to(cells.answer(Query(point, goal.accuracy, all_genes=True)), point)
-    return Solution(point, violation(objective, goal, point, sums) / goal.unit, True, n_passes)
+    sums = cells.ridge.added_to(cells.answer(Request(point, stop.accuracy, all_genes=True)), point)
+    return Solution(point, violation(objective, stop, point, sums) / stop.unit, True, n_passes)
 
 
 def starting_point(cells: Cells, default: Point, settings: SGDSolver) -> Point:
@@ -97,15 +98,13 @@ def step_sizes(settings: SGDSolver, first: float, alpha: float, number: int, n_p
     return first * _GEOMETRIC_FALL ** (t / (n_passes * n_steps))
 
 
-def _objective(cells: Cells, goal: Goal, point: Point) -> float:
-    penalty = goal.alpha * cells.objective.penalty[point.genes] @ np.abs(point.coef)
-    return cells.answer(Query(point, goal.accuracy)).loss + float(penalty)
+def _objective(cells: Cells, stop: StoppingRule, point: Point) -> float:
+    penalty = stop.alpha * cells.objective.penalty[point.genes] @ np.abs(point.coef)
+    return cells.answer(Request(point, stop.accuracy)).loss + float(penalty)
 
 
 def _expected_squared_norms(rows: Rows, keep_prob: np.ndarray) -> np.ndarray:
-    n_cells = len(rows.start) - 1
-    cell = np.repeat(np.arange(n_cells), np.diff(rows.start).astype(np.intp))
-    return np.bincount(cell, rows.value**2 / keep_prob[rows.column], n_cells)
+    return np.bincount(rows.row_of_entries(), rows.value**2 / keep_prob[rows.column], len(rows.start) - 1)
 
 
 def _default_step(norms: np.ndarray, weight: np.ndarray, square: bool) -> float:
@@ -125,7 +124,11 @@ def _draw_order(weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _kept(problem: Problem, entry: int, key: np.uint64) -> float:
     """Return d x / p."""
     j = problem.rows.column[entry]
-    return problem.rows.value[entry] / problem.keep_prob[j] * (uniform(key, np.uint64(j)) < problem.keep_prob[j])
+    return (
+        problem.rows.value[entry]
+        / problem.keep_prob[j]
+        * (uniform(key, np.uint64(problem.mask[j])) < problem.keep_prob[j])
+    )
 
 
 @allocating_kernel

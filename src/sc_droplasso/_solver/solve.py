@@ -8,13 +8,13 @@ import numpy as np
 from sc_droplasso._report import warn
 from sc_droplasso._solver import sgd
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.newton import converse, minimise
-from sc_droplasso._solver.path import Origin, follow
+from sc_droplasso._solver.newton import minimise_in_memory
+from sc_droplasso._solver.path import PathTop, follow
 from sc_droplasso._solver.problem import Point, Solution
 from sc_droplasso._solver.settings import ExactSolver, Solver
 
 # What "rough" means for each solver.
-_ROUGH_TOLERANCE, _ROUGH_PASSES = 10, 0.05
+ROUGH_TOLERANCE, _ROUGH_PASSES = 10, 0.05
 # The tolerance at which an SGD result is measured.
 _MEASURING = ExactSolver(tol=1e-3)
 
@@ -38,30 +38,30 @@ class Grid(NamedTuple):
 
 
 def solve_path(
-    cells: Cells, origin: Origin, alphas: np.ndarray, solver: Solver, *, rough: bool = False
+    cells: Cells, top: PathTop, alphas: np.ndarray, solver: Solver, *, rough: bool = False
 ) -> Iterator[Solution]:
     """Yield the solution at each alpha. A rough path is good enough to plot and to validate."""
     if isinstance(solver, ExactSolver):
-        tol = solver.tol * (_ROUGH_TOLERANCE if rough else 1)
-        yield from follow(cells, origin, [origin.goal(alpha, tol, solver.max_iter) for alpha in alphas])
+        tol = solver.tol * (ROUGH_TOLERANCE if rough else 1)
+        yield from follow(cells, top, [top.stopping_rule(alpha, tol, solver.max_iter) for alpha in alphas])
         return
-    point = sgd.starting_point(cells, origin.knot.point, solver)
+    point = sgd.starting_point(cells, top.optimum.point, solver)
     for alpha in alphas:
-        goal = origin.goal(alpha, _MEASURING.tol, 1)
-        if alpha >= origin.knot.alpha and solver.start is None:  # The optimum is known, and noise would blur it.
+        stop = top.stopping_rule(alpha, _MEASURING.tol, 1)
+        if alpha >= top.optimum.alpha and solver.start is None:  # The optimum is known, and noise would blur it.
             solution = Solution(point.pruned(), 0.0, True, 0)
         else:
-            solution = sgd.descend(cells, goal, point, solver, _ROUGH_PASSES if rough else 1.0)
+            solution = sgd.descend(cells, stop, point, solver, _ROUGH_PASSES if rough else 1.0)
         point = solution.point
         yield solution
 
 
-def solve(cells: Cells, origin: Origin, alpha: float, solver: Solver, start: Point | None = None) -> Solution:
+def solve(cells: Cells, top: PathTop, alpha: float, solver: Solver, start: Point | None = None) -> Solution:
     """Return the solution at one alpha. The exact solver may be given a point near it."""
     if not isinstance(solver, ExactSolver):
-        return next(solve_path(cells, origin, np.array([alpha]), solver))
-    goal = origin.goal(alpha, solver.tol, solver.max_iter)
-    solution, _ = converse(minimise(cells.objective, goal, start or origin.knot.point, cells), cells.answer)
+        return next(solve_path(cells, top, np.array([alpha]), solver))
+    stop = top.stopping_rule(alpha, solver.tol, solver.max_iter)
+    solution, _ = minimise_in_memory(cells, stop, start or top.optimum.point)
     return solution._replace(point=solution.point.pruned())
 
 

@@ -97,17 +97,17 @@ def _background(
 
 def class_results(paths: Paths, step: int, final: dict[int, Solution]) -> list[ClassResult]:
     """Return each class's path, with the final solution in place of the rough one."""
-    job, n_steps = paths.job, paths.n_steps
+    problem, n_steps = paths.problem, paths.n_steps
     steps = [{code: path.solutions[k].point for code, path in paths.of_class.items()} for k in range(n_steps)]
     steps[step] = {code: solution.point for code, solution in final.items()}
-    steps = [job.by_class(points) for points in steps]
+    steps = [problem.by_class(points) for points in steps]
     results = []
-    for code in range(len(job.target.classes)):
+    for code in range(len(problem.target.classes)):
         genes, coefs, intercepts = zip(*(points[code] for points in steps), strict=True)
         pointers = np.cumsum([0, *map(len, genes)])
         matrix = sparse.csr_array(
-            (np.concatenate(coefs), np.concatenate(genes), pointers), (n_steps, job.design.n_genes)
+            (np.concatenate(coefs), np.concatenate(genes), pointers), (n_steps, problem.design.n_genes)
         )
         fitted = code if code in final else FITTED_OF_TWO
-        results.append(ClassResult(paths.of_class[fitted].alphas, matrix, np.array(intercepts), *final[fitted][1:]))
+        results.append(ClassResult(paths.of_class[fitted].alphas, matrix, np.array(intercepts), *final[fitted][1:4]))
     return results

@@ -104,7 +104,7 @@ def calibrate(
 ) -> list[Calibration]:
     """Return the calibration of the final model, and then that of each fold, whose layer has not seen the fold."""
     stack, (n_views, n_cells, n_classes) = _Stack.of(evidence, balanced), evidence.scores.shape
-    parts = [stack.folds == fold for fold in range(stack.folds.max() + 1)]
+    parts = [stack.folds == fold for fold in range(len(held_out.of_fold))]
     layers = list(
         threaded(lambda cells: stack.layer(cells, _EFFORT), [stack.folds >= 0, *(~cells for cells in parts)], n_jobs)
     )

@@ -1,22 +1,24 @@
 """Cross-validation: fit the folds, choose keep_prob and alpha, and calibrate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from sc_droplasso._chunks.source import Source
 from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.classifier import Classifier
+from sc_droplasso._model.scoring import Linear
 from sc_droplasso._report import logger
+from sc_droplasso._solver.problem import Solution
+from sc_droplasso._threads import threaded
+from sc_droplasso._training.alpha_search import Found, search
 from sc_droplasso._training.calibrating import Evidence, calibrate, calibrate_profiles_only
-from sc_droplasso._training.options import Options
+from sc_droplasso._training.fold_fits import Folds
 from sc_droplasso._training.out_of_fold import FoldModel
-from sc_droplasso._training.paths import Job, Paths
+from sc_droplasso._training.paths import Paths
 from sc_droplasso._training.profiling import Profiler
-from sc_droplasso._training.validation import Curve, HeldOut, choose, loss_curve
-
-_QUICK_FOLDS = 2
+from sc_droplasso._training.validation import HeldOut, Loss, held_out_loss
 
 
 class Choice(NamedTuple):
@@ -25,66 +27,81 @@ class Choice(NamedTuple):
     paths: Paths
     step: int
     calibration: Calibration
-    candidate: int = 0
-    curves: Sequence[Curve] = ()
-    n_genes: Sequence[Sequence[int]] = ()
+    search: Found | None = None
+    n_genes: Sequence[Sequence[int]] = ()  # Candidates by steps
     fold_models: Sequence[FoldModel] = ()
+    fold_solutions: Sequence[Solution] = ()
+
+    @property
+    def candidate(self) -> int:
+        """Which keep_prob it has."""
+        return 0 if self.search is None else self.search.candidate
 
 
 def cross_validate(
-    jobs: Sequence[Job],
-    held_out: HeldOut,
-    profiler: Profiler | None,
-    fit: Callable[[Sequence[Job]], list[Paths]],
-    options: Options,
+    candidates: Sequence[Folds], held_out: HeldOut, folds: np.ndarray, profiler: Profiler | None, source: Source
 ) -> Choice:
-    """Choose among `jobs`, one for each keep_prob, and along their paths. A regression has no `profiler`."""
-    target, folds, views = held_out
-    fits = [fit([job, *(job.without(folds == fold) for fold in range(folds.max() + 1))]) for job in jobs]
+    """Choose among the candidates, one for each keep_prob, and along their paths. A regression has no `profiler`."""
+    first_paths, parts, _, settings = candidates[0]
     # The folds' genes, and so their profiles, do not depend on keep_prob.
-    counted = [part.job.scaling.counted for part in fits[0][1:]]
-    profiles = None if profiler is None else profiler.hold_out(views, folds, counted, options.n_jobs)
+    counted, unfitted = [part.scaling.counted for part in parts], [part.unfitted for part in parts]
+    profiles = None if profiler is None else profiler.hold_out(held_out.views, folds, counted, settings.n_jobs)
     similarity = None if profiles is None else profiles.similarity
-    curves = [loss_curve(held_out, whole, parts, similarity, options) for whole, *parts in fits]
-    n_genes = [[len(whole.at(step).columns) for step in range(whole.n_steps)] for whole, *_ in fits]
-    candidate, step = choose(curves, target, options)
-    whole, *parts = fits[candidate]
-    if 0 < step == whole.n_steps - 1 and options.grid.last is None:
-        _remark_on_last_step(curves[candidate])
+    models: dict[tuple[int, int], list[Linear]] = {}
+    solutions: list[Solution] = []
+
+    def scores(candidate: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+        return held_out.scores(models[candidate, step], unfitted, candidates[candidate].whole.at(step))
+
+    def measure(candidate: int, steps: list[int], delivered: int | None) -> list[Loss]:
+        def loss(step: int) -> Loss:
+            return held_out_loss(held_out, *scores(candidate, step), similarity, settings.balanced)
+
+        fitted, solved = candidates[candidate].fit(steps, delivered, source)
+        models.update(((candidate, step), of_folds) for step, of_folds in zip(steps, fitted, strict=True))
+        solutions.extend(solution for solution in solved if not solution.converged)
+        return list(threaded(loss, steps, settings.n_jobs))
+
+    n_genes = [[each.whole.n_genes(step) for step in range(each.whole.n_steps)] for each in candidates]
+    # A panel's genes are chosen already, and the penalty is not to choose among them again.
+    earliest = [0 if settings.max_genes is None else int(np.argmax(counts)) for counts in n_genes]
+    found = search(measure, next(iter(first_paths.of_class.values())).alphas, earliest, held_out.target, settings)
+    candidate, step = found.candidate, found.step
+    if 0 < step == first_paths.n_steps - 1 and settings.grid.last is None and settings.max_genes is None:
+        _remark_on_last_step(found)
 
     if profiler is None or profiles is None:
         calibration = Calibration.plain(1)
-        classifiers = [Classifier(part.at(step), None, 1.0, "log") for part in parts]
+        classifiers = [Classifier(linear, None, 1.0, "log") for linear in models[candidate, step]]
     else:
-        evidence = Evidence(*held_out.scores(whole, parts, step), profiles.similarity, target, folds)
+        evidence = Evidence(*scores(candidate, step), profiles.similarity, held_out.target, held_out.folds)
         # Where no gene predicts the labels, the profiles would add only noise.
-        calibration, *of_folds = calibrate(
-            evidence, profiles, n_genes[candidate][step] > 0, options.balanced, options.n_jobs
-        )
+        with_profiles = n_genes[candidate][step] > 0
+        calibration, *of_folds = calibrate(evidence, profiles, with_profiles, settings.balanced, settings.n_jobs)
         classifiers = [
-            Classifier(part.at(step), of_fold, 1.0, profiler.units, comparison)
-            for part, of_fold, comparison in zip(parts, of_folds, profiles.of_fold, strict=True)
+            Classifier(linear, of_fold, 1.0, profiler.units, comparison)
+            for linear, of_fold, comparison in zip(models[candidate, step], of_folds, profiles.of_fold, strict=True)
         ]
     fold_models = [
-        FoldModel(classifier, part.job.unfitted, part.job.target.class_mass() == 0)
+        FoldModel(classifier, part.unfitted, part.target.class_mass() == 0)
         for classifier, part in zip(classifiers, parts, strict=True)
     ]
-    return Choice(whole, step, calibration, candidate, curves, n_genes, fold_models)
+    return Choice(candidates[candidate].whole, step, calibration, found, n_genes, fold_models, solutions)
 
 
-def take_last_step(paths: Paths, views: list[sparse.csr_array], profiler: Profiler | None, n_jobs: int) -> Choice:
+def take_last_step(
+    paths: Paths, held_out: HeldOut, folds: np.ndarray, profiler: Profiler | None, n_jobs: int
+) -> Choice:
     """Without cross-validation only the profiles are tried on held-out cells, which costs little."""
     if profiler is None:
         return Choice(paths, paths.n_steps - 1, Calibration.plain(1))
-    target = profiler.target
-    folds = np.argsort(np.argsort(target.codes, kind="stable")) % _QUICK_FOLDS
-    profiles = profiler.hold_out(views, folds, [paths.job.scaling.counted] * _QUICK_FOLDS, n_jobs)
-    return Choice(paths, paths.n_steps - 1, calibrate_profiles_only(profiles, target))
+    profiles = profiler.hold_out(held_out.views, folds, [paths.problem.scaling.counted] * len(held_out.views), n_jobs)
+    return Choice(paths, paths.n_steps - 1, calibrate_profiles_only(profiles, held_out.target))
 
 
-def _remark_on_last_step(curve: Curve) -> None:
-    fall = curve.loss[-2] - curve.loss[-1]
+def _remark_on_last_step(found: Found) -> None:
+    before, last = found.curves[found.candidate].mean[found.measured[found.candidate]][-2:]
     logger.info(
-        f"The best alpha is the path's last, where the loss still falls by {fall / max(curve.loss[-2], 1e-300):.1%} a "
-        "step. Smaller `alphas`, or a smaller `alpha_min_ratio`, would trade more genes for what is left."
+        f"The best alpha is the smallest that was tried, with a loss {1 - last / max(before, 1e-300):.1%} below that "
+        "of the one before. A smaller `alpha_min_ratio` would trade more genes for what is left to gain."
     )

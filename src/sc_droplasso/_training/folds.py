@@ -42,6 +42,11 @@ def assign_folds(target: Target, groups: np.ndarray | None, n_folds: int, seed: 
     return folds
 
 
+def two_halves(target: Target) -> np.ndarray:
+    """Return two stratified folds, where none were asked for."""
+    return np.argsort(np.argsort(target.codes, kind="stable")) % 2
+
+
 def strata_of(target: Target) -> np.ndarray:
     """Return the classes, or up to ten quantile bins of a numeric response."""
     if target.family == "binomial":

@@ -18,6 +18,7 @@ from sc_droplasso._threads import threaded
 from sc_droplasso._training.target import Target
 
 _N_FACTORS, _CELLS_FOR_FACTORS = 20, 3000
+_BLOCK = 1000
 # With fewer cells to a factor, the factors would be those cells.
 _CELLS_PER_FACTOR = 4
 # The profile of a class of one cell would be that cell, so it keeps only this many genes, and at most this share.
@@ -61,31 +62,33 @@ class Profiler:
         _hide_single_cells(profiles.mean, size)
         return profiles._replace(factors=factors.astype(np.float32))
 
-    def hold_out(
-        self, views: Sequence[sparse.csr_array], folds: np.ndarray, counted: Sequence[np.ndarray], n_jobs: int
-    ) -> HeldOutProfiles:
-        """Learn profiles without each fold, on that fold's genes, and try them on it."""
-        shape = len(views), len(folds)
-        similarity = np.empty((*shape, len(self.target.classes)), np.float32)
-        n_detected, strangeness = np.empty(shape), np.empty(shape)
+    def closeness(self, profiles: Profiles, n_jobs: int) -> np.ndarray:
+        """Return each class's similarity to each cell, given the profiles of all genes."""
+        comparison = Similarity.over(profiles, np.arange(self.roots.shape[1]))
+        blocks = (self.roots[first : first + _BLOCK] for first in range(0, self.roots.shape[0], _BLOCK))
+        found = np.concatenate(list(threaded(lambda cells: comparison.measure(cells)[0], blocks, n_jobs)))
+        return np.ascontiguousarray((found - found.max(axis=1, keepdims=True)).T, np.float32)
 
-        def try_fold(fold: int) -> Similarity:
-            held = folds == fold
-            profiles, column = self.learn(counted[fold], ~held), np.flatnonzero(counted[fold])
-            column = np.where(self.measured[column], column, -1)
+    def hold_out(
+        self, views: Sequence[Sequence[sparse.csr_array]], folds: np.ndarray, counted: Sequence[np.ndarray], n_jobs: int
+    ) -> HeldOutProfiles:
+        """Learn profiles without each of the sample's `folds`, on that fold's genes, and try them on its `views`."""
+
+        def try_fold(fold: int) -> tuple[list[np.ndarray], Similarity]:
+            profiles, column = self.learn(counted[fold], folds != fold), np.flatnonzero(counted[fold])
+            column, results = np.where(self.measured[column], column, -1), []
             comparison, meter = (
                 Similarity.over(profiles, column),
                 Strangeness.over(profiles, column, len(counted[fold])),
             )
-            for number, view in enumerate(views):
-                cells = roots(view[held], self.units)
-                found, n_detected[number, held] = comparison.measure(cells)
-                similarity[number, held], strangeness[number, held] = found, meter.measure(cells, found.argmax(axis=1))
-            return comparison
+            for view in views[fold]:
+                found, n_detected = comparison.measure(cells := roots(view, self.units))
+                results.append((found.astype(np.float32), n_detected, meter.measure(cells, found.argmax(axis=1))))
+            return list(map(np.array, zip(*results, strict=True))), comparison
 
-        return HeldOutProfiles(
-            similarity, n_detected, strangeness, list(threaded(try_fold, range(len(counted)), n_jobs))
-        )
+        results, comparisons = zip(*threaded(try_fold, range(len(counted)), n_jobs), strict=True)
+        similarity, n_detected, strangeness = (np.concatenate(each, axis=1) for each in zip(*results, strict=True))
+        return HeldOutProfiles(similarity, n_detected, strangeness, list(comparisons))
 
 
 def _factors(
@@ -101,12 +104,7 @@ def _factors(
     n_factors = min(_N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _CELLS_PER_FACTOR, len(genes))
     if n_factors < 1:
         return np.empty((0, n_genes))
-    new_column = np.full(n_genes, -1, np.int32)
-    new_column[genes] = np.arange(len(genes))
-    start, column, value = take(as_rows(matrix), rows, scale, new_column, len(genes), np.float32)
-    residuals = sparse.csr_array(
-        (value, column.view(np.int32), start.view(np.int64)), (len(rows), len(genes))
-    ).toarray()
+    residuals = take(as_rows(matrix), rows, scale, genes, n_genes, np.float32).as_csr(len(genes)).toarray()
     weight = 1 / np.sqrt(size[codes] * np.count_nonzero(size))  # Classes weigh alike.
     residuals -= profiles.mean[:, genes][codes]
     residuals *= weight[:, None].astype(np.float32)

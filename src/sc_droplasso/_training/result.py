@@ -29,9 +29,18 @@ class CrossValidation(NamedTuple):
     error: np.ndarray
     class_loss: np.ndarray  # The same, by classes
     n_genes: np.ndarray  # In the model on all sampled cells
+    measured: np.ndarray  # Elsewhere the losses are interpolated.
     n_folds: int
     thinned_depths: tuple[float, ...]
     calls: np.ndarray  # Each cell's class or value; NaN where it was left out
+
+
+class PanelResult(NamedTuple):
+    """The genes of a panel in their order of choice."""
+
+    columns: np.ndarray
+    gain: np.ndarray  # Genes by classes: how much each was expected to help when it was chosen
+    f1: np.ndarray | None  # Likewise: the out-of-fold F1 with the genes up to that one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +54,7 @@ class Fit:
     candidate: int
     step: int
     cv: CrossValidation | None
+    panel: PanelResult | None
     n_sampled: int
     n_passes: int  # Of the solver, over all cells in chunks
 
@@ -55,6 +65,8 @@ class Fit:
         if cv is not None and model.family == "binomial":
             calls = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.calls, nan=-1).astype(int)]
             cv = cv._replace(calls=calls, class_loss=cv.class_loss[:, :, order])
+        if (panel := self.panel) is not None:
+            panel = panel._replace(gain=panel.gain[:, order], f1=None if panel.f1 is None else panel.f1[:, order])
         scores, logits, *_ = self.predictions
         return dataclasses.replace(
             self,
@@ -62,4 +74,5 @@ class Fit:
             predictions=self.predictions._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
             classes=[self.classes[k] for k in order],
             cv=cv,
+            panel=panel,
         )

@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
 def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int) -> Sample:
     """Read the matrix once."""
-    rows, mass = _choose(target, size, seed)
+    rows, mass = stratified_part(target, size, seed)
 
     def plan(chunk: slice) -> functools.partial[tuple[np.ndarray, sparse.csr_array]]:
         first, last = np.searchsorted(rows, [chunk.start, chunk.stop])
@@ -43,7 +43,7 @@ def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse
     return row_sums(chunk), chunk if len(rows) == chunk.shape[0] else chunk[rows]
 
 
-def _choose(target: Target, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def stratified_part(target: Target, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return sorted rows and their masses. Classes share the sample evenly, so rare ones are taken whole."""
     cells = np.flatnonzero(target.mass)
     if len(cells) <= size:
@@ -52,7 +52,8 @@ def _choose(target: Target, size: int, seed: int) -> tuple[np.ndarray, np.ndarra
     counts, rng, mass = np.bincount(strata), np.random.default_rng(seed), np.zeros(len(target.mass))
     for done, stratum in enumerate(np.argsort(counts, kind="stable")):
         quota = min(counts[stratum], max(size // (len(counts) - done), 1))
-        mass[rng.choice(cells[strata == stratum], quota, replace=False)] = counts[stratum] / quota
+        drawn = rng.choice(cells[strata == stratum], quota, replace=False)
+        mass[drawn] = target.mass[drawn] * counts[stratum] / quota
         size -= quota
     rows = np.flatnonzero(mass)
     return rows, mass[rows]

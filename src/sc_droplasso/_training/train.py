@@ -8,22 +8,24 @@ from scipy import sparse
 from sc_droplasso._inspection.units import IN_WORDS
 from sc_droplasso._kernels.values import only_columns
 from sc_droplasso._model.classifier import Classifier
+from sc_droplasso._model.profiles import Profiles
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import warn_unconverged
 from sc_droplasso._training import folds as folding
 from sc_droplasso._training.assembly import build_model, class_results
-from sc_droplasso._training.cross_validation import cross_validate, take_last_step
+from sc_droplasso._training.cross_validation import Choice, cross_validate, take_last_step
 from sc_droplasso._training.final_fit import AllCells
+from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.intake import Reference
-from sc_droplasso._training.options import Options
 from sc_droplasso._training.out_of_fold import predict_all
+from sc_droplasso._training.panel import choose_panels
 from sc_droplasso._training.profiling import Profiler
 from sc_droplasso._training.result import CrossValidation, Fit
 from sc_droplasso._training.sample import Sample, draw_sample
 from sc_droplasso._training.target import Target
-from sc_droplasso._training.thinning import plan_thinning
+from sc_droplasso._training.thinning import Thinning, plan_thinning
 from sc_droplasso._training.trainer import Trainer
 from sc_droplasso._training.validation import HeldOut
 
@@ -39,47 +41,29 @@ class Data(NamedTuple):
     counts: sparse.csr_array | None
 
 
-def train(data: Data, options: Options) -> Fit:
+def train(data: Data, settings: FitSettings) -> Fit:
     """Choose a model on a sample in memory, finish it on all cells, and score them."""
-    reference, folds = data.reference, _folds(data, options)
-    source = reference.source
-    sample = draw_sample(source, reference.units, data.target, _sample_size(data, options), options.seed)
-    scaling = _scaling(sample, options)
+    reference, source, folds = data.reference, data.reference.source, _folds(data, settings)
+    sample = draw_sample(source, reference.units, data.target, _sample_size(data, settings), settings.seed)
     counts = None if data.counts is None else only_columns(data.counts[sample.rows], ~reference.left_out)
-    wants_copies = options.cross_validates or options.min_depth is not None
-    thinning = plan_thinning(sample, counts, reference.genes, options.min_depth, options.seed) if wants_copies else None
-    views = [sample.matrix, *(thinning.copies(sample.matrix, counts) if thinning else [])]
-
-    trainer, profiler = Trainer(sample, views if options.min_depth else views[:1], scaling, options), None
-    if data.target.family == "binomial":
-        profiler = Profiler(
-            sample.matrix, sample.target, sample.units, np.isfinite(options.penalty), reference.measured
-        )
-    if options.cross_validates:
-        choice = cross_validate(
-            trainer.jobs, HeldOut(sample.target, folds[sample.rows], views), profiler, trainer.fit, options
-        )
-    else:
-        choice = take_last_step(trainer.fit(trainer.jobs)[0], views, profiler, options.n_jobs)
-    del views  # The passes over all cells need the room.
+    thinning = None
+    if settings.cross_validates or settings.min_depth is not None:
+        thinning = plan_thinning(sample, counts, reference.genes, settings.min_depth, settings.seed)
+    trainer, choice, profiles = _choose_model(reference, sample, folds[sample.rows], thinning, counts, settings)
 
     all_cells = None
     if not source.in_memory or len(sample.rows) < np.count_nonzero(data.target.mass):
-        all_cells = AllCells(source, data.target, thinning if options.min_depth else None, data.counts)
+        all_cells = AllCells(source, data.target, thinning if settings.min_depth else None, data.counts)
     paths, final, n_passes = trainer.finish(choice, all_cells)
-    warn_unconverged([*final.values(), *paths.solutions()])
+    warn_unconverged([*final.values(), *paths.solutions(), *choice.fold_solutions])
 
-    linear = paths.job.linear({code: solution.point for code, solution in final.items()})
-    profiles = None if profiler is None else profiler.learn(linear.scaling.counted)
+    linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
+    if profiles is not None and not linear.scaling.counted.all():
+        profiles = _profiler(reference, sample, settings).learn(linear.scaling.counted)
     model = build_model(linear, choice.calibration, profiles, sample, reference)
     column, background = np.flatnonzero(linear.scaling.counted), model._background
     as_query = background.scaling(column, source.shape[1], renormalise=background.renormalise, from_log=True)
     predictions, calls = predict_all(source, Classifier.over(model, column, as_query), choice.fold_models, folds)
-    cv = None
-    if options.cross_validates:
-        loss, error, class_loss, _ = (np.array(values) for values in zip(*choice.curves, strict=True))
-        depths = thinning.depths if thinning else ()
-        cv = CrossValidation(loss, error, class_loss, np.array(choice.n_genes), len(choice.fold_models), depths, calls)
     return Fit(
         model=model,
         columns=linear.columns,
@@ -87,39 +71,82 @@ def train(data: Data, options: Options) -> Fit:
         classes=class_results(paths, choice.step, final),
         candidate=choice.candidate,
         step=choice.step,
-        cv=cv,
+        cv=_cross_validation(choice, thinning, calls),
+        panel=None if trainer.panels is None else trainer.panels.result(),
         n_sampled=len(sample.rows),
         n_passes=n_passes,
     )
 
 
-def _folds(data: Data, options: Options) -> np.ndarray:
+def _choose_model(
+    reference: Reference,
+    sample: Sample,
+    folds: np.ndarray,
+    thinning: Thinning | None,
+    counts: sparse.csr_array | None,
+    settings: FitSettings,
+) -> tuple[Trainer, Choice, Profiles | None]:
+    """What only the choice needs is freed on return, for the passes over all cells need the room."""
+    scaling, n_jobs = _scaling(sample, settings), settings.n_jobs
+    folds = folds if settings.cross_validates else folding.two_halves(sample.target)
+    held_out = HeldOut.of(sample, folds, thinning, counts, settings.seed, n_jobs)
+    profiler = profiles = closeness = panels = None
+    if sample.target.family == "binomial":
+        profiler = _profiler(reference, sample, settings)
+        profiles = profiler.learn(scaling.counted)
+        if isinstance(settings.solver, ExactSolver) and len(sample.target.classes) > 2:
+            closeness = profiler.closeness(profiles, n_jobs)
+    if settings.max_genes is not None:
+        panels = choose_panels(held_out, scaling, settings)
+    copies = thinning.copies(sample.matrix, counts) if thinning and settings.min_depth else []
+    trainer = Trainer(sample, copies, scaling, closeness, panels, reference.source, settings)
+    if not settings.cross_validates:
+        return trainer, take_last_step(trainer.paths(0), held_out, folds, profiler, n_jobs), profiles
+    candidates = [trainer.folds(candidate, folds) for candidate in range(len(settings.keep_probs))]
+    return trainer, cross_validate(candidates, held_out, folds, profiler, reference.source), profiles
+
+
+def _profiler(reference: Reference, sample: Sample, settings: FitSettings) -> Profiler:
+    return Profiler(sample.matrix, sample.target, sample.units, np.isfinite(settings.penalty), reference.measured)
+
+
+def _cross_validation(choice: Choice, thinning: Thinning | None, calls: np.ndarray) -> CrossValidation | None:
+    if choice.search is None:
+        return None
+    loss, error, class_loss, _ = map(np.array, zip(*choice.search.curves, strict=True))
+    n_genes, depths = np.array(choice.n_genes), thinning.depths if thinning else ()
+    return CrossValidation(
+        loss, error, class_loss, n_genes, choice.search.measured, len(choice.fold_models), depths, calls
+    )
+
+
+def _folds(data: Data, settings: FitSettings) -> np.ndarray:
     folding.warn_small_classes(data.target)
-    if not options.cross_validates:
+    if not settings.cross_validates:
         return np.full(len(data.target.mass), -1)
-    folds = folding.assign_folds(data.target, data.groups, options.cv, options.seed)
+    folds = folding.assign_folds(data.target, data.groups, settings.cv, settings.seed)
     if data.groups is not None:
         folding.warn_confined_classes(data.target, folds)
     return folds
 
 
-def _sample_size(data: Data, options: Options) -> int:
+def _sample_size(data: Data, settings: FitSettings) -> int:
     n_cells = int(np.count_nonzero(data.target.mass))
-    if not isinstance(options.solver, ExactSolver):
+    if not isinstance(settings.solver, ExactSolver):
         return n_cells
-    size = options.solver.max_cells or max(_SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS * len(data.target.classes))
+    size = settings.solver.max_cells or max(_SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS * len(data.target.classes))
     if size < n_cells:
-        what = "The path and the cross-validation use" if options.cross_validates else "The path uses"
+        what = "The path and the cross-validation use" if settings.cross_validates else "The path uses"
         logger.info(f"{what} a stratified subsample of {size:,} cells. The final model uses all {n_cells:,}.")
     return size
 
 
-def _scaling(sample: Sample, options: Options) -> Scaling:
+def _scaling(sample: Sample, settings: FitSettings) -> Scaling:
     """Decide on depth correction."""
     n_genes = sample.matrix.shape[1]
-    if sample.units == "scaled" and options.depth_correction:
+    if sample.units == "scaled" and settings.depth_correction:
         raise ValueError(f"The matrix holds {IN_WORDS['scaled']}. `depth_correction=True` needs values that are not.")
-    correct = options.depth_correction
+    correct = settings.depth_correction
     if correct is None:
         correct = sample.units != "scaled" and n_genes >= FEWEST_GENES_FOR_DEPTH
     return Scaling(np.ones(n_genes, bool), sample.median_total if correct else 0.0)

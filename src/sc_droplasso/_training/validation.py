@@ -1,4 +1,4 @@
-"""Out-of-fold scores along the paths, and the choice that they lead to."""
+"""What the folds' models say of the cells that they have not seen, and how good that is."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,93 +6,93 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._model.scoring import Linear
 from sc_droplasso._threads import threaded
 from sc_droplasso._training.calibrating import Evidence, held_out_losses
-from sc_droplasso._training.options import Options
-from sc_droplasso._training.paths import Paths
+from sc_droplasso._training.sample import Sample, stratified_part
 from sc_droplasso._training.target import Target
+from sc_droplasso._training.thinning import Thinning
 
-# The deviance that a model must gain over no genes at all: the 95% point of chi-squared with one degree of freedom.
-_SIGNIFICANT = 3.84
+# Cells times classes. The softmax layer costs that times the classes, so its time grows only as they do.
+_MOST_SCORES, _FEWEST_PER_CLASS = 2_000_000, 10
 
 
 class HeldOut(NamedTuple):
-    """The sampled cells, as they are and thinned, and their folds."""
+    """The cells that judge the folds' models, fold by fold."""
 
     target: Target
     folds: np.ndarray
-    views: list[sparse.csr_array]
+    views: list[list[sparse.csr_array]]  # For each fold, its cells as they are and then thinned
 
-    def scores(self, whole: Paths, parts: Sequence[Paths], step: int) -> tuple[np.ndarray, np.ndarray]:
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        folds: np.ndarray,
+        thinning: Thinning | None,
+        counts: sparse.csr_array | None,
+        seed: int,
+        n_jobs: int,
+    ) -> "HeldOut":
+        """`folds` and `counts` are those of the sample's cells."""
+        n_classes = len(sample.target.classes)
+        rows, mass = stratified_part(sample.target, max(_MOST_SCORES // n_classes, _FEWEST_PER_CLASS * n_classes), seed)
+        order = np.argsort(folds[rows], kind="stable")
+        rows, mass = rows[order], mass[order]
+
+        def views(fold: int) -> list[sparse.csr_array]:
+            held = rows[folds[rows] == fold]
+            cells = sample.matrix[held]
+            return [cells, *(thinning.copies(cells, None if counts is None else counts[held]) if thinning else [])]
+
+        target = sample.target.take(rows)._replace(mass=mass)
+        return cls(target, folds[rows], list(threaded(views, range(folds.max() + 1), n_jobs)))
+
+    def scores(
+        self, models: Sequence[Linear], unfitted: Sequence[np.ndarray], whole: Linear
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the out-of-fold scores (views by cells by classes), and each cell's intercepts.
 
         A class that a fold's training part lacks gets the score of the whole model instead. Otherwise the layer
         would learn never to call it.
         """
-        scores = np.empty((len(self.views), len(self.folds), len(self.target.classes)))
+        scores = np.empty((len(self.views[0]), len(self.folds), len(self.target.classes)))
         intercepts = np.empty(scores.shape[1:])
-        for fold, part in enumerate(parts):
-            linear, unfitted = part.at(step), part.job.unfitted
-            views = [view[self.folds == fold] for view in self.views]
+        for fold, (linear, lacking, views) in enumerate(zip(models, unfitted, self.views, strict=True)):
             found, intercept = np.array([linear.score(view).scores for view in views]), linear.intercept
-            if unfitted.any():
-                stand_in = whole.at(step)
-                found = np.where(unfitted, [stand_in.score(view).scores for view in views], found)
-                intercept = np.where(unfitted, stand_in.intercept, intercept)
+            if lacking.any():
+                found = np.where(lacking, [whole.score(view).scores for view in views], found)
+                intercept = np.where(lacking, whole.intercept, intercept)
             scores[:, self.folds == fold], intercepts[self.folds == fold] = found, intercept
         return scores, intercepts
 
 
-class Curve(NamedTuple):
-    """The out-of-fold loss at each step of a path."""
+class Loss(NamedTuple):
+    """The out-of-fold loss at one step of a path or, as arrays, at each."""
 
-    loss: np.ndarray
+    mean: np.ndarray
     error: np.ndarray  # Its standard error over the folds
-    class_loss: np.ndarray  # Steps by classes
-    signature_loss: np.ndarray  # Without the profiles
+    by_class: np.ndarray
+    of_signature: np.ndarray  # Without the profiles
 
 
-def loss_curve(
-    held_out: HeldOut, whole: Paths, parts: Sequence[Paths], similarity: np.ndarray | None, options: Options
-) -> Curve:
+def held_out_loss(
+    held_out: HeldOut, scores: np.ndarray, intercepts: np.ndarray, similarity: np.ndarray | None, balanced: bool
+) -> Loss:
     """Return the squared error, or the mean log-loss of the two things that a fit delivers.
 
     Those are the whole classifier and the signature by itself. Where the profiles do nearly all the work, the first
     alone would not tell a good signature from none.
     """
-    target, folds = held_out.target, held_out.folds
-    weight = target.cell_weights(options.balanced)
-    fold_weight = np.bincount(folds, weight, len(parts))
-
-    def at(step: int) -> tuple[float, float, np.ndarray, float]:
-        scores, intercepts = held_out.scores(whole, parts, step)
-        if similarity is None:
-            losses = alone = np.mean((scores[:, :, 0] - target.values) ** 2, axis=0)
-        else:
-            together, alone = held_out_losses(Evidence(scores, intercepts, similarity, target, folds), options.balanced)
-            losses = (together + alone) / 2
-        by_class = np.bincount(target.codes, weight * losses) / np.bincount(target.codes, weight)
-        by_fold = np.bincount(folds, weight * losses, len(parts)) / np.maximum(fold_weight, 1e-300)
-        mean = float(fold_weight @ by_fold)
-        return mean, float(np.sqrt(fold_weight @ (by_fold - mean) ** 2 / (len(parts) - 1))), by_class, weight @ alone
-
-    return Curve(*map(np.array, zip(*threaded(at, range(whole.n_steps), options.n_jobs), strict=True)))
-
-
-def choose(curves: Sequence[Curve], target: Target, options: Options) -> tuple[int, int]:
-    """Return the candidate for keep_prob and the step of its path."""
-    losses = np.array([curve.loss for curve in curves])
-    if options.grid.last is not None:
-        return int(np.argmin(losses[:, -1])), losses.shape[1] - 1
-    candidate, best = (int(index) for index in np.unravel_index(np.argmin(losses), losses.shape))
-    loss, error, _, alone = curves[candidate]
-    if isinstance(options.grid.alphas, int):  # Then step 0 has no penalised gene.
-        n_cells = 1 / np.sum(target.cell_weights(options.balanced) ** 2)
-        gain = (
-            2 * (alone[0] - alone[best]) if target.family == "binomial" else np.log(alone[0] / max(alone[best], 1e-300))
-        )
-        if n_cells * gain < _SIGNIFICANT:
-            return candidate, 0
-    if options.cv_rule == "1se":
-        return candidate, int(np.argmax(loss <= loss[best] + error[best]))
-    return candidate, best
+    target, folds, n_folds = held_out.target, held_out.folds, len(held_out.views)
+    weight = target.cell_weights(balanced)
+    if similarity is None:
+        losses = alone = np.mean((scores[:, :, 0] - target.values) ** 2, axis=0)
+    else:
+        together, alone = held_out_losses(Evidence(scores, intercepts, similarity, target, folds), balanced)
+        losses = (together + alone) / 2
+    fold_weight = np.bincount(folds, weight, n_folds)
+    by_fold = np.bincount(folds, weight * losses, n_folds) / np.maximum(fold_weight, 1e-300)
+    mean = fold_weight @ by_fold
+    by_class = np.bincount(target.codes, weight * losses) / np.bincount(target.codes, weight)
+    return Loss(mean, np.sqrt(fold_weight @ (by_fold - mean) ** 2 / (n_folds - 1)), by_class, weight @ alone)

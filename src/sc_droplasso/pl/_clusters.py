@@ -49,7 +49,7 @@ def clusters(
     shares = counts.div(sizes, axis=0).to_numpy()[:, order]
     rows = [f"{wrapped(name, _LONGEST_NAME, 1)} ({size:,})" for name, size in sizes.items()]
     columns = [wrapped(name, _LONGEST_NAME, 1) for name in counts.columns[order]]
-    n_rows, n_labels, with_numbers = *shares.shape, max(shares.shape) <= _MOST_WITH_NUMBERS
+    (n_rows, n_labels), with_numbers = shares.shape, max(shares.shape) <= _MOST_WITH_NUMBERS
 
     square, left, below = 0.36 if with_numbers else 0.16, 0.07 * max(map(len, rows)), 0.07 * max(map(len, columns))
     (panel,) = panels(ax, 1, (2 + left + square * max(n_labels + 2, 6), 1 + below + square * max(n_rows, 5)))

@@ -31,6 +31,7 @@ def fit(
     counts_layer: str | None = None,
     penalty_factor: str | ArrayLike | None = None,
     positive: bool = False,
+    dropout_groups: str | ArrayLike | None = None,
     layer: str | None = None,
     use_raw: bool | None = False,
     mask_var: str | ArrayLike | None = None,

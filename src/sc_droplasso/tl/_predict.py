@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames, slots
-from sc_droplasso._anndata.annotation import Labelling, annotate
+from sc_droplasso._anndata.annotation import Labelling, add_evidence, annotate
 from sc_droplasso._anndata.hierarchy import read_hierarchy
 from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.pairs import read_pairs
@@ -130,6 +130,7 @@ def predict(
             predictions = adaptation.adapt(memory.profiles, classified, model._background.measured)
     _warn_if_mostly_novel(predictions)
     results = annotate(model, predictions, key_added, rules)
+    add_evidence(results, model, predictions)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     results.entry["prediction"] = {
         "classes": text_array(model.classes),

@@ -1,4 +1,4 @@
-"""The checked options of a fit."""
+"""The checked settings of a fit."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,7 +10,7 @@ from sc_droplasso._solver.solve import Grid
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class FitSettings:
     """See `tl.fit`."""
 
     keep_probs: list[np.ndarray]  # The candidates, each per gene
@@ -24,6 +24,7 @@ class Options:
     min_depth: float | None
     penalty: np.ndarray  # Infinite outside the gene mask
     positive: bool
+    dropout_groups: np.ndarray | None
     solver: Solver
     seed: int
     n_jobs: int
