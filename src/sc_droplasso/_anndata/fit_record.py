@@ -17,6 +17,7 @@ from sc_droplasso._anndata.slots import Slots
 from sc_droplasso._anndata.tables import class_scores
 from sc_droplasso._model.model import Model
 from sc_droplasso._model.parts import to_record
+from sc_droplasso._model.ranking import importance, markers_first
 from sc_droplasso._model.record import text_array
 from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
@@ -54,7 +55,8 @@ def fit_slots(
         **_ranked_genes(fit, text_array(matrix.var.index[fit.columns])),
     }
     if fit.panel is not None:
-        slots.entry["panel"] = {"genes": text_array(matrix.genes[fit.panel.columns]), "gain": fit.panel.gain}
+        genes, eligible = (text_array(matrix.genes[each]) for each in (fit.panel.columns, fit.eligible))
+        slots.entry["panel"] = {"genes": genes, "gain": fit.panel.gain, "eligible": eligible}
         slots.entry["panel"] |= {} if fit.panel.f1 is None else {"cv_scores": fit.panel.f1}
     if fit.cv is not None and cv is not None:
         slots.entry["cv"] = cv | {"candidate": fit.candidate}
@@ -158,10 +160,11 @@ def _ranked_genes(fit: Fit, names: np.ndarray) -> dict[str, np.ndarray]:
             "An h5ad file cannot hold the records of `sc.pl.rank_genes_groups` for so many classes: use `get.markers`."
         )
         return {}
-    ranks = np.argsort(-model.coef, axis=0, kind="stable")[: min(*n_markers[shown], _MOST_RANKED_GENES)]
+    worth = importance(model, "contribution")
+    ranks = np.column_stack(
+        [markers_first(model, k, worth)[: min(*n_markers[shown], _MOST_RANKED_GENES)] for k in shown]
+    )
     return {
-        "names": np.rec.fromarrays([names[ranks[:, k]] for k in shown], [(model.classes[k], "O") for k in shown]),
-        "scores": np.rec.fromarrays(
-            [model.coef[ranks[:, k], k] for k in shown], [(model.classes[k], "f4") for k in shown]
-        ),
+        "names": np.rec.fromarrays(list(names[ranks].T), [(model.classes[k], "O") for k in shown]),
+        "scores": np.rec.fromarrays(list(worth[ranks, shown].T), [(model.classes[k], "f4") for k in shown]),
     }

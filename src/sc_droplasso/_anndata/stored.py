@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from sc_droplasso._anndata.frames import check_anndata
 from sc_droplasso._chunks.opening import is_dask
-from sc_droplasso._model.model import Model, from_record, read_model
+from sc_droplasso._model.model import Model, from_record, needs_refit, read_model
 from sc_droplasso._model.record import check_version
 from sc_droplasso._report import listing
 
@@ -55,6 +55,15 @@ def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:
     if "cv" not in (entry := stored_fit(adata, key)):
         raise ValueError(f"The fit in uns[{key!r}] was not cross-validated. Fit again without `alpha`.")
     return entry["cv"]
+
+
+def stored_panel(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return the order of a fit's panel."""
+    if "panel" in (entry := stored_fit(adata, key)):
+        return entry["panel"]
+    if "max_genes" in entry["params"]:
+        raise needs_refit("The order of a panel")
+    raise ValueError(f"The fit in uns[{key!r}] has no panel. Fit again with `max_genes`.")
 
 
 def stored_model(source: AnnData | Model, key: str) -> Model:

@@ -87,8 +87,12 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--model", type=Path, required=True, metavar="FILE", help="the model file")
     _add(predict, _PREDICT | _MATRIX | _FORMAT)
 
-    signature = command("signature", "List a model's genes and weights.", "a table (.csv, .tsv)")
+    signature = command("signature", "List a model's genes and weights.", "a table (.csv, .tsv) or gene sets (.gmt)")
     signature.add_argument("model", type=Path, help="the model file")
+    _add(
+        signature,
+        {"by": ("the order of a class's genes (default: contribution)", {"choices": ["contribution", "coefficient"]})},
+    )
     return root
 
 

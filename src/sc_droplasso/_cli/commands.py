@@ -5,6 +5,7 @@ import inspect
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from sc_droplasso import get, tl
@@ -14,6 +15,7 @@ from sc_droplasso._cli import reading, writing
 from sc_droplasso._cli.label_table import LabelTable
 from sc_droplasso._cli.orientation import Clues
 from sc_droplasso._model.model import checked_text, read_model
+from sc_droplasso._model.ranking import ranking
 
 
 def fit(
@@ -56,10 +58,23 @@ def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso"
         writing.write_table(adata.obs[columns].rename_axis("cell").reset_index(), output)
 
 
-def signature(model: Path, output: Path) -> None:
-    """Save a model's weights as a table."""
-    writing.check_output(output, [model], writing.TABLES)
-    writing.write_table(get.signature(read_model(model)), output)
+def signature(model: Path, output: Path, by: str = "contribution") -> None:
+    """Save a model's weights as a table, or each class's up-regulated genes as a gene set."""
+    writing.check_output(output, [model], (*writing.TABLES, ".gmt"))
+    fitted = read_model(model)
+    table = get.signature(fitted)
+    if ranking(fitted, by) == "contribution":  # The up-regulated genes come first, as they do by coefficient.
+        keys = (
+            -table["contribution"] * np.sign(table["coefficient"]),
+            table["coefficient"] < 0,
+            table["group"].factorize()[0],
+        )
+        table = table.iloc[np.lexsort(keys)]
+    if output.suffix.lower() == ".gmt":
+        up = table[table["coefficient"] > 0].groupby("group", sort=False)["gene"]
+        writing.write_gmt({name: genes.tolist() for name, genes in up}, "sc-droplasso: positive weights", output)
+    else:
+        writing.write_table(table, output)
 
 
 def _read(path: Path, options: dict[str, Any], clues: Clues) -> AnnData:

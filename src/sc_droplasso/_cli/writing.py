@@ -3,7 +3,7 @@
 import gzip
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -54,6 +54,13 @@ def write_table(table: pd.DataFrame, output: Path) -> None:
         gzip.GzipFile("", "wb", fileobj=file, mtime=0) if name.endswith(".gz") else nullcontext(file) as stream,
     ):
         table.assign(**texts).rename(columns=_as_text).to_csv(stream, sep=separator, index=False, float_format="%.7g")
+
+
+def write_gmt(sets: Mapping[str, Sequence[str]], description: str, output: Path) -> None:
+    """Write a line for each set. The format has no quoting, so a tab or line break in a name becomes a space."""
+    rows = ([re.sub(r"[\t\r\n]", " ", field) for field in (name, description, *genes)] for name, genes in sets.items())
+    with replacing(output) as temporary:
+        temporary.write_bytes("".join("\t".join(str(_as_text(field)) for field in row) + "\n" for row in rows).encode())
 
 
 def _as_text(value: object) -> object:

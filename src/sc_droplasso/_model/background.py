@@ -14,6 +14,7 @@ class Detection(NamedTuple):
     overall: np.ndarray  # The share of its cells that do
     least: np.ndarray  # The same in the classes that show it least
     measured: np.ndarray  # False where its zeros are padding, or it is no gene
+    eligible: np.ndarray  # Whether the fit could have given it a weight
 
 
 class Background(NamedTuple):

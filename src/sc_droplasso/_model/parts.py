@@ -86,6 +86,7 @@ def to_record(model: Parts) -> dict[str, Any]:
             "detected": background.detection.overall,
             "least_detected": background.detection.least,
             "measured": background.detection.measured.astype(np.int8),
+            "eligible": background.detection.eligible.astype(np.int8),
         }
     if model._memory is not None and calibration.by_depth is not None:
         profiles = model._memory.profiles
@@ -146,6 +147,7 @@ def _format_2(read: RecordReader, background: Background, shape: tuple[int, int]
         read.numbers("detected", n_genes),
         read.numbers("least_detected", n_genes),
         read.numbers("measured", n_genes) > 0,
+        read.numbers("eligible", n_genes) > 0,
     )
     return {
         "_background": background._replace(same_totals=bool(read.numbers("same_totals")), detection=detection),

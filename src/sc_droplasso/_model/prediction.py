@@ -120,8 +120,8 @@ def report_missing_genes(model: Model, column: np.ndarray) -> np.ndarray:
         if len(pairs := close_pairs(profiles, model._provenance.n_cells, similarity)):
             if lost.min() > _NEARLY_ALL and 2 * len(pairs) == len(lost) * (len(lost) - 1):
                 raise ValueError(
-                    f"The query has {len(model.genes) - n_missing:,} of the model's {len(model.genes):,} genes, too few "
-                    "to predict: those that it shares with the reference cannot tell any two classes apart."
+                    f"The query has {len(model.genes) - n_missing:,} of the model's {len(model.genes):,} genes, too "
+                    "few to predict: those that it shares with the reference cannot tell any two classes apart."
                 )
             named = listing((f"{model.classes[first]} | {model.classes[second]}" for first, second in pairs), 5)
             message += f" Its genes cannot tell these classes apart: {named}."

@@ -104,7 +104,8 @@ def solve_subsets(
     shortlist: Shortlist, stop: StoppingRule, start: Point, subsets: Sequence[Response]
 ) -> list[Solution]:
     """Solve a problem on several subsets of its cells, from a point near their optima. They share their passes."""
-    starts, solutions = dict.fromkeys(range(len(subsets)), start), {}
+    starts = dict.fromkeys(range(len(subsets)), start)
+    solutions: dict[int, Solution] = {}
     while True:
         attempts = [shortlist.solve(stop, shortlist.narrowed(starts[number]), subsets[number]) for number in starts]
         checked = dict(zip(starts, shortlist.check(attempts), strict=True))

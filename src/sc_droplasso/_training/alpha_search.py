@@ -40,7 +40,7 @@ def search(
     spacing = np.log(alphas[0] / alphas[1]) if len(alphas) > 1 and alphas[1] > 0 else _COARSE
     last, first_steps = len(alphas) - 1, _first_steps(len(alphas), spacing, settings)
     losses: list[dict[int, Loss]] = [{} for _ in settings.keep_probs]
-    in_full, refined = set(), set()
+    in_full, refined, class_weight = set(), set(), np.bincount(target.codes, target.cell_weights(settings.balanced))
 
     def add(candidate: int, steps: list[int], delivered: int | None) -> None:
         losses[candidate] |= zip(steps, measure(candidate, steps, delivered), strict=True)
@@ -49,7 +49,7 @@ def search(
     for candidate in range(len(losses)):
         add(candidate, first_steps, last)  # It is the usual winner.
     while True:
-        curves = [_interpolated(known, len(alphas)) for known in losses]
+        curves = [_interpolated(known, len(alphas), class_weight) for known in losses]
         candidate, best, step = _choose(losses, curves, earliest, target, settings)
         between = None if best == last or candidate in refined else _near(best, losses[candidate], spacing)
         if between is not None and between >= earliest[candidate]:
@@ -81,13 +81,16 @@ def _near(best: int, known: Mapping[int, Loss], spacing: float) -> int | None:
     return step if step not in known and abs(step - best) * spacing > _FINE else None
 
 
-def _interpolated(known: Mapping[int, Loss], n_steps: int) -> Loss:
+def _interpolated(known: Mapping[int, Loss], n_steps: int, class_weight: np.ndarray) -> Loss:
     """The interpolation is monotone, so it has no minimum where nothing was measured."""
     steps, curves = sorted(known), []
     for values in map(np.array, zip(*(known[step] for step in steps), strict=True)):
         curves.append(PchipInterpolator(steps, values)(np.arange(n_steps)) if len(steps) < n_steps else values)
         curves[-1][steps] = values
-    return Loss(*curves)
+    mean, error, by_class, of_signature = curves
+    if len(steps) < n_steps:  # The classes' curves must still add up to the mean.
+        by_class = by_class * (mean / np.maximum(by_class @ class_weight, 1e-300))[:, None]
+    return Loss(mean, error, by_class, of_signature)
 
 
 def _choose(

@@ -26,7 +26,12 @@ _LEAST_SHOWING = 0.1
 
 
 def build_model(
-    linear: Linear, calibration: Calibration, profiles: Profiles | None, sample: Sample, reference: Reference
+    linear: Linear,
+    calibration: Calibration,
+    profiles: Profiles | None,
+    sample: Sample,
+    reference: Reference,
+    eligible: np.ndarray,
 ) -> Model:
     """Return the model, with the background of the genes that its scaling counts."""
     target, (matrix, scale) = sample.target, linear.scaling.apply(sample.matrix)
@@ -40,7 +45,7 @@ def build_model(
         coef=linear.coef,
         intercept=linear.intercept,
         _signature=np.searchsorted(np.flatnonzero(linear.scaling.counted), linear.columns),
-        _background=_background(linear.scaling, matrix, scale, sample, reference),
+        _background=_background(linear.scaling, matrix, scale, sample, reference, eligible),
         _calibration=calibration,
         _contribution=np.where(linear.coef != 0, linear.coef * _excess(shown, scale, target), 0),
         _memory=memory,
@@ -65,7 +70,12 @@ def _sums_by(codes: np.ndarray, weight: np.ndarray, matrix: sparse.csr_array) ->
 
 
 def _background(
-    scaling: Scaling, matrix: sparse.csr_array, scale: np.ndarray, sample: Sample, reference: Reference
+    scaling: Scaling,
+    matrix: sparse.csr_array,
+    scale: np.ndarray,
+    sample: Sample,
+    reference: Reference,
+    eligible: np.ndarray,
 ) -> Background:
     counted, weight, everyone = scaling.counted, sample.target.cell_weights(0), np.zeros(len(scale), int)
     mean = _sums_by(everyone, scale * weight, matrix)[0, counted]
@@ -80,6 +90,7 @@ def _background(
         reference.detected[counted],
         np.quantile(rates, _LEAST_SHOWING, axis=0, method="lower"),
         reference.measured[counted],
+        eligible[counted],
     )
     renormalise = bool(scaling.linear_total)
     same_totals = renormalise or (reference.same_totals and bool(counted.all()))

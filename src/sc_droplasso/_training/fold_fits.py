@@ -72,7 +72,7 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
     if not isinstance(solver, ExactSolver) or folds.settings.max_genes is not None:  # Each fold has its own panel.
         for fold, part in parts.items():
             cells = part.cells(code)
-            found = solve_path(cells, find_top(cells), np.array(list(alphas.values())), solver, rough=True)
+            found = list(solve_path(cells, find_top(cells), np.array(list(alphas.values())), solver, rough=True))
             solutions |= {(step, fold): solution for step, solution in zip(alphas, found, strict=True)}
         return solutions
 

@@ -33,7 +33,7 @@ class Order(NamedTuple):
     """The candidates that were chosen."""
 
     genes: np.ndarray
-    gain: np.ndarray  # Genes by classes: the fall in loss that each promised, negative in sign for a lower level
+    gain: np.ndarray  # Genes by classes: the fall in loss that each promised, with the sign of its weight
     predictions: np.ndarray  # Genes by held-out cells: from the genes up to that one
 
 
@@ -42,8 +42,9 @@ def select(cells: Training, cost: np.ndarray, positive: bool, size: int, held_ou
     centre = cells.values @ cells.weight
     values, held_out = cells.values - centre[:, None], held_out - centre[:, None]
     squares, fit = values * values, _Regression(cells)
-    free, chosen, gains, predictions = np.einsum("gn,n->g", squares, cells.weight) > 0, [], [], []
-    free |= cost == 0
+    free = (squares @ cells.weight > 0) | (cost == 0)
+    chosen: list[int] = []
+    gains, predictions = [], []
     while len(chosen) < size and free.any():
         checkpoint()
         forced = free & (cost == 0)
@@ -117,7 +118,8 @@ def _pick(
         pull = np.minimum(gradient, 0) if positive else gradient
         return np.sum(pull * pull / information[genes], axis=1) * preference[genes]
 
-    open_, picks = np.flatnonzero(preference), []
+    open_ = np.flatnonzero(preference)
+    picks: list[tuple[int, np.ndarray]] = []
     genes = open_[np.argsort(-worth(gradient[open_], open_), kind="stable")[: _FINALISTS + 3 * n_planned]]
     gradient, finalists = gradient[genes], values[genes]
     left = np.ones(len(genes), bool)

@@ -54,6 +54,7 @@ class Fit:
     candidate: int
     step: int
     cv: CrossValidation | None
+    eligible: np.ndarray  # The genes of the matrix that could have got a weight
     panel: PanelResult | None
     n_sampled: int
     n_passes: int  # Of the solver, over all cells in chunks

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._inspection.units import IN_WORDS
-from sc_droplasso._kernels.values import only_columns
+from sc_droplasso._kernels.values import detection_counts, only_columns
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.profiles import Profiles
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
@@ -60,7 +60,9 @@ def train(data: Data, settings: FitSettings) -> Fit:
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
     if profiles is not None and not linear.scaling.counted.all():
         profiles = _profiler(reference, sample, settings).learn(linear.scaling.counted)
-    model = build_model(linear, choice.calibration, profiles, sample, reference)
+    eligible = np.isfinite(settings.penalty) & (detection_counts(sample.matrix) > 0)
+    eligible[linear.columns] = True
+    model = build_model(linear, choice.calibration, profiles, sample, reference, eligible)
     column, background = np.flatnonzero(linear.scaling.counted), model._background
     as_query = background.scaling(column, source.shape[1], renormalise=background.renormalise, from_log=True)
     predictions, calls = predict_all(source, Classifier.over(model, column, as_query), choice.fold_models, folds)
@@ -72,6 +74,7 @@ def train(data: Data, settings: FitSettings) -> Fit:
         candidate=choice.candidate,
         step=choice.step,
         cv=_cross_validation(choice, thinning, calls),
+        eligible=eligible,
         panel=None if trainer.panels is None else trainer.panels.result(),
         n_sampled=len(sample.rows),
         n_passes=n_passes,

@@ -29,7 +29,8 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
     `alpha`. Regression has `r2` and `rmse` in place of the first three.
 
     Per alpha, for each `keep_prob` (NaN if it differs by gene): `alpha` (the classes' geometric mean), the
-    out-of-fold `loss` and its `loss_se`, `n_genes`, and whether it was `chosen`.
+    out-of-fold `loss` and its `loss_se`, `n_genes`, whether it was `chosen`, and whether the loss was `measured`.
+    Between the measured alphas it is interpolated; list the `alphas` of the fit to measure them all.
 
     Examples
     --------
@@ -55,5 +56,6 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
             "alpha": typical[step],
             **{name: cv[name].ravel() for name in ("loss", "loss_se", "n_genes")},
             "chosen": (candidate == cv["candidate"]) & (step == entry["path"]["step"]),
+            "measured": cv["measured"].ravel() if "measured" in cv else True,
         }
     )

@@ -1,18 +1,30 @@
 """`get.markers`."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from anndata import AnnData
 
 from sc_droplasso import _checks
+from sc_droplasso._anndata.labels import pick_groups
+from sc_droplasso._anndata.stored import stored_model
 from sc_droplasso._model.model import Model
-from sc_droplasso.get._signature import signature
+from sc_droplasso._model.ranking import importance, most_important, ranking, without_own_marker
+from sc_droplasso._report import listing, logger
 
 
 def markers(
-    adata: AnnData | Model, *, n_genes: int = 5, groups: str | Sequence[str] | None = None, key: str = "droplasso"
+    adata: AnnData | Model,
+    *,
+    n_genes: int = 5,
+    groups: str | Sequence[str] | None = None,
+    by: Literal["contribution", "coefficient"] = "contribution",
+    key: str = "droplasso",
 ) -> dict[str, list[str]]:
-    """Return each class's up-regulated genes, heaviest first, as `scanpy.pl.dotplot` takes them.
+    """Return each class's up-regulated genes, the most important first, as `scanpy.pl.dotplot` takes them.
+
+    A class may have no marker of its own: no gene that is clearly higher in it than in every other class. It is then
+    named in the log, and its list is empty. :func:`signature` still shows the genes that tell it apart together.
 
     Parameters
     ----------
@@ -22,6 +34,10 @@ def markers(
         The most genes for a class.
     groups
         The classes to list; by default all. A class without a positive weight is left out.
+    by
+        `"contribution"` is a gene's weight times its excess in the class over the other cells. `"coefficient"` is the
+        weight alone, which favours rarely detected genes, and lists genes for every class. A model of release 0.1.0
+        has only that.
     key
         The `key_added` of the fit.
 
@@ -32,6 +48,19 @@ def markers(
     True
     >>> axes = sc.pl.dotplot(pbmc, markers, "bulk_labels", show=False)
     """
-    table = signature(adata, groups=groups, key=key)
-    top = table[(table["coefficient"] > 0) & (table["rank"] <= _checks.whole("n_genes", n_genes, 1))]
-    return {group: rows["gene"].tolist() for group, rows in top.groupby("group", sort=False)}
+    model, n_genes = stored_model(adata, key), _checks.whole("n_genes", n_genes, 1)
+    names, possible = pick_groups(model.classes, groups), ranking(model, by)
+    if possible != by:
+        logger.info("A model of release 0.1.0 ranks its genes by coefficient. Refit it to rank them by contribution.")
+    lacking = [name for name in without_own_marker(model) if name in names] if possible == "contribution" else []
+    if lacking:
+        logger.warning(
+            f"These classes have no marker of their own, only genes that they share or that differ little: "
+            f'{listing(lacking, 20)}. `by="coefficient"` lists those.'
+        )
+    worth, all_genes, found = importance(model, possible), model.genes, {}
+    for name in names:
+        genes = most_important(model, code := model.classes.index(name), worth)
+        if len(genes := genes[model.coef[genes, code] > 0]):
+            found[name] = [] if name in lacking else all_genes[genes[worth[genes, code] > 0][:n_genes]].tolist()
+    return found

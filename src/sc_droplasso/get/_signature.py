@@ -27,20 +27,23 @@ def signature(
 
     Returns
     -------
-    A row for each non-zero weight, with `group`, `gene`, `coefficient` and `rank`. Rank 1 is a class's most positive
-    weight; its negative weights come last.
+    A row for each non-zero weight, with `group`, `gene`, `coefficient`, `rank` and `contribution`. Rank 1 is a class's
+    most positive weight; its negative weights come last. The contribution is the weight times the gene's excess in the
+    class over the other cells, and tells better how much a gene matters. It is NaN for a model of release 0.1.0.
 
     Examples
     --------
     >>> sdl.get.signature(pbmc, groups="CD19+ B").columns.tolist()
-    ['group', 'gene', 'coefficient', 'rank']
+    ['group', 'gene', 'coefficient', 'rank', 'contribution']
     """
     model = stored_model(adata, key)
     genes, tables = model.genes, []
     for group in pick_groups(model.classes, groups):
-        coef = model.coef[:, model.classes.index(group)]
+        code = model.classes.index(group)
+        coef = model.coef[:, code]
         used = np.flatnonzero(coef)
         used = used[np.argsort(-coef[used], kind="stable")]
         columns = {"group": group, "gene": genes[used], "coefficient": coef[used], "rank": np.arange(len(used)) + 1}
-        tables.append(pd.DataFrame(columns))
+        contribution = np.nan if model._contribution is None else model._contribution[used, code]
+        tables.append(pd.DataFrame(columns | {"contribution": contribution}))
     return pd.concat(tables, ignore_index=True)

@@ -3,7 +3,9 @@
 from sc_droplasso.pl._clusters import clusters
 from sc_droplasso.pl._confusion import confusion
 from sc_droplasso.pl._cv import cv
+from sc_droplasso.pl._enrichment import enrichment
+from sc_droplasso.pl._panel import panel
 from sc_droplasso.pl._path import path
 from sc_droplasso.pl._signature import signature
 
-__all__ = ["clusters", "confusion", "cv", "path", "signature"]
+__all__ = ["clusters", "confusion", "cv", "enrichment", "panel", "path", "signature"]

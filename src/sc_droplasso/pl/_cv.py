@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.stored import stored_cv
 from sc_droplasso.get import cv_results
-from sc_droplasso.pl._layout import PLAIN, alpha_axis, finish, panels, wrapped
+from sc_droplasso.pl._layout import alpha_axis, finish, panels, plain_legend
 
 
 def cv(
@@ -23,6 +23,8 @@ def cv(
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
     """Plot the out-of-fold loss against `alpha`, with a band of one standard error and a curve per `keep_prob`.
+
+    Dots mark the alphas that were cross-validated, and the ring the one that was chosen.
 
     Parameters
     ----------
@@ -59,16 +61,27 @@ def cv(
     for name in names:
         handles += panel.plot(x, class_loss[candidate, :, classes.index.get_loc(name)], ":")
     panel.plot(x[step], tables[candidate]["loss"].iloc[step], "o", color="0.1", fillstyle="none", markersize=9)
-    # The texts are set afterwards, because a legend may drop a label that starts with an underscore.
-    legend = panel.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small")
-    for text, label in zip(legend.get_texts(), [*labels, *names], strict=True):
-        text.set(text=wrapped(label, 36, 2), **PLAIN)
+    plain_legend(panel, handles, [*labels, *names])
     panel.set_ylabel("out-of-fold " + ("log-loss" if "f1" in classes else "squared error"))
+    _zoom(panel, curves, class_loss[candidate][:, classes.index.get_indexer(names)], step)
     return finish([panel], ax, show)
+
+
+def _zoom(ax: Axes, curves: pd.DataFrame, class_loss: np.ndarray, step: int) -> None:
+    """Leave the sparsest models above the frame, where their loss would flatten the part that decides."""
+    n_steps = len(class_loss)
+    first = min(step, n_steps // 3)
+    loss, error = (curves[name].to_numpy().reshape(-1, n_steps) for name in ("loss", "loss_se"))
+    shown = np.concatenate([(loss - error)[:, first:], (loss + error)[:, first:], class_loss[first:].T])
+    low, high = shown.min(), shown.max()
+    if loss.max() > (top := high + 0.35 * (high - low)) > high:
+        ax.set_ylim(low - 0.08 * (high - low), top)
+        if curves["n_genes"].iloc[0] == 0:
+            ax.set_ylabel(f"{ax.get_ylabel()} (no genes: {loss[0, 0]:.3g})")
 
 
 def _draw(ax: Axes, x: np.ndarray, curve: pd.DataFrame) -> Line2D:
     loss, error = curve["loss"].to_numpy(), curve["loss_se"].to_numpy()
-    (line,) = ax.plot(x, loss, marker=".")
+    (line,) = ax.plot(x, loss, marker=".", markersize=9, markevery=curve["measured"].tolist())
     ax.fill_between(x, loss - error, loss + error, color=line.get_color(), alpha=0.2, linewidth=0)
     return line

@@ -60,6 +60,13 @@ def wrapped(text: str, width: int, most_lines: int = 3) -> str:
     return "\n".join([*lines[: most_lines - 1], f"…{text[1 - width :]}"])
 
 
+def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **placement: Any) -> None:
+    """Add a legend. Its texts are set afterwards, because it may drop a label that starts with an underscore."""
+    legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **placement)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=wrapped(label, 36, 2), **PLAIN)
+
+
 def alpha_axis(ax: Axes, alphas: np.ndarray, n_genes: np.ndarray, chosen: int) -> np.ndarray:
     """Lay alpha out from large to small, mark the chosen one and count genes along the top; return the positions."""
     x = alphas.copy()

@@ -1,6 +1,7 @@
 """`pl.path`."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
@@ -12,6 +13,7 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.stored import stored_fit, stored_model
 from sc_droplasso._anndata.tables import StoredPath, class_path
+from sc_droplasso._model.ranking import importance, most_important, ranking
 from sc_droplasso.pl._layout import MUTED, PLAIN, alpha_axis, finish, panels, wrapped
 
 _LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel
@@ -22,6 +24,7 @@ def path(
     *,
     groups: str | Sequence[str] | None = None,
     n_genes: int = 6,
+    by: Literal["contribution", "coefficient"] = "contribution",
     key: str = "droplasso",
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
@@ -35,7 +38,9 @@ def path(
     groups
         The classes to draw, a panel each; by default all.
     n_genes
-        How many genes to name: those with the largest absolute weight at the chosen `alpha`.
+        How many genes to name: the most important ones at the chosen `alpha`.
+    by
+        What makes a gene important: see :func:`~sc_droplasso.get.markers`.
     key
         The `key_added` of the fit.
     ax
@@ -52,19 +57,22 @@ def path(
     >>> ax = sdl.pl.path(pbmc, groups="CD19+ B", show=False)
     >>> ax.figure.savefig("path.png")
     """
-    entry, classes = stored_fit(adata, key), stored_model(adata, key).classes
-    names, n_genes = pick_groups(classes, groups), _checks.whole("n_genes", n_genes, 0, 50)
+    entry, model = stored_fit(adata, key), stored_model(adata, key)
+    worth = importance(model, ranking(model, by))
+    names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 0, 50)
     axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
     for panel, name in zip(axes, names, strict=True):
-        _draw(panel, class_path(entry, classes.index(name)), n_genes)
+        code = model.classes.index(name)
+        _draw(panel, class_path(entry, code), model.genes[most_important(model, code, worth)[:n_genes]], n_genes)
         panel.set_title(wrapped(name, 32), fontsize="medium", fontweight="bold", **PLAIN)
     return finish(axes, ax, show)
 
 
-def _draw(ax: Axes, path: StoredPath, n_genes: int) -> None:
+def _draw(ax: Axes, path: StoredPath, best: np.ndarray, n_genes: int) -> None:
+    """Name the `best` genes and then, if they are too few, those that are largest at the end of the path."""
     x = alpha_axis(ax, path.alphas, np.count_nonzero(path.coefs, axis=1), path.step)
-    weight = np.abs(path.coefs)
-    top = np.lexsort((-weight[-1], -weight[path.step]))[:n_genes]
+    rank = {gene: number for number, gene in enumerate(best)}
+    top = np.lexsort((-np.abs(path.coefs[-1]), [rank.get(gene, n_genes) for gene in path.genes]))[:n_genes]
     lines = [np.column_stack([x, coef]) for coef in np.delete(path.coefs, top, axis=1).T]
     ax.add_collection(LineCollection(lines, colors=MUTED, linewidths=0.6, rasterized=len(lines) > 200), autolim=False)
     low, high = path.coefs.min(initial=0), path.coefs.max(initial=0)

@@ -1,6 +1,7 @@
 """`pl.signature`."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
@@ -10,6 +11,7 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.stored import stored_model
 from sc_droplasso._model.model import Model
+from sc_droplasso._model.ranking import importance, most_important, ranking, without_own_marker
 from sc_droplasso.pl._layout import DOWN, PLAIN, UP, finish, panels, wrapped
 
 
@@ -18,11 +20,12 @@ def signature(
     *,
     groups: str | Sequence[str] | None = None,
     n_genes: int = 10,
+    by: Literal["contribution", "coefficient"] = "contribution",
     key: str = "droplasso",
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """Plot each class's largest weights as bars: red for up, blue for down.
+    """Plot each class's most important genes as bars: red for a positive weight, blue for a negative one.
 
     Parameters
     ----------
@@ -31,7 +34,9 @@ def signature(
     groups
         The classes to draw, a panel each; by default all.
     n_genes
-        How many genes to draw: those with the largest absolute weight.
+        How many genes to draw.
+    by
+        What makes a gene important: see :func:`~sc_droplasso.get.markers`.
     key
         The `key_added` of the fit.
     ax
@@ -49,17 +54,19 @@ def signature(
     """
     model = stored_model(adata, key)
     names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 1, 200)
+    by, lacking = ranking(model, by), without_own_marker(model)
+    worth = importance(model, by)
     axes = panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
     for panel, name in zip(axes, names, strict=True):
-        coef = model.coef[:, model.classes.index(name)]
-        n_used = np.count_nonzero(coef)
-        top = np.argsort(-np.abs(coef), kind="stable")[: min(n_genes, n_used)]
-        top = top[np.argsort(-coef[top], kind="stable")]
-        panel.barh(np.arange(len(top)), coef[top], color=np.where(coef[top] > 0, UP, DOWN).tolist() or None)
+        genes = most_important(model, code := model.classes.index(name), worth)
+        length = np.sign(model.coef[:, code]) * np.maximum(worth[:, code], 0)
+        top = genes[:n_genes][np.argsort(-length[genes[:n_genes]], kind="stable")]
+        panel.barh(np.arange(len(top)), length[top], color=np.where(length[top] > 0, UP, DOWN).tolist() or None)
         panel.set_yticks(np.arange(len(top)), [wrapped(gene, 18, 1) for gene in model.genes[top]], fontsize=8, **PLAIN)
         panel.set_ylim(n_genes - 0.4, -0.6)
         panel.axvline(0, color="0.2", linewidth=0.8)
-        panel.set_xlabel(f"coefficient ({len(top)} of {n_used:,} genes)", fontsize="small")
+        remark = "\nno marker of its own" * (name in lacking)
+        panel.set_xlabel(f"{by} ({len(top)} of {len(genes):,} genes){remark}", fontsize="small")
         panel.set_title(wrapped(name, 24), fontsize="medium", fontweight="bold", **PLAIN)
         panel.locator_params(axis="x", nbins=4)
         panel.spines[["top", "right"]].set_visible(False)
