@@ -1,9 +1,13 @@
 """Set-up shared by the tests and by the examples in the docstrings."""
 
+import os
+
 import matplotlib as mpl
 import pytest
 
 mpl.use("Agg")
+# On toy data, threads only wait for each other. The tests of threads ask for them with `n_jobs`.
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 
 
 @pytest.fixture(scope="session")

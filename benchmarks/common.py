@@ -1,11 +1,13 @@
 """What the benchmarks share: data, the peers' process, and tables."""
 
 import argparse
+import ctypes
 import logging
 import os
 import pickle
 import platform
 import subprocess
+import time
 import warnings
 from pathlib import Path
 
@@ -37,6 +39,26 @@ def hardware():
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def memory(field):
+    """Linux only."""
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
+    return 1024 * int(line.split()[1])
+
+
+def timed_with_peak(function, *arguments):
+    """Return the seconds, and the peak of resident memory above its level at the start."""
+    ctypes.CDLL(None).malloc_trim(0)  # Else freed memory would be reused unseen.
+    Path("/proc/self/clear_refs").write_text("5")
+    before = memory("VmRSS")
+    return timed(function, *arguments), memory("VmHWM") - before
 
 
 def read_counts(path, column="label"):

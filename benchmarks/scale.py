@@ -16,8 +16,7 @@ import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
-from common import hardware, parser, quiet, read_counts, resampled, row, table
-from speed_fit import memory, timed
+from common import hardware, memory, parser, quiet, read_counts, resampled, row, table, timed
 
 import sc_droplasso as sdl
 

@@ -1,16 +1,25 @@
 """The default fit and prediction beside CellTypist; threads, growth with the cells, memory and start-up."""
 
-import ctypes
 import os
 import subprocess
 import sys
 import tempfile
-import time
-from pathlib import Path
 
 import anndata as ad
 import numpy as np
-from common import Peers, hardware, normalised, parser, quiet, read_counts, resampled, row, table
+from common import (
+    Peers,
+    hardware,
+    normalised,
+    parser,
+    quiet,
+    read_counts,
+    resampled,
+    row,
+    table,
+    timed,
+    timed_with_peak,
+)
 
 import sc_droplasso as sdl
 
@@ -23,26 +32,6 @@ for _ in range(2):
     fit(adata, "bulk_labels", use_raw=True, cv=2, alphas=4)
     print(time.perf_counter() - start)
 """
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    function(*arguments, **options)
-    return time.perf_counter() - start
-
-
-def memory(field):
-    """Linux only."""
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
-    return 1024 * int(line.split()[1])
-
-
-def timed_with_peak(function, *arguments):
-    """Return the seconds, and the peak of resident memory above its level at the start."""
-    ctypes.CDLL(None).malloc_trim(0)  # Else freed memory would be reused unseen.
-    Path("/proc/self/clear_refs").write_text("5")
-    before = memory("VmRSS")
-    return timed(function, *arguments), memory("VmHWM") - before
 
 
 def start_up():

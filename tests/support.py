@@ -82,12 +82,14 @@ def round_trip(adata, folder, form):
         return ad.read_zarr(folder / "saved.zarr")
 
 
-def enumerated(X, y, weights, intercept, keep_prob, family="binomial", sample_weight=None):
+def enumerated(X, y, weights, intercept, keep_prob, family="binomial", sample_weight=None, groups=None):
     """The expected loss, and its gradient in the weights and the intercept, as a sum over all masks."""
     n_cells, n_genes = X.shape
     keep = np.broadcast_to(keep_prob, n_genes)
-    masks = np.array(list(itertools.product([0, 1], repeat=n_genes)))
-    chance = np.where(masks, keep, 1 - keep).prod(axis=1)
+    labels = [j if label is None else label for j, label in enumerate(groups or [None] * n_genes)]
+    leaders, draw = np.unique([labels.index(label) for label in labels], return_inverse=True)
+    draws = np.array(list(itertools.product([0, 1], repeat=len(leaders))))
+    masks, chance = draws[:, draw], np.where(draws, keep[leaders], 1 - keep[leaders]).prod(axis=1)
     share = np.full(n_cells, 1 / n_cells) if sample_weight is None else sample_weight / sample_weight.sum()
     scores, y = (X * weights / keep) @ masks.T + intercept, np.asarray(y, float)[:, None]
     if family == "binomial":

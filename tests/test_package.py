@@ -23,6 +23,12 @@ LAYERS = [
     ["_checks", "_threads", "_atomic"],
     ["_report", "__version__"],
 ]
+ON_ANNDATA = {"_cli", "pl", "tl", "get", "datasets", "_anndata"}
+MAY_IMPORT = {
+    "anndata": ON_ANNDATA,
+    "pandas": ON_ANNDATA,
+    "scanpy": {"_cli"},
+}
 
 
 def imports(path):
@@ -44,8 +50,8 @@ def test_imports_point_one_way():
         for first, *rest in imports(path):
             if first == "sc_droplasso":
                 assert rest[0] == home or depth[rest[0]] > depth[home], f"{path} imports {rest}"
-            elif first in ("anndata", "pandas", "scanpy"):
-                assert depth[home] < depth["_training"], f"{path} imports {first}"
+            elif first in MAY_IMPORT:
+                assert home in MAY_IMPORT[first], f"{path} imports {first}"
                 assert not any(part.startswith("_") for part in rest)
 
 
@@ -90,4 +96,5 @@ def test_the_quickstart(tmp_path):
     printed = python((ROOT / "tutorials" / "quickstart.py").read_text(encoding="utf-8"), cwd=tmp_path).stdout
     assert "CD79A" in printed
     assert "accuracy" in printed
+    assert "novel_share" in printed
     assert (tmp_path / "droplasso_path.png").read_bytes().startswith(b"\x89PNG")

@@ -1,18 +1,30 @@
-"""Fit the PBMC data that scanpy ships, print the accuracy and the markers, and save the path plot."""
+"""Fit a model to the PBMCs that scanpy ships, and annotate other cells, among which is a type that it has not seen."""
 
 import scanpy as sc
 
 import sc_droplasso as sdl
 
-adata = sc.datasets.pbmc68k_reduced()
-sdl.tl.fit(adata, "bulk_labels", use_raw=True)  # X is scaled here; .raw holds the log-normalised values.
+pbmc = sc.datasets.pbmc68k_reduced().raw.to_adata()  # Log-normalised values
+labels = pbmc.obs["bulk_labels"].astype(str)
+pbmc.obs["cell_type"] = labels.mask(labels.str.startswith(("CD4+", "CD8+")), "T")
+reference, query = pbmc[::2], pbmc[1::2].copy()
+reference = reference[~reference.obs["cell_type"].isin(["CD19+ B", "CD34+"])].copy()
 
-accuracy = (adata.obs["droplasso_cv_label"].astype(str) == adata.obs["bulk_labels"].astype(str)).mean()
-print(f"Cross-validated accuracy: {accuracy:.3f}\n")
-print(sdl.get.cv_results(adata).round(3).to_string(), "\n")
-for cell_type, genes in sdl.get.markers(adata).items():
-    print(f"{cell_type:30}{', '.join(genes)}")
+sdl.tl.fit(reference, "cell_type")
+print("Cross-validated accuracy of the reference, which has no B cells:")
+print(sdl.get.cv_results(reference).round(2).to_string(), "\n")
+for cell_type, genes in sdl.get.markers(reference).items():
+    print(f"{cell_type:18}{', '.join(genes)}")
 
-axes = sdl.pl.path(adata, show=False)
-axes[0].figure.savefig("droplasso_path.png", dpi=110)
-print("\nSaved droplasso_path.png")
+sdl.tl.predict(query, reference, adapt=True)
+clusters = sdl.get.clusters(query, "louvain")
+print("\nThe clusters of the query:")
+print(clusters.round(2).to_string())
+
+genes = sdl.get.explain(query, reference, groupby="louvain")
+for cluster, rows in genes[genes["evidence"] == "new"].groupby("group"):
+    print(f"\nCluster {cluster} is new. Its nearest type lacks {', '.join(rows['gene'][:5])}.")
+
+sdl.pl.path(reference, show=False)[0].figure.savefig("droplasso_path.png", dpi=110)
+sdl.pl.clusters(query, "louvain", show=False).figure.savefig("droplasso_clusters.png", dpi=110)
+print("\nSaved droplasso_path.png and droplasso_clusters.png")

@@ -1,15 +1,18 @@
 """How the package talks to its user: log lines, warnings and progress bars."""
 
+import contextlib
+import contextvars
 import logging
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _PROGRESS_DELAY_SECONDS = 3
+_bar_is_open = contextvars.ContextVar("bar_is_open", default=False)
 
 
 class _FallbackHandler(logging.Handler):
@@ -35,22 +38,23 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def progress(total: int, description: str, unit: str) -> Any:
-    """Return a bar that appears only once the work has taken a while."""
+@contextlib.contextmanager
+def progress(total: float, description: str, unit: str) -> Iterator[Any]:
+    """Show a bar once the work has taken a while. Work that is part of another bar's shows none."""
     from tqdm import tqdm
 
-    quiet: dict[str, Any] = {} if logger.isEnabledFor(logging.INFO) else {"disable": True}  # Else TQDM_DISABLE decides.
+    wanted = logger.isEnabledFor(logging.INFO) and not _bar_is_open.get()
+    quiet: dict[str, Any] = {} if wanted else {"disable": True}  # Else TQDM_DISABLE decides.
     # A log file gets a line now and then, not ten a second.
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
-    return tqdm(
-        total=total,
-        desc=description,
-        unit=unit,
-        delay=_PROGRESS_DELAY_SECONDS,
-        mininterval=interval,
-        leave=False,
-        **quiet,
-    )
+    style: dict[str, Any] = {"delay": _PROGRESS_DELAY_SECONDS, "mininterval": interval, "leave": False, "smoothing": 0}
+    style["unit_scale"] = total > 10_000
+    token = _bar_is_open.set(True)
+    try:
+        with tqdm(total=total, desc=description, unit=unit, **style, **quiet) as bar:
+            yield bar
+    finally:
+        _bar_is_open.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

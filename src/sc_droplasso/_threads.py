@@ -1,5 +1,7 @@
 """Independent tasks on threads. Kernels release the GIL, so threads run in parallel and share the data."""
 
+import contextlib
+import ctypes
 import functools
 import threading
 from collections import deque
@@ -13,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_LARGE_MATRIX = 100_000_000
 _thread = threading.local()
 
 
@@ -47,6 +50,14 @@ def _result(future: Future[Result]) -> Result:
     while not future.done():  # On Windows, Ctrl-C does not end a wait without a time limit.
         wait([future], timeout=0.2)
     return future.result()
+
+
+def release_memory(shape: tuple[int, int]) -> None:
+    """Hand freed memory back. glibc keeps it for the thread that freed it, out of the reach of other threads."""
+    if shape[0] * shape[1] < _LARGE_MATRIX:  # Taking it again would cost more than it is worth.
+        return
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @functools.cache

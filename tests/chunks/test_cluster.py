@@ -12,6 +12,7 @@ import sc_droplasso as sdl
 from sc_droplasso._chunks.cluster import ClusterSource
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import LocalSource
+from sc_droplasso._training import paths
 
 OPTIONS = {"solver": sdl.ExactSolver(max_cells=90, tol=1e-6), **QUICK}
 
@@ -51,6 +52,13 @@ def test_blocks_are_read_on_the_workers_alone(client, in_memory, tmp_path):
 
     sdl.tl.fit(lazily(in_memory, signed), "type", **OPTIONS)
     assert {int(path.name) for path in tmp_path.iterdir()} == set(client.run(os.getpid).values())
+
+
+def test_the_paths_are_fitted_on_the_workers(client, in_memory, monkeypatch):
+    monkeypatch.setattr(paths, "solve_path", None)  # In this process only
+    lazy = lazily(in_memory, np.asarray)
+    sdl.tl.fit(lazy, "type", n_jobs=2, **OPTIONS)
+    np.testing.assert_allclose(coef(lazy), coef(in_memory), atol=1e-5)
 
 
 def test_the_cluster_is_the_one_that_dask_would_use(client):

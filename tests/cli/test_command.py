@@ -58,11 +58,62 @@ def test_fit_gives_the_model_of_python(adata, fitted, tmp_path, monkeypatch, cap
     assert ("stays on disk" in caplog.text) == large
 
 
-def test_options_reach_the_fit(adata):
-    assert (
-        run("fit query.h5ad --key type -o new.h5 --max-genes 6 --groups B T --keep-prob 0.5 1 --cv-groups donor") == 0
-    )
-    assert sdl.read_model("new.h5").coef.shape == (6, 2)
+FIT_FLAGS = {
+    "--keep-prob 0.4 0.9": {"keep_prob": [0.4, 0.9]},
+    "--alpha 0.07": {"alpha": 0.07},
+    "--max-genes 6": {"max_genes": 6},
+    "--min-depth 300": {"min_depth": 300},
+    "--cv 3": {"cv": 3},
+    "--cv-groups donor": {"cv_groups": "donor"},
+    "--cv-rule 1se": {"cv_rule": "1se"},
+    "--family binomial": {"family": "binomial"},
+    "--positive": {"positive": True},
+    "--dropout-groups programme": {"dropout_groups": "programme"},
+    "--mask-var allowed": {"mask_var": "allowed"},
+    "--mask-obs train": {"mask_obs": "train"},
+    "--groups B T": {"groups": ["B", "T"]},
+    "--rng 4": {"rng": 4},
+    "--gene-symbols id": {"gene_symbols": "id"},
+}
+
+
+def test_options_reach_the_fit(query):
+    query.var["allowed"], query.var["programme"] = np.arange(300) > 2, np.arange(300) // 4
+    query.obs["train"] = np.arange(150) > 10
+    query.write_h5ad("query.h5ad")
+    assert run(f"fit query.h5ad --key type -o new.h5 --description Mine {' '.join(FIT_FLAGS)}") == 0
+    sdl.tl.fit(query, "type", **{name: value for options in FIT_FLAGS.values() for name, value in options.items()})
+    found, wanted = sdl.read_model("new.h5"), sdl.get.model(query)
+    assert found.info == wanted.info | {"description": "Mine"}  # It has every option that is one value.
+    assert found.info["options"]["keep_prob"] in (0.4, 0.9)
+    assert found.classes == ("B", "T")
+    np.testing.assert_allclose(found.coef, wanted.coef, atol=1e-5)
+
+
+def test_options_reach_the_prediction(fitted):
+    query = toy(240, seed=3, classes=["B", "NK", "T", "new"])
+    query.var_names = "m" + query.var_names
+    query.write_h5ad("query.h5ad")
+    Path("map.csv").write_text("".join(f"{name},{name[1:]}\n" for name in query.var_names))
+    Path("parents.tsv").write_text("NK\tILC or T\nT\tILC or T\n")
+    flags = "--adapt --reject-novel --min-confidence 0.9 --parents parents.tsv --gene-map map.csv --key-added my"
+    assert run(f"predict query.h5ad --model model.h5 -o labels.csv {flags}") == 0
+    options = {"min_confidence": 0.9, "parents": "parents.tsv", "gene_map": "map.csv", "key_added": "my"}
+    wanted = sdl.tl.predict(query, fitted, adapt=True, reject_novel=True, copy=True, **options).obs
+    table = pd.read_csv("labels.csv")
+    assert table["my_label"].tolist() == wanted["my_label"].tolist()
+    np.testing.assert_allclose(table["my_novelty"], wanted["my_novelty"], atol=1e-5)
+    assert set(table["my_label"][table["my_novel"]]) == {"Unassigned"}
+
+
+def test_the_signature_is_written_by_contribution_or_as_gene_sets(fitted):
+    for line in ("-o genes.csv", "-o old.csv --by coefficient", "-o genes.gmt"):
+        assert run(f"signature model.h5 {line}") == 0
+    markers, table = sdl.get.markers(fitted, n_genes=300), pd.read_csv("genes.csv")
+    assert table.groupby("group")["gene"].agg(lambda genes: list(genes[:5])).to_dict() == sdl.get.markers(fitted)
+    assert pd.read_csv("old.csv")["gene"].tolist() == sdl.get.signature(fitted)["gene"].tolist()
+    rows = [line.split("\t") for line in Path("genes.gmt").read_text().splitlines()]
+    assert {row[0]: row[2:] for row in rows} == markers
 
 
 @pytest.mark.parametrize("source", ["query.h5ad", "matrix", "matrix.h5"])
@@ -72,7 +123,7 @@ def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys):
     table, wanted = pd.read_csv("labels.csv", index_col=0), sdl.tl.predict(query, fitted, copy=True).obs.iloc[:, 3:]
     assert (list(table.index), list(table)) == (list(wanted.index), list(wanted))
     assert table["droplasso_label"].tolist() == query.obs["type"].tolist()
-    np.testing.assert_allclose(table.iloc[:, 1:], wanted.iloc[:, 1:], atol=1e-4)
+    np.testing.assert_allclose(table.iloc[:, 1:].astype(float), wanted.iloc[:, 1:].astype(float), atol=1e-4)
     printed = capsys.readouterr()
     assert printed.out == ""
     assert ("normalised as the reference was" in printed.err) == (source != "query.h5ad")
@@ -88,7 +139,7 @@ def test_predict_writes_an_annotated_copy(query, tmp_path, monkeypatch, large, f
     copy = ad.read_h5ad("out.h5ad")
     assert accuracy(copy) == 1
     assert (copy.X != query.X).nnz == (copy.layers["counts"] != query.layers["counts"]).nnz == 0
-    assert (set(copy.obsm), copy.uns["note"]) == ({"X_pca", "droplasso_proba"}, "kept")
+    assert (set(copy.obsm), copy.uns["note"]) == ({"X_pca", "droplasso_proba", "droplasso_layout"}, "kept")
     assert "droplasso_vote" in copy.obs
 
 
@@ -97,7 +148,11 @@ def test_text_stays_text():
     adata.obs_names, adata.var_names = ["+cell", *adata.obs_names[1:]], ["=GENE", *adata.var_names[1:]]
     adata.write_h5ad("odd.h5ad")
     assert run("fit odd.h5ad --key type --alpha 0.05 -o odd.h5") == 0
-    assert run("predict odd.h5ad --model odd.h5 -o labels.csv") == run("signature odd.h5 -o genes.tsv.gz") == 0
+    assert (
+        run("predict odd.h5ad --model odd.h5 -o labels.csv")
+        == run("signature odd.h5 -o genes.tsv.gz --by coefficient")
+        == 0
+    )
     labels, genes = pd.read_csv("labels.csv"), pd.read_csv("genes.tsv.gz", sep="\t")
     assert (
         labels["droplasso_label"].tolist()[:4] == genes["group"].unique().tolist() == ["'=1+1", "'@cmd", "-1", 'a,"b"']

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import scanpy as sc
 from sklearn.metrics import precision_recall_fscore_support
-from support import coef
+from support import QUICK, coef, dense, toy
 
 import sc_droplasso as sdl
 
@@ -12,9 +13,35 @@ def test_the_signature_is_the_non_zero_part_of_varm(fitted):
         wanted = coef(fitted)[name].loc[lambda weights: weights != 0].sort_values(ascending=False)
         assert dict(zip(rows["gene"], rows["coefficient"], strict=True)) == wanted.to_dict()
         assert rows["rank"].tolist() == list(range(1, len(wanted) + 1))
-        assert sdl.get.markers(fitted, n_genes=3)[name] == rows["gene"].tolist()[:3] == list(wanted.index[:3])
+        assert sdl.get.markers(fitted, n_genes=3, by="coefficient")[name] == list(wanted.index[:3])
+        assert rows["gene"].tolist() == list(wanted.index)
     assert list(sdl.get.markers(fitted, groups=["T", "B"])) == ["T", "B"]
     assert sdl.get.signature(fitted[:, :3]).equals(table)
+
+
+def test_a_contribution_is_the_weight_times_the_excess_in_the_class(fitted):
+    X, table = dense(fitted.X), sdl.get.signature(fitted)
+    X *= np.median(X.sum(axis=1)) / X.sum(axis=1, keepdims=True)
+    for name, rows in table.groupby("group"):
+        inside, genes = (fitted.obs["type"] == name).to_numpy(), fitted.var_names.get_indexer(rows["gene"])
+        excess = X[inside].mean(axis=0) - X[~inside].mean(axis=0)
+        np.testing.assert_allclose(rows["contribution"], rows["coefficient"] * excess[genes], atol=1e-7)
+        wanted = rows.query("coefficient > 0").nlargest(5, "contribution")["gene"].tolist()
+        assert sdl.get.markers(fitted)[name] == list(fitted.uns["droplasso"]["names"][name][:5]) == wanted
+    assert sdl.get.markers(fitted) != sdl.get.markers(fitted, by="coefficient")
+
+
+def test_a_class_without_a_marker_of_its_own_is_named_and_gets_none(caplog):
+    adata = toy(300)
+    adata.obs["type"] = np.where(np.arange(300) % 6 == 2, "T again", adata.obs["type"])
+    sdl.tl.fit(adata, "type", **QUICK)
+    markers = sdl.get.markers(adata)
+    assert {name: len(genes) for name, genes in markers.items()} == {"B": 5, "NK": 5, "T": 0, "T again": 0}
+    assert "no marker of their own" in caplog.text
+    assert "'T', 'T again'" in caplog.text
+    assert "no marker" in sdl.pl.signature(adata, groups="T", show=False).get_xlabel()
+    assert len(sc.pl.dotplot(adata, markers, "type", show=False)["mainplot_ax"].get_xticklabels()) == 10
+    assert len(sdl.get.markers(adata, by="coefficient")["T"]) == 5
 
 
 def test_cv_results_are_scikit_learns_metrics(fitted_pbmc):

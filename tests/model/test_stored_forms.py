@@ -1,11 +1,14 @@
+import shutil
+import subprocess
 from pathlib import Path
 
 import anndata as ad
 import h5py
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.special import softmax
-from support import dense
+from support import QUICK, dense, toy
 
 import sc_droplasso as sdl
 
@@ -31,14 +34,111 @@ def test_format_1_opens_whole():
         assert plot(adata, show=False)
 
 
-def test_the_documented_recipe_needs_only_hdf5(fitted, file):
-    X = dense(fitted.X)
-    with h5py.File(file) as stored:
-        assert list(stored["genes"].asstr()) == list(fitted.var_names)
-        X *= stored.attrs["depth_total"] / X.sum(axis=1, keepdims=True)
-        scores = X[:, stored["signature"][()]] @ stored["coef"][()] + stored["intercept"][()]
-        proba = softmax(scores @ stored["mixing"][()] + stored["offset"][()], axis=1)
-    np.testing.assert_allclose(proba, fitted.obsm["droplasso_proba"], atol=1e-9)
+def test_format_1_says_what_needs_a_refit_and_is_saved_as_it_was(tmp_path):
+    adata = ad.read_h5ad(DATA / "format1_fitted.h5ad")
+    model = sdl.get.model(adata)
+    for call in (
+        lambda: sdl.tl.predict(adata, model, adapt=True),
+        lambda: sdl.tl.predict(adata, model, reject_novel=True),
+        lambda: sdl.get.enrichment(model, {"set": list(model.genes)}),
+        lambda: model.write(tmp_path / "model.h5", description="Mine"),
+    ):
+        with pytest.raises(ValueError, match="Refit"):
+            call()
+    assert sdl.get.markers(model) == sdl.get.markers(model, by="coefficient")
+    assert sdl.get.signature(model)["contribution"].isna().all()
+    assert list(sdl.get.probabilities(adata)) == ["NK/T", "γδ T", "B"]
+    model.write(tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5") as new, h5py.File(DATA / "format1_model.h5") as old:
+        assert (dict(new.attrs), set(new)) == (dict(old.attrs), set(old))
+
+
+def test_format_2_opens_whole():
+    """The files were written by the release that introduced format 2. Never write them again."""
+    adata = ad.read_h5ad(DATA / "format2_fitted.h5ad")
+    for reference in (adata, DATA / "format2_model.h5"):
+        query = sdl.tl.predict(ad.AnnData(adata.X, var=adata.var), reference, copy=True)
+        np.testing.assert_allclose(query.obsm["droplasso_proba"], adata.obsm["droplasso_proba"], atol=1e-6)
+        np.testing.assert_allclose(query.obs["droplasso_novelty"], adata.obs["droplasso_novelty"], atol=1e-4)
+    info = sdl.read_model(DATA / "format2_model.h5").info
+    assert (info["version"], info["description"], info["options"]["cv"]) == ("0.2.0", "Three toy classes", 3)
+    assert info["n_cells"] == sdl.get.cv_results(adata)["n_cells"].to_dict() == {"NK/T": 15, "γδ T": 15, "B": 15}
+    assert list(sdl.get.probabilities(adata)) == list(sdl.get.markers(adata)) == ["NK/T", "γδ T", "B"]
+    assert sdl.get.panel(adata, key="panel")["size"].tolist() == list(range(1, 13))
+    assert sdl.get.enrichment(adata, {"first": ["GENE0", "GENE1"]})["n_shared"][0] == 2
+    for plot in (sdl.pl.path, sdl.pl.cv, sdl.pl.signature, sdl.pl.confusion):
+        assert plot(adata, show=False)
+
+
+def test_the_documented_recipe_needs_only_hdf5(tmp_path):
+    adata = toy(fold_change=2)
+    sdl.tl.fit(adata, "type", **QUICK)
+    sdl.get.model(adata).write(tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5") as stored:
+        m, X = {name: item[()] for name, item in stored.items()} | dict(stored.attrs), dense(adata.X)
+    scores = (X * m["depth_total"] / X.sum(axis=1, keepdims=True))[:, m["signature"]] @ m["coef"] + m["intercept"]
+
+    between = m["profiles"].var(axis=0)
+    noise = np.sqrt(m["variance"] + 0.5 * np.average(m["variance"], weights=between))
+    genes = np.argsort(-between * m["usable"] / noise**2)[: min(2000, np.count_nonzero(between * m["usable"]))]
+
+    def standard(rows):
+        rows = rows[:, genes] / noise[genes]
+        return rows - rows.mean(axis=1, keepdims=True)
+
+    cells, profiles, factors = standard(np.sqrt(np.expm1(X))), standard(m["profiles"]), standard(m["factors"])
+    metric = np.linalg.inv(0.5 * np.eye(len(genes)) + factors.T @ factors)
+    similarity = cells @ metric @ profiles.T / np.sqrt(np.diag(profiles @ metric @ profiles.T))
+    similarity /= np.sqrt(np.diag(cells @ metric @ cells.T))[:, None]
+    shown = np.count_nonzero(X[:, genes], axis=1)
+    sharpness = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
+    sharpness *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
+    logits = scores @ m["mixing"] + m["offset"] + m["profile_weight"] * similarity
+    assert m["profile_weight"] > 1
+    np.testing.assert_allclose(softmax(sharpness[:, None] * logits, axis=1), adata.obsm["droplasso_proba"], atol=1e-4)
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is absent")
+def test_the_manuals_recipe_for_r(tmp_path):
+    if subprocess.run(["Rscript", "-e", "library(rhdf5)"], capture_output=True).returncode:
+        pytest.skip("R lacks rhdf5")
+    adata = toy(fold_change=1.7)
+    sdl.tl.fit(adata, "type", **QUICK)
+    sdl.get.model(adata).write(tmp_path / "model.h5")
+    adata.to_df().to_csv(tmp_path / "x.csv")
+    recipe = (DATA.parents[1] / "docs" / "formats.md").read_text(encoding="utf-8").split("```r")[1].split("```")[0]
+    (tmp_path / "recipe.R").write_text(f'x <- as.matrix(read.csv("x.csv", row.names = 1))\n{recipe}\ncat(labels)')
+    printed = subprocess.run(["Rscript", "recipe.R"], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert printed.split() == adata.obs["droplasso_label"].tolist()
+
+
+def test_a_file_says_where_it_comes_from_and_holds_no_cell(tmp_path):
+    adata = toy()
+    adata.obs["type"] = np.where(np.arange(240) == 0, "alone", adata.obs["type"])
+    with pytest.warns(UserWarning, match="'alone'"):
+        sdl.tl.fit(adata, "type", keep_prob=0.6, **QUICK)
+    sdl.get.model(adata).write(tmp_path / "model.h5", description="γδ, from 4 donors")
+    info = sdl.read_model(tmp_path / "model.h5").info
+    assert (info["version"], info["description"]) == (sdl.__version__, "γδ, from 4 donors")
+    assert (info["options"]["keep_prob"], info["n_cells"]["B"]) == (0.6, 79)
+    assert info["cv"]["f1"] == sdl.get.cv_results(adata)["f1"].to_dict()
+    with h5py.File(tmp_path / "model.h5") as stored:
+        assert not any(240 in item.shape for item in stored.values())
+        profile = stored["profiles"][list(stored["classes"].asstr()).index("alone")]
+    assert np.all(profile[dense(adata.X)[0] == 0] > 0)  # Its zeros would betray the cell.
+
+
+def test_a_model_of_100_classes_and_30000_genes_is_under_25_mb(tmp_path):
+    rng, codes = np.random.default_rng(0), np.arange(600) % 100
+    counts = sparse.random_array((600, 30_000), density=0.01, format="csr", random_state=rng).ceil()
+    counts += sparse.csr_array((np.full(600, 20.0), (np.arange(600), codes)), counts.shape)
+    adata = ad.AnnData(counts.log1p().astype("f"), obs={"type": codes.astype(str)})
+    adata.var_names = [f"ENSG{j:011}" for j in range(30_000)]
+    sdl.tl.fit(adata, "type", alpha=0.5, alphas=2)
+    sdl.get.model(adata).write(tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5") as stored:  # Without compression, so that sparse toy data gains nothing
+        assert sum(item.nbytes for item in stored.values()) < 20e6
+    assert (tmp_path / "model.h5").stat().st_size < 25e6
 
 
 @pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.99])
@@ -56,17 +156,25 @@ def test_a_foreign_file_is_refused_by_name(fitted, tmp_path):
 
 def test_a_newer_format_is_refused(fitted, file):
     with h5py.File(file, "r+") as stored:
-        stored.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"model\.h5.*version 2.*Upgrade"):
+        stored.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match=r"model\.h5.*version 3.*Upgrade"):
         sdl.read_model(file)
-    fitted.uns["droplasso"] = {**fitted.uns["droplasso"], "format_version": 2}
+    fitted.uns["droplasso"] = {**fitted.uns["droplasso"], "format_version": 3}
     for call in (sdl.get.model, sdl.pl.path, lambda adata: sdl.tl.fit(adata, "type")):
         with pytest.raises(ValueError, match="Upgrade"):
             call(fitted)
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("coef", None), ("intercept", [1.0]), ("signature", [10**6]), ("offset", [np.nan] * 3)]
+    ("name", "value"),
+    [
+        ("coef", None),
+        ("intercept", [1.0]),
+        ("signature", [10**6]),
+        ("offset", [np.nan] * 3),
+        ("profiles", np.ones((3, 2))),
+        ("depths", [5.0, 2.0]),
+    ],
 )
 def test_a_damaged_field_is_named(file, name, value):
     with h5py.File(file, "r+") as stored:

@@ -70,6 +70,7 @@ def test_descent_on_the_sparse_factor_finds_the_same_optimum(alpha, monkeypatch)
     adata = adata[:, (dense(adata.X) > 0).sum(axis=0) > 40].copy()  # At alpha = 0 a rare gene's weight is unbounded.
     y = adata.obs["type"] == "B"
     wanted = sdl.DropLassoClassifier(alpha).fit(adata.X, y).coef_
+    monkeypatch.setattr(curvature, "_FACTOR_VALUES", 0)
     monkeypatch.setattr(curvature, "_MAX_GRAM_GENES", 5)
     np.testing.assert_allclose(sdl.DropLassoClassifier(alpha).fit(adata.X, y).coef_, wanted, atol=1e-7)
 

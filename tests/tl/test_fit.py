@@ -14,7 +14,7 @@ TIGHT = sdl.ExactSolver(tol=1e-8)
 
 
 def test_the_slots(fitted):
-    names = ["label", "confidence", "score_B", "score_NK", "score_T", "cv_label"]
+    names = ["label", "confidence", "score_B", "score_NK", "score_T", "cv_label", "n_genes", "novelty", "novel"]
     assert list(fitted.obs.columns[3:]) == [f"droplasso_{name}" for name in names]
     proba = fitted.obsm["droplasso_proba"]
     np.testing.assert_allclose(proba.sum(axis=1), 1)
@@ -112,9 +112,10 @@ def test_a_refit_replaces_every_slot_and_no_other(adata):
     sdl.tl.fit(adata, "type", alpha=0.05, key_added="other")
     assert list(adata.uns["droplasso_cv_label_colors"]) == ["red", "green", "blue"]
     sdl.tl.fit(adata, "dose", alpha=0.05)
-    assert [name for name in adata.obs if name.startswith("droplasso")] == ["droplasso_note", "droplasso_score"]
+    ours = [name.removeprefix("droplasso_") for name in adata.obs if name.startswith("droplasso")]
+    assert ours == ["note", "score", "n_genes"]
     assert set(adata.uns) == {"type_colors", "droplasso", "other", "other_label_colors"}
-    assert list(adata.obsm) == ["other_proba"]
+    assert set(adata.obsm) == {"other_proba", "other_layout", "droplasso_layout"}
     assert adata.varm["droplasso_coef"].shape == (300, 1)
 
 

@@ -1,6 +1,7 @@
 """Properties: what the result must not depend on."""
 
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -89,12 +90,12 @@ def test_the_order_of_categories_does_not_matter(order):
     assert sdl.get.cv_results(adata).equals(sdl.get.cv_results(wanted).loc[order])
 
 
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(
     st.lists(
         st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), max_size=12),
-        min_size=2,
-        max_size=3,
+        min_size=4,
+        max_size=4,
         unique=True,
     )
 )
@@ -113,11 +114,16 @@ def test_any_label_survives_saving_and_plotting(tmp_path_factory, classes):
             saved = round_trip(adata, folder, form)
             assert saved.obs["droplasso_label"].tolist() == adata.obs["type"].tolist()
             assert sum(name.startswith("droplasso_score_") for name in saved.obs) == len(classes)
-            assert list(sdl.get.markers(saved)) == classes
+            assert list(sdl.get.markers(saved)) == list(sdl.get.probabilities(saved)) == classes
 
+        sdl.tl.fit(saved, "type", cv=2, alphas=3, max_genes=6, key_added="panel")
+        sets = {name: [f"GENE{8 * code}"] for code, name in enumerate(classes)}
         short = [name for name in classes if len(name) < 20]
-        for plot in (sdl.pl.path, sdl.pl.signature, sdl.pl.confusion, sdl.pl.cv):
-            figure = np.ravel(plot(saved, groups=classes, show=False))[0].figure
+        plots = [sdl.pl.path, sdl.pl.signature, sdl.pl.confusion, sdl.pl.cv, partial(sdl.pl.panel, key="panel")]
+        plots = [partial(plot, groups=classes) for plot in (*plots, partial(sdl.pl.enrichment, gene_sets=sets))]
+        for plot in (*plots, partial(sdl.pl.clusters, groupby="type")):
+            figure = np.ravel(plot(saved, show=False))[0].figure
+            figure.set_layout_engine(None)  # It would measure every text several times over.
             figure.canvas.draw()
             assert set(short) <= {text.get_text() for text in figure.findobj(plt.Text)}
             plt.close(figure)

@@ -5,7 +5,6 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 from support import QUICK, accuracy, coef, dense, log_normalised, snapshot, toy, with_matrix
 
 import sc_droplasso as sdl
@@ -114,19 +113,16 @@ def test_counts_and_other_totals_are_normalised_as_the_reference_was(fitted, que
         assert f"about {total:,.0f} counts" in caplog.text
 
 
-def test_other_scales_are_refused_naming_both(adata, fitted, query):
+def test_scaled_values_are_refused_naming_both(fitted, query):
     with pytest.raises(ValueError, match=r"query holds scaled.*reference held log-normalised"):
         sdl.tl.predict(with_matrix(query, dense(query.X) - 1), fitted)
+
+
+def test_logarithms_are_undone_for_a_reference_of_counts(adata, query):
     with pytest.warns(UserWarning, match="raw counts"):
         sdl.tl.fit(adata, "type", layer="counts", alpha=0.1)
-    with pytest.raises(ValueError, match=r"query holds log-normalised.*reference held raw counts"):
-        sdl.tl.predict(query, adata)
-
-
-def test_counts_far_down_a_query_are_noticed(fitted):
-    query = toy(1500)
-    with pytest.raises(ValueError, match="raw counts in some cells"):
-        sdl.tl.predict(with_matrix(query, sparse.vstack([query.X[:1200], query.layers["counts"][1200:]])), fitted)
+    with pytest.warns(UserWarning, match=r"query holds log-normalised.*reference held raw counts"):
+        np.testing.assert_allclose(proba(query, adata), proba(query, adata, layer="counts"), atol=1e-5)
 
 
 def test_a_cell_without_the_models_genes_is_unassigned(fitted, query):

@@ -32,8 +32,9 @@ def test_counts_are_recovered_from_log_values(adata):
 
 def test_min_depth_trains_on_the_cells_and_two_thinned_copies(adata, monkeypatch):
     made, copies = [], Thinning.copies
-    monkeypatch.setattr(Thinning, "copies", lambda *arguments: made.extend(copies(*arguments)) or made)
+    monkeypatch.setattr(Thinning, "copies", lambda *arguments: made.append(copies(*arguments)) or made[-1])
     sdl.tl.fit(adata, "dose", alpha=0.05, min_depth=100, depth_correction=False, solver=sdl.ExactSolver(tol=1e-8))
+    (made,) = (views for views in made if views[0].shape == adata.shape)
     stacked = np.vstack([dense(view) for view in (adata.X, *made)])
     plain = sdl.DropLassoRegressor(0.05).fit(stacked, np.tile(adata.obs["dose"], 3))
     np.testing.assert_allclose(coef(adata)["dose"], plain.coef_, atol=1e-7)

@@ -19,7 +19,7 @@ MAX_CLASSES = 2000
 # A column of whole numbers with up to this many values holds ids or time points; with more, a quantity.
 _FEW_WHOLE_NUMBERS = 50
 _LOOKS_MISSING = re.compile(
-    r"|nan|none|na|n/?a|#n/a|<na>|null|missing|nd|tbd|[-?._]+|-1|unknown|no[ _-]?label"
+    r"|nan|none|na|n/?a|#n/a|<na>|null|missing|nd|tbd|[-?._]+|unknown|no[ _-]?label"
     r"|not[ _-]?(available|assigned|determined)"
     r"|un(assigned|labell?ed|classified|annotated|identified|determined|defined)"
 )

@@ -62,6 +62,9 @@ class ClusterSource:
         """Return the first rows."""
         return as_csr(_result(self.client.compute(self.array[:HEAD_ROWS])))
 
+    def view(self) -> None:
+        """The matrix is elsewhere."""
+
     def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
         """Yield the results of other work, in order. It stays here if the workers have fewer threads than we do."""
         if sum(self.client.nthreads().values()) < self.n_jobs:

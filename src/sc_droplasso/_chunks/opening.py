@@ -12,9 +12,11 @@ from scipy import sparse
 
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.source import LocalSource, Source
+from sc_droplasso._kernels.rows import row_view
 from sc_droplasso._report import warn
 
 _SPARSE_CHUNK_ROWS = 5000
+_FEWEST_CHUNK_VALUES = 500_000
 _DENSE_CHUNK_VALUES = 20_000_000
 _BY_GENE = "The matrix is stored by gene (CSC), so it is loaded whole. Store it as CSR to work from disk."
 
@@ -30,8 +32,10 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
         warn(_BY_GENE)
         matrix = matrix.to_memory()
     if sparse.issparse(matrix):
-        read = functools.partial(_sparse_rows, matrix.tocsr())
-        return LocalSource(read, matrix.shape, _even_chunks(n_cells, _SPARSE_CHUNK_ROWS), True, n_jobs)
+        # Even a small matrix has a few chunks for the threads to share.
+        size = min(_SPARSE_CHUNK_ROWS, max(_FEWEST_CHUNK_VALUES * n_cells // max(matrix.nnz, 1), -(-n_cells // 4), 1))
+        read = functools.partial(row_view, matrix.tocsr())
+        return LocalSource(read, matrix.shape, _even_chunks(n_cells, size), True, n_jobs, shares_memory=True)
     if isinstance(matrix, np.ndarray):
         return LocalSource(
             np.asarray(matrix).__getitem__, matrix.shape, _even_chunks(n_cells, dense_rows), True, n_jobs
@@ -50,17 +54,6 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
 def is_dask(matrix: Any) -> bool:
     """Tell a Dask array without importing Dask."""
     return hasattr(matrix, "__dask_graph__")
-
-
-def _sparse_rows(matrix: Any, rows: slice) -> sparse.csr_array:
-    """Slice by the pointers, which is several times faster than scipy's general indexing."""
-    pointers = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(pointers[0], pointers[-1])
-    shape = (len(pointers) - 1, matrix.shape[1])
-    chunk = sparse.csr_array(shape, dtype=matrix.dtype)  # The constructor would copy a small part of a large array.
-    chunk.data, chunk.indices = matrix.data[entries], matrix.indices[entries]
-    chunk.indptr = (pointers - pointers[0]).astype(chunk.indices.dtype)
-    return chunk
 
 
 def _even_chunks(n_cells: int, size: int) -> list[slice]:

@@ -34,6 +34,9 @@ class Source(Protocol):
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
 
+    def view(self) -> sparse.csr_array | None:
+        """Return the whole matrix, if that needs no copy."""
+
     def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
         """Yield the results of other work, in order, done by the threads or workers that do the chunks."""
 
@@ -72,6 +75,7 @@ class LocalSource:
     chunks: list[slice]
     in_memory: bool
     n_jobs: int
+    shares_memory: bool = False  # Whether reading makes a view, and no copy
 
     def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
         """Do the planned work on every chunk, and combine the results in row order."""
@@ -91,6 +95,10 @@ class LocalSource:
     def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
         """Yield the results of other work, in order."""
         return threaded(work, items, self.n_jobs)
+
+    def view(self) -> sparse.csr_array | None:
+        """Return the whole matrix, if that needs no copy."""
+        return self.rows(slice(0, self.shape[0])) if self.shares_memory else None
 
     def rows(self, rows: slice) -> sparse.csr_array:
         """Read some rows."""

@@ -52,6 +52,10 @@ class ConvertedSource:
         """Return the first rows."""
         return self.convert(self.stored.head())
 
+    def view(self) -> sparse.csr_array | None:
+        """Return the whole matrix, if that needs no copy."""
+        return None if self.conversion else self.stored.view()
+
     def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
         """Yield the results of other work, in order."""
         return self.stored.spread(work, items)

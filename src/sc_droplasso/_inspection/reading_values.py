@@ -76,6 +76,8 @@ def _centred(sample: sparse.csr_array, hints: Hints) -> Reading:
 
 
 def _not_centred(survey: Survey, sample: sparse.csr_array, hints: Hints) -> Reading:
+    if survey.n_large > survey.n_whole and (scaled := _scaled_to_large_values(survey, sample, hints)):
+        return scaled
     n_unlogged = survey.n_whole + survey.n_large
     if n_unlogged == survey.n_cells:
         return Reading(_kind_of_unlogged(sample) if survey.n_cells else "log")
@@ -92,6 +94,23 @@ def _not_centred(survey: Survey, sample: sparse.csr_array, hints: Hints) -> Read
     total = float(np.median(row_sums(steps.undo_log(convert(reading.conversion, doubtful)))))
     base = {"base 2": 2, "base 10": 10}.get(str(reading.detour), math.e)
     return Reading("log", "mixed", (functools.partial(_normalise_counts_in_base, total, base), *reading.conversion))
+
+
+def _scaled_to_large_values(survey: Survey, sample: sparse.csr_array, hints: Hints) -> Reading | None:
+    """Dividing by a small deviation can give values that are too large for logarithms."""
+    if hints.gene_std is not None:
+        found = _logarithms(sample[:_CELLS_TO_JUDGE], hints)
+        if found is not None and found.detour == "scaled":
+            return found
+    return _by_spread(steps.tidy(survey.sample), hints)
+
+
+def _by_spread(sample: sparse.csr_array, hints: Hints) -> Reading | None:
+    if not _has_unit_spread(sample):
+        return None
+    if hints.gene_std is None:
+        return Reading("scaled")
+    return Reading("log", "scaled", (functools.partial(steps.undo_scaling, hints.gene_std, None),))
 
 
 def _normalise_counts_in_base(total: float, base: float, chunk: sparse.csr_array) -> sparse.csr_array:
@@ -154,10 +173,8 @@ def _evidence(reading: Reading, sample: sparse.csr_array) -> tuple[float, float]
 def _without_evidence(survey: Survey, highest: np.ndarray, hints: Hints) -> Reading:
     """Go by the spread of the genes, the size of the values and the hints."""
     sample = steps.tidy(survey.sample)
-    if _has_unit_spread(sample):
-        if hints.gene_std is None:
-            return Reading("scaled")
-        return Reading("log", "scaled", (functools.partial(steps.undo_scaling, hints.gene_std, None),))
+    if scaled := _by_spread(sample, hints):
+        return scaled
     too_large = np.quantile(highest, 0.98) > _LARGEST_NATURAL_LOG
     # The largest of a cell's logarithms hardly differs between cells. The largest of its counts does.
     if survey.n_whole + survey.n_large > survey.n_cells / 2 or (too_large and unevenness(highest) > 0.35):

@@ -1,6 +1,6 @@
 """The sparse matrix that kernels read, and the passes over it that the solver needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,15 +68,44 @@ def as_rows(matrix: sparse.csr_array) -> Rows:
     return frozen(matrix.indptr.astype(np.uint64), column, np.ascontiguousarray(matrix.data))
 
 
+def row_blocks(matrix: sparse.csr_array, size: int = 1000) -> Iterator[sparse.csr_array]:
+    """Yield views of a few rows at a time, which keep what is derived from them small."""
+    for first in range(0, matrix.shape[0], size):
+        yield row_view(matrix, slice(first, min(first + size, matrix.shape[0])))
+
+
+def row_view(matrix: Any, rows: slice) -> sparse.csr_array:
+    """Slice a CSR matrix by its pointers, which is several times faster than scipy's general indexing."""
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    shape = (len(pointers) - 1, matrix.shape[1])
+    view = sparse.csr_array(shape, dtype=matrix.dtype)  # The constructor would copy a small part of a large array.
+    view.data, view.indices = matrix.data[entries], matrix.indices[entries]
+    view.indptr = (pointers - pointers[0]).astype(view.indices.dtype)
+    return view
+
+
+def count_entries(rows: Rows, n_columns: int) -> np.ndarray:
+    """Return the number of stored values in each column."""
+    sizes = np.zeros(n_columns, np.int64)
+    _count_entries(rows, sizes)
+    return sizes
+
+
+@kernel
+def _count_entries(rows: Rows, sizes: np.ndarray) -> None:
+    for column in rows.column:
+        sizes[column] += 1
+
+
 def take(
-    rows: Rows, cells: np.ndarray, scale: np.ndarray, columns: np.ndarray, n_columns: int, dtype: DTypeLike
+    rows: Rows, cells: np.ndarray, scale: np.ndarray, columns: np.ndarray, column_sizes: np.ndarray, dtype: DTypeLike
 ) -> Rows:
-    """Return `scale[:, None] * X[cells][:, columns]`, where X has `n_columns`."""
-    new_column, n_kept = np.full(n_columns, -1, np.int32), len(columns)
+    """Return `scale[:, None] * X[cells][:, columns]`. No column of X has more entries than `column_sizes`."""
+    new_column, n_kept = np.full(len(column_sizes), -1, np.int32), len(columns)
     new_column[columns] = np.arange(n_kept)
-    # Room for the worst case, and for the entry that the loop writes before it decides. Pages past the
-    # last entry are never touched, so they cost no memory.
-    room = min(len(rows.value), len(cells) * n_kept) + 1
+    # Room for the worst case, and for the entry that the loop writes before it decides
+    room = min(int(column_sizes[columns].sum()), len(cells) * n_kept) + 1
     out = Rows(np.zeros(len(cells) + 1, np.uint64), np.empty(room, np.uint32), np.empty(room, dtype))
     if n_kept:
         _take(rows, cells, scale, new_column, out)

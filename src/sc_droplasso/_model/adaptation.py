@@ -18,7 +18,7 @@ from sc_droplasso._inspection.units import Units
 from sc_droplasso._kernels.values import row_sums, scale_to
 from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.neighbours import CELLS_FOR_FULL_POOLING, pooled
-from sc_droplasso._model.novelty import USUAL_LIMIT
+from sc_droplasso._model.novelty import USUAL_LIMIT, vagueness
 from sc_droplasso._model.prediction import Query
 from sc_droplasso._model.profiles import Profiles, roots
 from sc_droplasso._model.scoring import multiply
@@ -33,9 +33,12 @@ _PRIOR_CELLS, _RIDGE = 2.0, 0.1
 # The correlation of a query's class means with the profiles. Cells of the reference's own study reach the first, and
 # the model knows more of them than their components do. From the second down, the mixture has its full say.
 _AT_HOME, _FOREIGN = 0.95, 0.75
-# What is strange about even the most familiar quarter of a query is its platform, and raises the limit of novelty by
-# half as much. But if that quarter is itself near the limit, the query is another tissue.
-_LIMIT_BY_BASELINE = (0.0, 0.9, 1.4), (0.87, 1.17, 0.87)
+# What is strange about even the most familiar quarter of a query is its platform, and raises the limit of
+# novelty. But if that quarter is itself near the limit, the query is another tissue.
+_LIMIT_BY_BASELINE = (0.0, 0.9, 1.4), (0.9, 1.27, 0.9)
+# Below this foreignness the standard tightens: a cell is novel at this margin above the ordinary ones, and it counts
+# against it, with this weight, to have less than this share of their lead.
+_PARTLY_AT_HOME, _MARGIN_AT_HOME, _VAGUENESS_AT_HOME, _LEAD_AT_HOME = 0.5, 0.7, 2.0, 0.8
 _BLOCK = 50_000
 
 
@@ -64,18 +67,14 @@ def adapt(profiles: Profiles, query: Query, measured: np.ndarray) -> Predictions
     sample = roots(query.sample, units)[:, similarity.columns]
     embedding = _learn_embedding(sample, profiles, similarity, units)
     positions = np.concatenate(collect(query.source, lambda _: embedding.place, "Adapting"))
-    cells = np.flatnonzero(~first.blank)
-    first.strangeness[cells] = pooled(positions[cells] if first.blank.any() else positions, first.strangeness[cells])
-    if len(cells) >= CELLS_FOR_FULL_POOLING:  # An average needs no allowance for the noise of single cells.
-        first.limit[:] = USUAL_LIMIT
-    if len(cells):
-        first.limit[:] *= np.interp(np.quantile(first.strangeness[cells], 0.25), *_LIMIT_BY_BASELINE)
+    _pool_novelty(first, positions)
 
-    known = ~first.blank & (first.novelty <= 1)
-    labels = first.logits.argmax(axis=1)
-    say = _foreignness(
-        sample[known[query.sample_rows]], labels[query.sample_rows[known[query.sample_rows]]], similarity
-    )
+    labels, known = first.logits.argmax(axis=1), ~first.blank & (first.novelty <= 1)
+    familiar = known[query.sample_rows]
+    say = _foreignness(sample[familiar], labels[query.sample_rows[familiar]], similarity)
+    if known.sum() >= CELLS_FOR_FULL_POOLING and say < _PARTLY_AT_HOME:
+        _tighten_novelty(first, known, 1 - say / _PARTLY_AT_HOME)
+        known &= first.novelty <= 1
     cells = np.flatnonzero(known)
     if say > 0 and len(cells) >= _FEWEST_CELLS:
         # Evenly along the first component, so that the order of the cells does not matter
@@ -85,6 +84,25 @@ def adapt(profiles: Profiles, query: Query, measured: np.ndarray) -> Predictions
             first.logits[block] = mixture(positions[block], first.logits[block])
     logger.info(f"Adapting changed the label of {np.mean(first.logits.argmax(axis=1) != labels):.1%} of the cells.")
     return first
+
+
+def _pool_novelty(first: Predictions, positions: np.ndarray) -> None:
+    """Average over similar cells, and allow for the platform."""
+    if not len(cells := np.flatnonzero(~first.blank)):
+        return
+    signs = np.column_stack([first.strangeness[cells], first.lead[cells]])
+    first.strangeness[cells], first.lead[cells] = pooled(positions[cells] if first.blank.any() else positions, signs).T
+    if len(cells) >= CELLS_FOR_FULL_POOLING:  # An average needs no allowance for the noise of single cells.
+        first.limit[:] = USUAL_LIMIT
+    first.limit[:] *= np.interp(np.quantile(first.strangeness[cells], 0.25), *_LIMIT_BY_BASELINE)
+
+
+def _tighten_novelty(first: Predictions, known: np.ndarray, at_home: float) -> None:
+    """A query from the reference's own platform needs no allowance for another. Its ordinary cells set the standard."""
+    lacking = vagueness(first.lead, _LEAD_AT_HOME * float(np.median(first.lead[known])))
+    limit = max(float(np.quantile(first.strangeness[known], 0.25)), 0) + _MARGIN_AT_HOME
+    first.strangeness[~first.blank] += at_home * _VAGUENESS_AT_HOME * lacking[~first.blank]
+    first.limit[:] -= at_home * np.maximum(first.limit - limit, 0)
 
 
 def _unit_rows(values: np.ndarray) -> np.ndarray:

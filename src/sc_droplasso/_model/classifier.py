@@ -9,7 +9,7 @@ from scipy import sparse
 from sc_droplasso._inspection.units import Units
 from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.model import Model
-from sc_droplasso._model.novelty import Strangeness
+from sc_droplasso._model.novelty import Strangeness, vagueness
 from sc_droplasso._model.profiles import roots
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._model.scoring import Linear
@@ -32,6 +32,7 @@ class Predictions(NamedTuple):
     blank: np.ndarray  # Whether there is nothing to label it by
     strangeness: np.ndarray
     limit: np.ndarray  # Of strangeness, for a cell of this depth
+    lead: np.ndarray  # See `Similarity.lead_of`.
 
     @property
     def novelty(self) -> np.ndarray:
@@ -80,16 +81,17 @@ class Classifier(NamedTuple):
         scores, n_genes = self.linear.score(chunk)
         blank, absent = (n_genes == 0) & (len(self.linear.columns) > 0 or self.kept < 1), np.full(len(scores), np.nan)
         if self.calibration is None:
-            return Predictions(scores, scores[:, :0], n_genes, blank, absent, absent)
+            return Predictions(scores, scores[:, :0], n_genes, blank, absent, absent, absent)
         if self.similarity is None:
-            return Predictions(scores, self.calibration.logits(scores), n_genes, blank, absent, absent)
+            return Predictions(scores, self.calibration.logits(scores), n_genes, blank, absent, absent, absent)
         by_depth, cells = self.calibration.by_depth, roots(chunk, self.units)
         assert by_depth is not None
         assert self.strangeness is not None
         similarity, n_detected = self.similarity.measure(cells)
         logits = self.calibration.logits(scores, similarity, self.kept)
         best = logits.argmax(axis=1)
-        strangeness = self.strangeness.measure(cells, best)
+        lead = self.similarity.lead_of(similarity, n_detected)
+        strangeness = self.strangeness.measure(cells, best) + vagueness(lead)
         if self.kept < _MOSTLY_KEPT:
             blank &= n_detected == 0
         elif blank.any():
@@ -98,7 +100,13 @@ class Classifier(NamedTuple):
             blank &= ~(np.asarray(self.known_by_absence)[best] & is_cell)
         logits *= by_depth.sharpness_at(np.maximum(n_detected, 1))[:, None]
         return Predictions(
-            scores, logits, n_genes, blank, np.where(blank, 0.0, strangeness), by_depth.novelty_limit_at(n_detected)
+            scores,
+            logits,
+            n_genes,
+            blank,
+            np.where(blank, 0.0, strangeness),
+            by_depth.novelty_limit_at(n_detected),
+            lead,
         )
 
 

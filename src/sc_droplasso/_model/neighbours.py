@@ -15,7 +15,7 @@ _ALL_AT_ONCE, _PART = 4000, 1000
 
 
 def pooled(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Average each cell's value a few times over its nearest cells, itself included. Positions have length 1."""
+    """Average each cell's values a few times over its nearest cells, itself included. Positions have length 1."""
     result, n_neighbours = values.copy(), min(_NEIGHBOURS, len(values) // _CELLS_PER_NEIGHBOUR)
     if n_neighbours < 2:
         return result

@@ -18,12 +18,16 @@ from sc_droplasso._model.profiles import Profiles
 # Cells of known types from other labs mostly stay below this.
 USUAL_LIMIT = 1.5
 _DETECTION_WEIGHT, _AMOUNT_WEIGHT, _UNEXPLAINED_WEIGHT = 1.0, 0.5, 3.5
+# A known cell from any lab has this lead. One with a fourth of it is as vague as can be.
+_LEAST_LEAD, _MOST_VAGUE = 0.25, 4.0
 # Keeps the logarithm of a share finite
 _LEAST_SHARE = 0.05
 # A root is explained up to this many times the highest profile, plus the cell's mean root.
 _EXPLAINED = 2.0
 # Expected molecules of a gene whose profile is 1, and the levels at which genes are pooled
 _DEPTHS, _LEVELS = np.geomspace(1e-5, 1e3, 48), np.geomspace(1e-3, 1e3, 120)
+_MOLECULES = np.outer(_DEPTHS, _LEVELS**2)
+_SHOWN, _ROOT = -np.expm1(-_MOLECULES), _MOLECULES / np.sqrt(1 + _MOLECULES)
 # A gene's weights in a class: its profile, its worth as a marker, that of its amount, and 1
 _PROFILE, _MARKER, _AMOUNT, _ONE, _N_WEIGHTS = range(5)
 
@@ -73,7 +77,8 @@ class Strangeness(NamedTuple):
     def measure(self, roots: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
         """Return about 0 for a cell like its class, and more for a stranger."""
         found = np.zeros((len(classes), 4))
-        _sum_rows(as_rows(roots), classes, self.tables, np.empty((2, WIDTH), np.float32), found)
+        order = np.argsort(classes, kind="stable")  # A class's table then stays in the cache.
+        _sum_rows(as_rows(roots), classes, order, self.tables, np.empty((2, WIDTH), np.float32), found)
         coverage, detection, amount, unexplained = found.T
         expected = np.empty((3, len(classes)))
         for code in np.unique(classes):
@@ -87,17 +92,21 @@ class Strangeness(NamedTuple):
         return _DETECTION_WEIGHT * lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained)
 
 
+def vagueness(lead: np.ndarray, least: float = _LEAST_LEAD) -> np.ndarray:
+    """Return the strangeness of leaning to no class. Else a class with few markers would take in any foreign cell."""
+    return np.log(np.clip(least / np.maximum(lead, 1e-6), 1, _MOST_VAGUE))
+
+
 def _expected(table: np.ndarray) -> np.ndarray:
     """Return the fields of `Expected` for Poisson counts whose means are in proportion to the squared profile."""
-    profile, marker, amount, _ = table[table[:, _PROFILE] > 0].T
+    profile, marker, amount, _ = table.take(np.flatnonzero(table[:, _PROFILE]), axis=0).T
     step = np.log(_LEVELS[1] / _LEVELS[0])
     level = np.clip(np.rint(np.log(profile / _LEVELS[0]) / step), 0, len(_LEVELS) - 1).astype(np.intp)
 
     def pooled(weight: np.ndarray | None) -> np.ndarray:
         return np.bincount(level, weight, len(_LEVELS))
 
-    molecules = np.outer(_DEPTHS, _LEVELS**2)
-    shown, root = -np.expm1(-molecules), molecules / np.sqrt(1 + molecules)
+    shown, root = _SHOWN, _ROOT
     detection, variance = shown @ pooled(marker), (shown * (1 - shown)) @ pooled(marker * marker)
     share = root @ pooled(amount) / np.maximum(root @ pooled(None), 1e-300)
     return np.array(
@@ -106,9 +115,11 @@ def _expected(table: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sum_rows(rows: Rows, classes: np.ndarray, tables: _Tables, sums: np.ndarray, out: np.ndarray) -> None:
+def _sum_rows(
+    rows: Rows, classes: np.ndarray, order: np.ndarray, tables: _Tables, sums: np.ndarray, out: np.ndarray
+) -> None:
     """`sums` is scratch. A gene's weights are read as the first lanes of a vector, and the other lanes go unused."""
-    for i in range(len(classes)):
+    for i in order:
         table, first, last = tables.of_class[classes[i]], rows.start[i], rows.start[i + 1]
         of_shown = of_roots = zeros(table)
         squares = unexplained = np.float32(0)

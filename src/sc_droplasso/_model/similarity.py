@@ -17,6 +17,8 @@ N_GENES = 2000
 _OWN_NOISE = 0.5
 # Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six.
 _TOO_CLOSE = 2.0
+# A cell that shows so few of the compared genes has about half the lead of a deep one.
+_HALF_LEAD_GENES = 100
 
 
 class Similarity(NamedTuple):
@@ -27,6 +29,7 @@ class Similarity(NamedTuple):
     scale: np.ndarray
     templates: np.ndarray  # Genes by classes
     shrunk: np.ndarray  # Genes by directions. A cell's products with these are taken out of its length.
+    lead: np.ndarray  # By how much each profile is closer to itself than to the classes on average
 
     @classmethod
     def over(cls, profiles: Profiles, column: np.ndarray) -> "Similarity":
@@ -43,12 +46,24 @@ class Similarity(NamedTuple):
         )
         templates = means.T - shrunk @ (shrunk.T @ means.T)
         lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
-        return cls(genes, column[genes], scale, templates / lengths, shrunk)
+        closeness = means @ (templates / lengths) / lengths[:, None]
+        lead = closeness.diagonal() - closeness.mean(axis=1)
+        return cls(genes, column[genes], scale, templates / lengths, shrunk, lead)
 
     def measure(self, roots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the similarities, cells by classes, and how many of the compared genes each cell shows."""
         products, length, n_detected = self.products(roots)
         return products / length[:, None], n_detected
+
+    def lead_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
+        """Return how far each cell leans to its nearest class, as a share of what that class's profile does.
+
+        It allows for depth. A cell of another tissue is about equally far from all classes, and has a lead near 0.
+        """
+        lead = similarity.max(axis=1) - similarity.mean(axis=1)
+        full = self.lead[similarity.argmax(axis=1)]
+        lead = np.divide(lead, full, out=np.ones(len(lead)), where=full > 1e-6)  # Equal profiles allow no lead.
+        return lead * (1 + _HALF_LEAD_GENES / np.maximum(n_detected, 1))
 
     def products(self, roots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same, with each cell's length apart."""

@@ -21,7 +21,7 @@ from sc_droplasso._solver.losses import Columns, Derivatives
 # Above this many genes the Gram matrix costs more than descent on its sparse factor.
 _MAX_GRAM_GENES = 2000
 _MAX_GRAM_GENES_WITH_DROPOUT, _STRONG_DROPOUT = 200, 0.7
-_SLAB_VALUES, _FACTOR_VALUES = 1_500_000, 5_000_000
+_SLAB_VALUES, _FACTOR_VALUES = 1_000_000, 3_000_000
 _SAMPLED_CELLS_PER_GENE, _FEWEST_SAMPLED = 6, 200
 # A Gram matrix of this many multiplications per entry takes about as long as one evaluation.
 _FLOPS_PER_ENTRY = 100
@@ -63,10 +63,12 @@ def measure(
     budget = effort * max(
         _SAMPLED_CELLS_PER_GENE * n_genes, _FLOPS_PER_ENTRY * len(z) / (n_genes + 30) ** 2, _FEWEST_SAMPLED
     )
-    cells, root = _sample(mass, budget / total if len(mass) > _FEWEST_SAMPLED else 1e300)
     # Dropout's ridge makes descent converge in a few sweeps, which then cost less than the Gram matrix.
     few_sweeps = columns.keep_range[1] <= _STRONG_DROPOUT and n_genes > _MAX_GRAM_GENES_WITH_DROPOUT
-    fits = len(cells) * n_genes <= _FACTOR_VALUES and shared_noise is None and not as_gram
+    if few_sweeps and not as_gram and n_genes * n_genes <= _FACTOR_VALUES:
+        budget = min(budget, effort * _FACTOR_VALUES / n_genes)
+    cells, root = _sample(mass, budget / total if len(mass) > _FEWEST_SAMPLED else 1e300)
+    fits = (len(cells) - 1) * n_genes <= min(effort, 4) * _FACTOR_VALUES and shared_noise is None and not as_gram
     if fits and (few_sweeps or len(cells) <= n_genes):
         factor = _centred_factor(rows, z, cells, root, centre)
         _cap_spread(factor, spread)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
+from sc_droplasso._kernels.rows import Rows, as_rows, count_entries, take, weighted_column_sums
 from sc_droplasso._solver.groups import add_conditional
 
 
@@ -33,14 +33,19 @@ class Design(NamedTuple):
 
     rows: Rows
     scale: np.ndarray
-    n_genes: int
+    column_sizes: np.ndarray  # At least each gene's number of entries
     magnitude: float  # About the largest mean of |x| of any gene. It turns errors in cells into errors in gradients.
+
+    @property
+    def n_genes(self) -> int:
+        """The number of columns."""
+        return len(self.column_sizes)
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
         """Wrap a matrix from `as_csr`."""
-        n_cells, n_genes = matrix.shape
-        design = cls(as_rows(matrix), np.ones(n_cells) if scale is None else scale, n_genes, 1.0)
+        (n_cells, n_genes), rows = matrix.shape, as_rows(matrix)
+        design = cls(rows, np.ones(n_cells) if scale is None else scale, count_entries(rows, n_genes), 1.0)
         some = np.arange(0, n_cells, max(1, n_cells // 100))
         sample = design.values(some, np.arange(n_genes), np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
@@ -48,12 +53,12 @@ class Design(NamedTuple):
 
     def values(self, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> Rows:
         """Return a part of the scaled matrix."""
-        return take(self.rows, cells, self.scale[cells], genes, self.n_genes, dtype)
+        return take(self.rows, cells, self.scale[cells], genes, self.column_sizes, dtype)
 
     def part(self, cells: np.ndarray, genes: np.ndarray) -> "Design":
         """Return the design of these cells and genes alone."""
-        rows = take(self.rows, cells, np.ones(len(cells)), genes, self.n_genes, self.rows.value.dtype)
-        return Design(rows, self.scale[cells], len(genes), self.magnitude)
+        rows = take(self.rows, cells, np.ones(len(cells)), genes, self.column_sizes, self.rows.value.dtype)
+        return Design(rows, self.scale[cells], self.column_sizes[genes], self.magnitude)
 
     def gradients(
         self, cells: np.ndarray, residuals: Sequence[Residuals], groups: np.ndarray | None

@@ -100,6 +100,7 @@ def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[So
             checked = shortlist.check(
                 [shortlist.solve(each.stop, shortlist.narrowed(each.solution.point)) for each in missed]
             )
+        del shortlist  # Frees its memory for the next.
 
 
 def _advance(last_two: tuple[PathPoint, PathPoint], new: PathPoint) -> tuple[PathPoint, PathPoint]:

@@ -16,13 +16,15 @@ class ExactSolver:
     ----------
     tol
         The largest violation of optimality allowed in any gene, as a share of `alpha`.
-        In :func:`~sc_droplasso.tl.fit` it holds for the final model; the path and the folds stop at ten times this.
+        In :func:`~sc_droplasso.tl.fit` it holds for the final model; the path, and the folds that give the
+        out-of-fold labels, stop at ten times this.
     max_iter
         The most Newton steps for one `alpha`.
     max_cells
         Above this many cells, :func:`~sc_droplasso.tl.fit` takes the path and the cross-validation from a
         stratified subsample of this size, and only the final model from all cells.
-        By default 20,000, or 100 per class if that is more.
+        By default 20,000, or 100 per class if that is more, and large problems also sample the cells outside
+        each class for its path (:doc:`/scale`).
 
     Examples
     --------

@@ -83,8 +83,9 @@ class Shortlist:
         return checked
 
     def extended(self, missed: Sequence[Checked]) -> "Shortlist":
-        """Return a list that also has the genes which these attempts lack, or nearly do."""
+        """Return a list that also has the genes which these attempts lack, or nearly do. This one is used up."""
         objective = self.wide.objective
+        del self.cells
         wanted = []
         for stop, solution, gradient, _ in missed:
             gradient[self.genes] = 0

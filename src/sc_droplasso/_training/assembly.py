@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso import __version__
-from sc_droplasso._kernels.rows import as_rows, weighted_column_sums
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.rows import Rows, as_rows, row_blocks, weighted_column_sums
 from sc_droplasso._kernels.values import unlogged, with_values
 from sc_droplasso._model.background import Background, Detection
 from sc_droplasso._model.calibration import Calibration
@@ -12,7 +13,7 @@ from sc_droplasso._model.model import Model
 from sc_droplasso._model.parts import ClassMemory, Provenance
 from sc_droplasso._model.profiles import Profiles
 from sc_droplasso._model.scaling import Scaling
-from sc_droplasso._model.scoring import Linear
+from sc_droplasso._model.scoring import Linear, multiply
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._training.folds import strata_of
 from sc_droplasso._training.intake import Reference
@@ -23,6 +24,7 @@ from sc_droplasso._training.target import FITTED_OF_TWO, Target
 
 # "The classes that show a gene least" are this share of them, so that one odd class among many does not decide.
 _LEAST_SHOWING = 0.1
+_BLOCK = 1000
 
 
 def build_model(
@@ -35,9 +37,9 @@ def build_model(
 ) -> Model:
     """Return the model, with the background of the genes that its scaling counts."""
     target, (matrix, scale) = sample.target, linear.scaling.apply(sample.matrix)
-    shown, memory = matrix[:, linear.columns], None
+    memory = None
     if profiles is not None:
-        blank = shown.power(2).sum(axis=1) == 0
+        blank = multiply(matrix, linear.columns, linear.coef[:, :0]).n_shown == 0
         memory = ClassMemory(profiles, np.bincount(target.codes, blank) / np.bincount(target.codes))
     return Model(
         family=target.family,
@@ -47,7 +49,7 @@ def build_model(
         _signature=np.searchsorted(np.flatnonzero(linear.scaling.counted), linear.columns),
         _background=_background(linear.scaling, matrix, scale, sample, reference, eligible),
         _calibration=calibration,
-        _contribution=np.where(linear.coef != 0, linear.coef * _excess(shown, scale, target), 0),
+        _contribution=np.where(linear.coef != 0, linear.coef * _excess(matrix, scale, target)[linear.columns], 0),
         _memory=memory,
         _provenance=Provenance(__version__, np.rint(target.class_mass()).astype(np.int64)),
     )
@@ -58,7 +60,7 @@ def _excess(matrix: sparse.csr_array, scale: np.ndarray, target: Target) -> np.n
     weight = target.cell_weights(0)
     if target.family == "gaussian":
         centred = target.values - weight @ target.values
-        return (matrix.T @ (scale * weight * centred / np.sqrt(weight @ centred**2)))[:, None]
+        return _sums_by(target.codes, scale * weight * centred / np.sqrt(weight @ centred**2), matrix).T
     sums, share = _sums_by(target.codes, scale * weight, matrix).T, np.bincount(target.codes, weight)
     return sums / share - (sums.sum(axis=1, keepdims=True) - sums) / (1 - share)
 
@@ -77,15 +79,18 @@ def _background(
     reference: Reference,
     eligible: np.ndarray,
 ) -> Background:
-    counted, weight, everyone = scaling.counted, sample.target.cell_weights(0), np.zeros(len(scale), int)
-    mean = _sums_by(everyone, scale * weight, matrix)[0, counted]
-    linear_mean = 0 * mean
+    counted, weight, strata = scaling.counted, sample.target.cell_weights(0), strata_of(sample.target)
+    mean = _sums_by(np.zeros(len(scale), int), scale * weight, matrix)[0, counted]
+    linear_mean, rates = np.zeros(matrix.shape[1]), np.zeros((strata.max() + 1, matrix.shape[1]))
+    _add_detection(as_rows(matrix), strata, 1 / np.bincount(strata)[strata], rates)
     if sample.units == "log":
-        linear_mean = _sums_by(everyone, weight, with_values(matrix, unlogged(matrix.data)))[0, counted]
+        for block, part in zip(
+            row_blocks(matrix, _BLOCK), np.split(weight, range(_BLOCK, len(weight), _BLOCK)), strict=True
+        ):
+            linear_mean += _sums_by(np.zeros(len(part), int), part, with_values(block, unlogged(block.data)))[0]
+    linear_mean, rates = linear_mean[counted], rates[:, counted]
     if scaling.linear_total:  # The stored means must add up to the very total that training used.
         linear_mean *= scaling.linear_total / linear_mean.sum()
-    strata, shown = strata_of(sample.target), with_values(matrix, (matrix.data > 0).astype(np.float32))
-    rates = _sums_by(strata, 1 / np.bincount(strata)[strata], shown)[:, counted]
     detection = Detection(
         reference.detected[counted],
         np.quantile(rates, _LEAST_SHOWING, axis=0, method="lower"),
@@ -104,6 +109,13 @@ def _background(
         same_totals,
         detection,
     )
+
+
+@kernel
+def _add_detection(rows: Rows, codes: np.ndarray, weight: np.ndarray, rates: np.ndarray) -> None:
+    for i, code in enumerate(codes):
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            rates[code, rows.column[entry]] += weight[i] * (rows.value[entry] > 0)
 
 
 def class_results(paths: Paths, step: int, final: dict[int, Solution]) -> list[ClassResult]:

@@ -27,7 +27,7 @@ _BALANCE = 0.5
 # Steps of the layer's optimiser: for the delivered one, and to compare alphas
 _EFFORT, _QUICK_EFFORT = 30, 6
 # The share of the reference's own cells that may be called novel, at any depth
-_FALSE_ALARMS = 0.03
+_FALSE_ALARMS = 0.02
 _LEAST_SHARPNESS = 0.05
 
 

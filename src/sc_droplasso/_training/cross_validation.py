@@ -17,7 +17,7 @@ from sc_droplasso._training.calibrating import Evidence, calibrate, calibrate_pr
 from sc_droplasso._training.fold_fits import Folds
 from sc_droplasso._training.out_of_fold import FoldModel
 from sc_droplasso._training.paths import Paths
-from sc_droplasso._training.profiling import Profiler
+from sc_droplasso._training.profiling import HeldOutProfiles
 from sc_droplasso._training.validation import HeldOut, Loss, held_out_loss
 
 
@@ -39,13 +39,11 @@ class Choice(NamedTuple):
 
 
 def cross_validate(
-    candidates: Sequence[Folds], held_out: HeldOut, folds: np.ndarray, profiler: Profiler | None, source: Source
+    candidates: Sequence[Folds], held_out: HeldOut, profiles: HeldOutProfiles | None, source: Source
 ) -> Choice:
-    """Choose among the candidates, one for each keep_prob, and along their paths. A regression has no `profiler`."""
+    """Choose among the candidates, one for each keep_prob, and along their paths. A regression has no `profiles`."""
     first_paths, parts, _, settings = candidates[0]
-    # The folds' genes, and so their profiles, do not depend on keep_prob.
-    counted, unfitted = [part.scaling.counted for part in parts], [part.unfitted for part in parts]
-    profiles = None if profiler is None else profiler.hold_out(held_out.views, folds, counted, settings.n_jobs)
+    unfitted = [part.unfitted for part in parts]
     similarity = None if profiles is None else profiles.similarity
     models: dict[tuple[int, int], list[Linear]] = {}
     solutions: list[Solution] = []
@@ -70,7 +68,7 @@ def cross_validate(
     if 0 < step == first_paths.n_steps - 1 and settings.grid.last is None and settings.max_genes is None:
         _remark_on_last_step(found)
 
-    if profiler is None or profiles is None:
+    if profiles is None:
         calibration = Calibration.plain(1)
         classifiers = [Classifier(linear, None, 1.0, "log") for linear in models[candidate, step]]
     else:
@@ -79,7 +77,7 @@ def cross_validate(
         with_profiles = n_genes[candidate][step] > 0
         calibration, *of_folds = calibrate(evidence, profiles, with_profiles, settings.balanced, settings.n_jobs)
         classifiers = [
-            Classifier(linear, of_fold, 1.0, profiler.units, comparison)
+            Classifier(linear, of_fold, 1.0, profiles.units, comparison)
             for linear, of_fold, comparison in zip(models[candidate, step], of_folds, profiles.of_fold, strict=True)
         ]
     fold_models = [
@@ -89,14 +87,10 @@ def cross_validate(
     return Choice(candidates[candidate].whole, step, calibration, found, n_genes, fold_models, solutions)
 
 
-def take_last_step(
-    paths: Paths, held_out: HeldOut, folds: np.ndarray, profiler: Profiler | None, n_jobs: int
-) -> Choice:
+def take_last_step(paths: Paths, held_out: HeldOut, profiles: HeldOutProfiles | None) -> Choice:
     """Without cross-validation only the profiles are tried on held-out cells, which costs little."""
-    if profiler is None:
-        return Choice(paths, paths.n_steps - 1, Calibration.plain(1))
-    profiles = profiler.hold_out(held_out.views, folds, [paths.problem.scaling.counted] * len(held_out.views), n_jobs)
-    return Choice(paths, paths.n_steps - 1, calibrate_profiles_only(profiles, held_out.target))
+    calibration = Calibration.plain(1) if profiles is None else calibrate_profiles_only(profiles, held_out.target)
+    return Choice(paths, paths.n_steps - 1, calibration)
 
 
 def _remark_on_last_step(found: Found) -> None:

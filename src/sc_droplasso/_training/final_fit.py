@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._model.scaling import Scaling
+from sc_droplasso._report import progress
 from sc_droplasso._solver.lockstep import Answers, Requests, add_answers, answer_chunk, converse_together
 from sc_droplasso._solver.newton import minimise
 from sc_droplasso._solver.problem import Objective, Solution
@@ -19,6 +20,9 @@ from sc_droplasso._training.paths import Paths, for_each_class
 from sc_droplasso._training.rest_sampling import RestSampling
 from sc_droplasso._training.target import Target
 from sc_droplasso._training.thinning import Thinning
+
+# How many passes a class usually takes. Only the progress bar relies on it.
+_USUAL_PASSES = 9
 
 
 class AllCells(NamedTuple):
@@ -50,14 +54,16 @@ def finish_on_all(
     """
     problem, solver, codes = paths.problem, settings.solver, list(paths.of_class)
     assert isinstance(solver, ExactSolver)
-    mass, passes = cells.target.class_mass(), 0
+    mass, n_cells, passes = cells.target.class_mass(), cells.source.shape[0], 0
     shared = _Shared(problem.objective, problem.scaling, cells.thinning, mass, problem.balanced, codes)
 
     def answer(requests: Requests) -> Answers:
         nonlocal passes
         passes += 1
+        bar.total = max(bar.total, bar.n + 2 * len(requests) * n_cells)
 
         def plan(rows: slice) -> functools.partial[Answers]:
+            bar.update(len(requests) * (rows.stop - rows.start))
             counts = None if cells.thinning is None or cells.counts is None else cells.counts[rows]
             return functools.partial(_answer, shared, requests, cells.target.take(rows), counts)
 
@@ -68,7 +74,8 @@ def finish_on_all(
         stop = path.top.stopping_rule(path.alphas[step], solver.tol, solver.max_iter)
         steering = SampleSteering(problem.sampled_for(code, pilot).cells(code))
         dialogues.append(minimise(steering, stop, path.solutions[step].point))
-    solutions = (solution for solution, _ in converse_together(dialogues, answer, settings.n_jobs))
+    with progress(_USUAL_PASSES * len(codes) * n_cells, "Final fit", " scores") as bar:
+        solutions = [solution for solution, _ in converse_together(dialogues, answer, settings.n_jobs)]
     final = {code: found._replace(point=found.point.pruned()) for code, found in zip(codes, solutions, strict=True)}
     return final, passes
 

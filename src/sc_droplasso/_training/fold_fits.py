@@ -79,7 +79,7 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
     cells, responses = whole.cells(code), (part.cells(code).response for part in parts.values())
     subsets = [each._replace(cells=cells.response.cells.searchsorted(each.cells)) for each in responses]
     listed = Shortlist(cells, np.concatenate([path.solutions[step].likely for step in alphas]))
-    for step, alpha in alphas.items():
+    for step, alpha in sorted(alphas.items(), key=lambda item: item[0] == delivered):  # It may use up the list.
         near, stop = path.solutions[step], path.top.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter)
         if step == delivered:
             found = solve_subsets(listed, stop, near.point, subsets)

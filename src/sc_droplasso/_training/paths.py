@@ -13,6 +13,7 @@ from sc_droplasso._solver.path import PathTop, find_top
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.settings import Solver
 from sc_droplasso._solver.solve import Grid, solve_path
+from sc_droplasso._threads import release_memory
 from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.one_vs_rest import OneVsRest
 from sc_droplasso._training.rest_sampling import RestSampling
@@ -56,10 +57,12 @@ def for_each_class(
 ) -> dict[int, Result]:
     """Do the work for each class, on the threads or workers that serve `source`."""
     results = {}
+    release_memory(source.shape)
     with progress(len(codes), description, "classes") as bar:
         for code, result in zip(codes, source.spread(work, codes), strict=True):
             results[code] = result
             bar.update()
+    release_memory(source.shape)
     return results
 
 

@@ -1,7 +1,9 @@
 """Learning the class profiles, and trying them on held-out cells."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,16 +11,15 @@ from sklearn.utils.extmath import randomized_svd
 
 from sc_droplasso._inspection.units import Units
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
+from sc_droplasso._kernels.rows import Rows, as_rows, row_blocks, take, weighted_column_sums
 from sc_droplasso._kernels.values import row_sums, scale_to
-from sc_droplasso._model.novelty import Strangeness
+from sc_droplasso._model.novelty import Strangeness, vagueness
 from sc_droplasso._model.profiles import Profiles, roots
 from sc_droplasso._model.similarity import Similarity, most_telling
 from sc_droplasso._threads import threaded
 from sc_droplasso._training.target import Target
 
-_N_FACTORS, _CELLS_FOR_FACTORS = 20, 3000
-_BLOCK = 1000
+_N_FACTORS, _CELLS_FOR_FACTORS = 20, 2000
 # With fewer cells to a factor, the factors would be those cells.
 _CELLS_PER_FACTOR = 4
 # The profile of a class of one cell would be that cell, so it keeps only this many genes, and at most this share.
@@ -32,6 +33,7 @@ class HeldOutProfiles(NamedTuple):
     n_detected: np.ndarray
     strangeness: np.ndarray
     of_fold: list[Similarity]
+    units: Units
 
 
 class Profiler:
@@ -65,14 +67,14 @@ class Profiler:
     def closeness(self, profiles: Profiles, n_jobs: int) -> np.ndarray:
         """Return each class's similarity to each cell, given the profiles of all genes."""
         comparison = Similarity.over(profiles, np.arange(self.roots.shape[1]))
-        blocks = (self.roots[first : first + _BLOCK] for first in range(0, self.roots.shape[0], _BLOCK))
+        blocks = row_blocks(self.roots)
         found = np.concatenate(list(threaded(lambda cells: comparison.measure(cells)[0], blocks, n_jobs)))
         return np.ascontiguousarray((found - found.max(axis=1, keepdims=True)).T, np.float32)
 
-    def hold_out(
+    def learn_and_try(
         self, views: Sequence[Sequence[sparse.csr_array]], folds: np.ndarray, counted: Sequence[np.ndarray], n_jobs: int
-    ) -> HeldOutProfiles:
-        """Learn profiles without each of the sample's `folds`, on that fold's genes, and try them on its `views`."""
+    ) -> tuple[Profiles, HeldOutProfiles]:
+        """Learn the profiles of all genes. Learn others without each fold, on its genes, and try them on its views."""
 
         def try_fold(fold: int) -> tuple[list[np.ndarray], Similarity]:
             profiles, column = self.learn(counted[fold], folds != fold), np.flatnonzero(counted[fold])
@@ -83,12 +85,18 @@ class Profiler:
             )
             for view in views[fold]:
                 found, n_detected = comparison.measure(cells := roots(view, self.units))
-                results.append((found.astype(np.float32), n_detected, meter.measure(cells, found.argmax(axis=1))))
+                strangeness = meter.measure(cells, found.argmax(axis=1)) + vagueness(
+                    comparison.lead_of(found, n_detected)
+                )
+                results.append((found.astype(np.float32), n_detected, strangeness))
             return list(map(np.array, zip(*results, strict=True))), comparison
 
-        results, comparisons = zip(*threaded(try_fold, range(len(counted)), n_jobs), strict=True)
+        tasks: list[Callable[[], Any]] = [functools.partial(try_fold, fold) for fold in range(len(counted))]
+        tasks.append(functools.partial(self.learn, np.ones(self.roots.shape[1], bool)))
+        *tried, whole = threaded(operator.call, tasks, n_jobs)
+        results, comparisons = zip(*tried, strict=True)
         similarity, n_detected, strangeness = (np.concatenate(each, axis=1) for each in zip(*results, strict=True))
-        return HeldOutProfiles(similarity, n_detected, strangeness, list(comparisons))
+        return whole, HeldOutProfiles(similarity, n_detected, strangeness, list(comparisons), self.units)
 
 
 def _factors(
@@ -98,15 +106,19 @@ def _factors(
     between, n_genes = profiles.between, matrix.shape[1]
     noise = profiles.noise(between)
     genes = most_telling(between, noise, profiles.usable)
-    rows = rows[np.argsort(codes[rows], kind="stable")][:: len(rows) // _CELLS_FOR_FACTORS + 1]
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _CELLS_FOR_FACTORS)).round().astype(int)]
     codes, scale = codes[rows], scale[rows]
     size = np.bincount(codes, minlength=len(profiles.mean))
     n_factors = min(_N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _CELLS_PER_FACTOR, len(genes))
     if n_factors < 1:
         return np.empty((0, n_genes))
-    residuals = take(as_rows(matrix), rows, scale, genes, n_genes, np.float32).as_csr(len(genes)).toarray()
+    residuals = (
+        take(as_rows(matrix), rows, scale, genes, np.full(n_genes, len(rows)), np.float32).as_csr(len(genes)).toarray()
+    )
     weight = 1 / np.sqrt(size[codes] * np.count_nonzero(size))  # Classes weigh alike.
-    residuals -= profiles.mean[:, genes][codes]
+    for block, profile in zip(np.split(residuals, np.cumsum(size)[:-1]), profiles.mean[:, genes], strict=True):
+        block -= profile
     residuals *= weight[:, None].astype(np.float32)
     residuals /= noise[genes].astype(np.float32)
     loadings = randomized_svd(residuals, n_factors, n_iter=2, random_state=0, transpose=False)[0].T * weight

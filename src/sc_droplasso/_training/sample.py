@@ -31,10 +31,12 @@ def draw_sample(source: Source, units: Units, target: Target, size: int, seed: i
         first, last = np.searchsorted(rows, [chunk.start, chunk.stop])
         return functools.partial(_read, rows[first:last] - chunk.start)
 
-    sums, pieces = zip(*collect(source, plan, "Reading"), strict=True)
-    totals = np.concatenate(sums)
+    if len(rows) == source.shape[0] and (matrix := source.view()) is not None:
+        totals = row_sums(matrix)
+    else:
+        sums, pieces = zip(*collect(source, plan, "Reading"), strict=True)
+        totals, matrix = np.concatenate(sums), sparse.vstack(pieces, format="csr")
     totals = totals[(target.mass > 0) & (totals > 0)]
-    matrix = pieces[0] if len(pieces) == 1 else sparse.vstack(pieces, format="csr")
     median_total = float(np.median(totals)) if len(totals) else 0.0
     return Sample(rows, matrix, target.take(rows)._replace(mass=mass), units, median_total)
 

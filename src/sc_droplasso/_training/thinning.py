@@ -15,7 +15,7 @@ from sc_droplasso._inspection.counts import recover_counts
 from sc_droplasso._inspection.units import IN_WORDS
 from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import inlined, kernel
-from sc_droplasso._kernels.rows import Rows, as_rows
+from sc_droplasso._kernels.rows import Rows, as_rows, row_blocks
 from sc_droplasso._kernels.values import log_normalised, row_sums, unlogged, with_values, without_zeros
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH
 from sc_droplasso._training.sample import Sample
@@ -60,7 +60,8 @@ def plan_thinning(
 
     matrix, logged = sample.matrix, sample.units == "log"
     if counts is None:
-        depth = recover_counts(with_values(matrix, unlogged(matrix.data)) if logged else matrix)[1]
+        linear = (with_values(block, unlogged(block.data)) if logged else block for block in row_blocks(matrix))
+        depth = np.concatenate([recover_counts(block)[1] for block in linear])
     else:
         depth = row_sums(counts)
     if np.sum(depth > 0) <= _SHARE_OF_CELLS_WITH_COUNTS * np.sum(row_sums(matrix) > 0):

@@ -13,6 +13,7 @@ from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import warn_unconverged
+from sc_droplasso._threads import release_memory
 from sc_droplasso._training import folds as folding
 from sc_droplasso._training.assembly import build_model, class_results
 from sc_droplasso._training.cross_validation import Choice, cross_validate, take_last_step
@@ -90,23 +91,27 @@ def _choose_model(
     settings: FitSettings,
 ) -> tuple[Trainer, Choice, Profiles | None]:
     """What only the choice needs is freed on return, for the passes over all cells need the room."""
+    release_memory(sample.matrix.shape)
     scaling, n_jobs = _scaling(sample, settings), settings.n_jobs
     folds = folds if settings.cross_validates else folding.two_halves(sample.target)
     held_out = HeldOut.of(sample, folds, thinning, counts, settings.seed, n_jobs)
-    profiler = profiles = closeness = panels = None
+    panels = None if settings.max_genes is None else choose_panels(held_out, scaling, settings)
+    profiles = closeness = tried = None
     if sample.target.family == "binomial":
-        profiler = _profiler(reference, sample, settings)
-        profiles = profiler.learn(scaling.counted)
+        profiler, counted = _profiler(reference, sample, settings), [scaling.counted] * len(held_out.views)
+        if panels is not None:
+            orders = panels.of_fold or [panels.whole] * len(counted)
+            counted = [np.isin(np.arange(len(scaling.counted)), order.genes) for order in orders]
+        profiles, tried = profiler.learn_and_try(held_out.views, folds, counted, n_jobs)
         if isinstance(settings.solver, ExactSolver) and len(sample.target.classes) > 2:
             closeness = profiler.closeness(profiles, n_jobs)
-    if settings.max_genes is not None:
-        panels = choose_panels(held_out, scaling, settings)
+        del profiler
     copies = thinning.copies(sample.matrix, counts) if thinning and settings.min_depth else []
     trainer = Trainer(sample, copies, scaling, closeness, panels, reference.source, settings)
     if not settings.cross_validates:
-        return trainer, take_last_step(trainer.paths(0), held_out, folds, profiler, n_jobs), profiles
+        return trainer, take_last_step(trainer.paths(0), held_out, tried), profiles
     candidates = [trainer.folds(candidate, folds) for candidate in range(len(settings.keep_probs))]
-    return trainer, cross_validate(candidates, held_out, folds, profiler, reference.source), profiles
+    return trainer, cross_validate(candidates, held_out, tried, reference.source), profiles
 
 
 def _profiler(reference: Reference, sample: Sample, settings: FitSettings) -> Profiler:

@@ -15,6 +15,8 @@ from sc_droplasso._training.thinning import Thinning
 
 # Cells times classes. The softmax layer costs that times the classes, so its time grows only as they do.
 _MOST_SCORES, _FEWEST_PER_CLASS = 2_000_000, 10
+# More cells than this would hardly change the choice.
+_ENOUGH, _ENOUGH_PER_CLASS = 4000, 100
 
 
 class HeldOut(NamedTuple):
@@ -36,7 +38,8 @@ class HeldOut(NamedTuple):
     ) -> "HeldOut":
         """`folds` and `counts` are those of the sample's cells."""
         n_classes = len(sample.target.classes)
-        rows, mass = stratified_part(sample.target, max(_MOST_SCORES // n_classes, _FEWEST_PER_CLASS * n_classes), seed)
+        size = min(max(_ENOUGH, _ENOUGH_PER_CLASS * n_classes), _MOST_SCORES // n_classes)
+        rows, mass = stratified_part(sample.target, max(size, _FEWEST_PER_CLASS * n_classes), seed)
         order = np.argsort(folds[rows], kind="stable")
         rows, mass = rows[order], mass[order]
 

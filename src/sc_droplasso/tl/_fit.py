@@ -15,29 +15,29 @@ def fit(
     adata: AnnData,
     key: str,
     *,
+    layer: str | None = None,
+    use_raw: bool | None = False,
+    cv_groups: str | None = None,
+    max_genes: int | None = None,
+    mask_var: str | ArrayLike | None = None,
+    gene_symbols: str | None = None,
+    mask_obs: str | ArrayLike | None = None,
+    groups: str | Sequence[str] | None = None,
+    family: Literal["auto", "binomial", "gaussian"] = "auto",
+    positive: bool = False,
+    penalty_factor: str | ArrayLike | None = None,
+    cv_rule: Literal["best", "1se"] = "best",
+    min_depth: float | None = None,
+    counts_layer: str | None = None,
     keep_prob: float | Sequence[float] | str = 0.5,
+    dropout_groups: str | ArrayLike | None = None,
     alpha: float | None = None,
     alphas: int | ArrayLike = 20,
     alpha_min_ratio: float = 0.01,
-    max_genes: int | None = None,
     cv: int = 5,
-    cv_groups: str | None = None,
-    cv_rule: Literal["best", "1se"] = "best",
-    family: Literal["auto", "binomial", "gaussian"] = "auto",
     class_weight: Literal["balanced"] | None = "balanced",
     fit_intercept: bool = True,
     depth_correction: bool | Literal["auto"] = "auto",
-    min_depth: float | None = None,
-    counts_layer: str | None = None,
-    penalty_factor: str | ArrayLike | None = None,
-    positive: bool = False,
-    dropout_groups: str | ArrayLike | None = None,
-    layer: str | None = None,
-    use_raw: bool | None = False,
-    mask_var: str | ArrayLike | None = None,
-    mask_obs: str | ArrayLike | None = None,
-    groups: str | Sequence[str] | None = None,
-    gene_symbols: str | None = None,
     solver: Literal["exact", "sgd"] | ExactSolver | SGDSolver = "exact",
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
@@ -47,7 +47,9 @@ def fit(
 ) -> AnnData | None:
     """Learn a sparse gene signature for each class of `obs[key]`, or for a numeric column.
 
-    It expects log-normalised values, in memory, backed or as a Dask array. A call that fails changes nothing.
+    It expects log-normalised values, in memory, backed or as a Dask array. The defaults need no tuning, and the first
+    five options are all that most fits need; :doc:`/options` says when to change the others. A call that fails changes
+    nothing.
 
     Parameters
     ----------
@@ -55,58 +57,66 @@ def fit(
         The reference.
     key
         The column of `obs` to predict. Cells where it is missing are left out of the fit, and still scored.
+    layer
+        Use this layer in place of `X`.
+    use_raw
+        Use `raw.X`. It is never chosen unasked.
+    cv_groups
+        A column of `obs`, such as the donor, whose groups are held out whole. The accuracy then holds for new donors.
+    max_genes
+        Choose a panel of at most this many genes, for all classes together. The model then also works on data that
+        holds only those genes. See :func:`~sc_droplasso.get.panel`.
+    mask_var
+        The genes that may be used: booleans, or a column of `var`.
+
+    Other Parameters
+    ----------------
+    gene_symbols
+        A column of `var` to take the genes' names from.
+    mask_obs
+        The cells to train on: booleans, or a column of `obs`. The others are still scored.
+    groups
+        The classes to train on. Cells of other classes are still scored.
+    family
+        `"binomial"` for classes, `"gaussian"` for regression. `"auto"` goes by the column.
+    positive
+        Use up-regulated markers only.
+    penalty_factor
+        A factor on the penalty for each gene, or a column of `var` that holds it. Above 1 makes a gene dearer, and 0
+        forces it in.
+    cv_rule
+        `"best"` takes the model of least cross-validated loss, `"1se"` the sparsest within one standard error of it.
+    min_depth
+        Also train on two copies of each cell that are downsampled, the second to this many counts.
+    counts_layer
+        The raw counts to downsample. By default they are recovered from the log-normalised values.
     keep_prob
         The probability that dropout keeps a value; 1 gives the lasso. Several numbers are cross-validated.
         A name is a column of `var` with a value per gene.
+    dropout_groups
+        A label for each gene, or a column of `var` that holds it. Genes with one label are dropped together, so that
+        the model does not lean on a whole programme. Genes without a label are dropped on their own.
     alpha
         The strength of the L1 penalty. By default cross-validation chooses it. A number skips that, and with it
         the calibration of the probabilities, unless `keep_prob` has several values.
     alphas
-        The path: its values, or their number. A counted path starts at each class's own `alpha_max`.
+        The regularisation path: its values, or their number. A counted path starts at each class's own `alpha_max`,
+        where its first gene enters, and is cross-validated at a few of its values. Listed values are all tried.
     alpha_min_ratio
         Where a counted path ends, as a share of `alpha_max`.
-    max_genes
-        Use at most this many genes in all, with markers for every class. The model then also works on data
-        that holds only those genes.
     cv
         The number of stratified folds.
-    cv_groups
-        A column of `obs`, such as the donor, whose groups are never split across folds.
-    cv_rule
-        `"best"` takes the least loss, `"1se"` the sparsest model within one standard error of it.
-    family
-        `"binomial"` for classes, `"gaussian"` for regression. `"auto"` goes by the column.
     class_weight
-        `"balanced"` gives a class and its rest half the weight each. `None` weighs cells alike.
+        `"balanced"` gives a class half the weight, and all other cells the other half. `None` weighs cells alike.
     fit_intercept
         Whether the scores have an intercept.
     depth_correction
         Scale each cell so that its values sum to the training median, here and in :func:`predict`.
         `"auto"` does so unless there are negative values or fewer than 200 genes.
-    min_depth
-        Also train on two copies of each cell, thinned down to this many counts.
-    counts_layer
-        The raw counts to thin. By default they are recovered from the log-normalised values.
-    penalty_factor
-        A factor on `alpha` for each gene, or a column of `var` that holds it. 0 forces a gene in.
-    positive
-        Use up-regulated markers only.
-    layer
-        Use this layer in place of `X`.
-    use_raw
-        Use `raw.X`. It is never chosen unasked.
-    mask_var
-        The genes that may get a weight: booleans, or a column of `var`.
-    mask_obs
-        The cells to train on: booleans, or a column of `obs`. The others are still scored.
-    groups
-        The classes to train on. Cells of other classes are still scored.
-    gene_symbols
-        A column of `var` to take the genes' names from.
     solver
         A solver's name, or its settings. `"sgd"` is the paper's algorithm.
     rng
-        The seed of the folds, the subsample and the thinning.
+        The seed of the folds, the subsample and the downsampling.
     n_jobs
         Threads; by default all usable cores. The result does not depend on it.
     safe_names
@@ -125,9 +135,11 @@ def fit(
     `obs["droplasso_score_<class>"]`
         Each class's linear score. Regression has `obs["droplasso_score"]`.
     `obs["droplasso_label"]`, `obs["droplasso_confidence"]`, `obsm["droplasso_proba"]`
-        The call, its probability, and the probabilities of all classes.
+        The predicted label, its probability, and the probabilities of all classes.
     `obs["droplasso_cv_label"]`
-        The call of a model that did not see the cell. Regression has `obs["droplasso_cv_score"]`.
+        The label from a model that did not see the cell. Regression has `obs["droplasso_cv_score"]`.
+    `obs["droplasso_n_genes"]`, `obs["droplasso_novelty"]`, `obs["droplasso_novel"]`
+        As from :func:`predict`. Regression has only the first.
     `uns["droplasso"]`
         The model, the paths and the cross-validation, for `get` and `pl`.
         It also serves as the `key` of `scanpy.pl.rank_genes_groups` and its kin.
