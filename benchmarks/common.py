@@ -3,12 +3,15 @@
 import argparse
 import ctypes
 import logging
+import multiprocessing
 import os
 import pickle
 import platform
 import subprocess
+import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import anndata as ad
@@ -30,8 +33,10 @@ def parser(description, *, peers=True):
 
 def quiet():
     """Keep the package's remarks out of the tables."""
-    logging.getLogger("sc_droplasso").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", "These classes|The query lacks|.*names are not unique")
+    logging.getLogger("sc_droplasso").setLevel(logging.ERROR)
+    warnings.filterwarnings(
+        "ignore", "These classes|These labels|The query|Most of the query|.*names are not unique|.*genes are zero"
+    )
 
 
 def hardware():
@@ -61,9 +66,10 @@ def timed_with_peak(function, *arguments):
     return timed(function, *arguments), memory("VmHWM") - before
 
 
-def read_counts(path, column="label"):
-    """Return the expressed genes, named in upper case, and the labels as `obs["label"]`."""
+def read_counts(path, columns=("label",)):
+    """Return the expressed genes, named in upper case, and the first of these columns as `obs["label"]`."""
     source = ad.read_h5ad(path)
+    column = next(name for name in columns if name in source.obs)
     counts, names = sparse.csr_matrix(source.X), source.var_names.str.upper()
     kept = (counts.getnnz(axis=0) > 0) & ~names.duplicated()
     adata = ad.AnnData(counts[:, kept])
@@ -119,6 +125,29 @@ class Peers:
     def __exit__(self, *_):
         self.process.stdin.close()
         self.process.wait()
+
+
+class Release:
+    """Calls functions in a process of its own, with the package from this `src` folder."""
+
+    def __init__(self, source=None):
+        self.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prefer, (source,))
+
+    def __call__(self, function, *arguments):
+        """Return what the function returns."""
+        return self.pool.submit(function, *arguments).result()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.pool.shutdown()
+
+
+def _prefer(source):
+    if source is not None:
+        assert "sc_droplasso" not in sys.modules, "The benchmark must import the package inside its functions."
+        sys.path.insert(0, str(source))
 
 
 def table(title, *columns):

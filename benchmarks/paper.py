@@ -161,24 +161,11 @@ def stability(signatures):
         row(name, *(f"{size:.0f}, {value:.2f}" for size, value in zip(sizes, agreement, strict=True)))
 
 
-def cell_cycle(by_method, path):
-    listed = set(path.read_text(encoding="utf-8-sig").upper().split())
-    table(
-        f"Cell-cycle genes (of {len(listed)} listed) in the G1 / G2M signatures at 1,000 genes",
-        "method",
-        "genes",
-        "listed",
-    )
-    for method, sets in zip(METHODS, by_method, strict=True):
-        row(method, f"{np.mean(list(map(len, sets))):.0f}", f"{np.mean([len(genes & listed) for genes in sets]):.1f}")
-
-
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--repeats", type=int, default=130, help="of the simulation")
     arguments.add_argument("--splits", type=int, default=5, help="of each real data set")
     arguments.add_argument("--figure", type=Path, default=Path("gene_selection.png"))
-    arguments.add_argument("--cell-cycle-genes", type=Path, help="a text file of gene symbols, one to a line")
     arguments.add_argument("--no-intercept", dest="intercept", action="store_false", help="as in the paper's objective")
     given = arguments.parse_args()
     quiet()
@@ -187,8 +174,6 @@ def main():
         simulation(given, parallel)
         signatures = real_data(given, parallel)
     stability(signatures)
-    if given.cell_cycle_genes:
-        cell_cycle(signatures["buettner_182"], given.cell_cycle_genes)
 
 
 if __name__ == "__main__":

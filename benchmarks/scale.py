@@ -4,11 +4,9 @@ The files are made by resampling and thinning real cells, sorted by class, and d
 take about 6 GB of disk. Each measurement runs in a fresh process, so that its peak memory is its own.
 """
 
-import multiprocessing
 import pickle
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,9 +14,7 @@ import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
-from common import hardware, memory, parser, quiet, read_counts, resampled, row, table, timed
-
-import sc_droplasso as sdl
+from common import Release, hardware, memory, parser, quiet, read_counts, resampled, row, table, timed
 
 BLOCK = 20_000
 
@@ -60,6 +56,7 @@ def time_passes(source_class):
 
 def measure(path, n_workers):
     """With no workers, from a backed file."""
+    import sc_droplasso as sdl
     from sc_droplasso._chunks.source import LocalSource
 
     quiet()
@@ -76,41 +73,63 @@ def measure(path, n_workers):
         fit = timed(sdl.tl.fit, adata, "label")
         peak = memory("VmHWM") + (sum(client.run(memory, "VmHWM").values()) if n_workers else 0)
         model, violation = sdl.get.model(adata), adata.uns["droplasso"]["convergence"]["violation"].max()
-        predict = timed(lambda: sdl.tl.predict(adata if n_workers else ad.read_h5ad(path, backed="r"), model))
-    return fit, passes, peak, violation, len(model.genes), predict
+
+        def predict(**options):
+            return timed(
+                lambda: sdl.tl.predict(adata if n_workers else ad.read_h5ad(path, backed="r"), model, **options)
+            )
+
+        plain, adapted = np.median([predict() for _ in range(3)]), ""
+        if hasattr(model, "info"):  # Release 0.1.0 cannot adapt.
+            adapted = f"{predict(adapt=True):.1f} s"
+    return fit, passes, peak, violation, plain, adapted, memory("VmHWM")
 
 
-def in_fresh_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+def in_fresh_process(source, function, *arguments):
+    with Release(source) as release:
+        return release(function, *arguments)
 
 
 def main():
     arguments = parser(__doc__, peers=False)
+    arguments.add_argument("--release", type=Path, required=True, help="the src folder of the release to compare with")
     arguments.add_argument("--set", default="zheng_sorted")
     arguments.add_argument("--cells", type=int, nargs="+", default=[100_000, 1_000_000])
-    arguments.add_argument("--cluster-cells", type=int, default=100_000, help="the size at which clusters are compared")
+    arguments.add_argument("--cluster-cells", type=int, default=100_000, help="the size at which a cluster is compared")
     arguments.add_argument("--scratch", help="the folder for the files")
     given = arguments.parse_args()
     print(hardware())
-    columns = "fit", "solver's passes", "peak memory", "violation", "genes", "predict", "reading the file"
+    columns = (
+        "fit",
+        "solver's passes",
+        "peak memory",
+        "violation",
+        "predict",
+        "adapted",
+        "peak with those",
+        "reading the file",
+    )
     table(f"Cells resampled from {given.set}", "cells", "how", *columns)
     for n_cells in given.cells:
         with tempfile.TemporaryDirectory(dir=given.scratch) as folder:
             path = Path(folder, "cells.h5ad")
-            in_fresh_process(write_cells, given.data / f"{given.set}.h5ad", n_cells, path)
-            for n_workers in [0, 1, 2] if n_cells == given.cluster_cells else [0]:
-                fit, passes, peak, violation, n_genes, predict = in_fresh_process(measure, path, n_workers)
+            in_fresh_process(None, write_cells, given.data / f"{given.set}.h5ad", n_cells, path)
+            other = ("2 workers", None, 2) if n_cells == given.cluster_cells else ("earlier release", given.release, 0)
+            for how, source, n_workers in [other, ("backed", None, 0)]:
+                fit, passes, peak, violation, predict, adapted, last_peak = in_fresh_process(
+                    source, measure, path, n_workers
+                )
                 row(
                     f"{n_cells:,} ({path.stat().st_size / 1e9:.2f} GB)",
-                    f"{n_workers} worker(s)" if n_workers else "backed",
+                    how,
                     f"{fit:.0f} s",
                     f"{len(passes)} in {sum(record[0] for record in passes):.0f} s",
                     f"{peak / 1e9:.2f} GB",
                     f"{violation:.0e}",
-                    f"{n_genes:,}",
-                    f"{predict:.2f} s",
-                    f"{timed(read_through, path):.2f} s",
+                    f"{predict:.1f} s",
+                    adapted,
+                    "" if n_workers else f"{last_peak / 1e9:.2f} GB",
+                    f"{timed(read_through, path):.1f} s",
                 )
     seconds, sent, returned, n_chunks = passes[0]
     print(f"\nThe last fit's first pass: {seconds:.1f} s over {n_chunks} chunks.")

@@ -1,14 +1,18 @@
-"""The default fit and prediction beside CellTypist; threads, growth with the cells, memory and start-up."""
+"""The default fit and prediction beside an earlier release and CellTypist; threads, panels, memory and start-up."""
 
+import functools
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
+import tasks
 from common import (
     Peers,
+    Release,
     hardware,
     normalised,
     parser,
@@ -21,9 +25,7 @@ from common import (
     timed_with_peak,
 )
 
-import sc_droplasso as sdl
-
-SETS = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse", "buettner_182", "rnamix_celseq2"]
+DROPLET, DEEP = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse"], ["buettner_182", "rnamix_celseq2"]
 TWO_FITS = """
 import time, scanpy, sc_droplasso as sdl
 adata, fit = scanpy.datasets.pbmc68k_reduced(), sdl.tl.fit
@@ -32,6 +34,82 @@ for _ in range(2):
     fit(adata, "bulk_labels", use_raw=True, cv=2, alphas=4)
     print(time.perf_counter() - start)
 """
+
+
+@functools.cache
+def reference(folder, name):
+    return normalised(
+        tasks.split(folder, name).reference if name in tasks.FINE else read_counts(folder / f"{name}.h5ad")
+    )
+
+
+def time_fit(folder, name, options):
+    import sc_droplasso as sdl
+
+    quiet()
+    return timed(sdl.tl.fit, reference(folder, name), "label", **options)
+
+
+def many_cells(folder, n_cells):
+    counts, rng = read_counts(folder / "pbmc3k.h5ad"), np.random.default_rng(0)
+    rows = rng.integers(counts.n_obs, size=n_cells)
+    return ad.AnnData(resampled(counts, rows, rng), obs={"label": counts.obs["label"].to_numpy()[rows]}, var=counts.var)
+
+
+def peak_memory(folder):
+    import sc_droplasso as sdl
+
+    adata = many_cells(folder, 10_000)
+    return timed_with_peak(sdl.tl.fit, adata, "label")[1] / (adata.X.data.nbytes + adata.X.indices.nbytes)
+
+
+@functools.cache
+def _to_predict(folder):
+    time_fit(folder, "pbmc3k", {})
+    return many_cells(folder, 100_000), reference(folder, "pbmc3k")
+
+
+def time_predict(folder):
+    import sc_droplasso as sdl
+
+    return timed(sdl.tl.predict, *_to_predict(folder))
+
+
+def in_turns(repeats, *calls):
+    """Return the median of each call, and of its ratio to the first. Taking turns evens out a drifting machine."""
+    results = np.array([[call() for call in calls] for _ in range(repeats)])
+    return np.median(results, axis=0), np.median(results[:, :1] / results, axis=0)
+
+
+def fits(given, new, old, peers):
+    table(
+        "Default fit on two threads",
+        "data",
+        "time",
+        "earlier release",
+        "ratio",
+        "/ one thread",
+        "/ CellTypist",
+        "panel of 100 / it",
+    )
+    for name in given.sets:
+
+        def fit(release, name=name, **options):
+            return functools.partial(release, time_fit, given.data, name, {"n_jobs": 2} | options)
+
+        adata, calls = reference(given.data, name), {"new": fit(new), "old": fit(old)}
+        if name in DROPLET:
+            calls["one"] = fit(new, n_jobs=1)
+        if name in DEEP:
+            calls["peer"] = functools.partial(
+                peers, "celltypist_train", adata.X, list(adata.var_names), list(adata.obs["label"])
+            )
+        if name in ("pbmc3k", "baron_mouse", "buettner_182", "mop_44types"):
+            calls["panel"] = fit(new, max_genes=100)
+        seconds, ratios = (dict(zip(calls, each, strict=True)) for each in in_turns(given.repeats, *calls.values()))
+        ratios |= {"panel": 1 / ratios["panel"]} if "panel" in ratios else {}
+        shown = (f"{ratios[each]:.2f}" if each in ratios else "" for each in ("old", "one", "peer", "panel"))
+        row(name, f"{seconds['new']:.1f} s", f"{seconds['old']:.1f} s", *shown)
 
 
 def start_up():
@@ -44,54 +122,30 @@ def start_up():
             row(state, f"{first - second:.2f}")
 
 
-def fits(given, peers):
-    table("Default fit", "data", "2 threads", "1 thread", "2 / 1 threads", "celltypist.train", "ours / CellTypist")
-    for name in given.sets:
-        adata = normalised(read_counts(given.data / f"{name}.h5ad"))
-        two, one = np.transpose(
-            [[timed(sdl.tl.fit, adata, "label", n_jobs=n_jobs) for n_jobs in (2, 1)] for _ in range(given.repeats)]
-        )
-        theirs = peers("celltypist_train", adata.X, list(adata.var_names), list(adata.obs["label"]))
-        ratios = f"{np.median(two / one):.2f}", f"{theirs:.1f} s", f"{np.median(two / theirs):.2f}"
-        row(name, f"{np.median(two):.1f} s", f"{np.median(one):.1f} s", *ratios)
-
-
-def many_cells(given, peers):
-    counts, rng, seconds = read_counts(given.data / f"{given.sets[0]}.h5ad"), np.random.default_rng(0), []
-    table(f"Cells resampled from {given.sets[0]}", "cells", "default fit", "peak memory above the data / size of X")
-    for n_cells in (10_000, 100_000):
-        rows = rng.integers(counts.n_obs, size=n_cells)
-        adata = ad.AnnData(resampled(counts, rows, rng), var=counts.var)
-        adata.obs["label"] = counts.obs["label"].to_numpy()[rows]
-        elapsed, peak = timed_with_peak(sdl.tl.fit, adata, "label")
-        seconds.append(elapsed)
-        row(f"{n_cells:,}", f"{elapsed:.1f} s", f"{peak / (adata.X.data.nbytes + adata.X.indices.nbytes):.2f}")
-    print(f"\nTen times the cells take {seconds[1] / seconds[0]:.1f} times as long.")
-
-    reference, genes = normalised(counts), list(counts.var_names)
-    sdl.tl.fit(reference, "label")
-    peers("celltypist_train", reference.X, genes, list(reference.obs["label"]))
-    ours = np.median([timed(sdl.tl.predict, adata, reference) for _ in range(given.repeats)])
-    # CellTypist makes its input dense, which at this size would not fit in memory. So it gets it in parts.
-    theirs = sum(
-        peers("celltypist_annotate", adata.X[first : first + 20_000], genes)[0] for first in range(0, 100_000, 20_000)
-    )
-    table("Prediction on 100,000 cells", "tl.predict", "celltypist.annotate", "ratio")
-    row(f"{ours:.2f} s", f"{theirs:.1f} s", ours / theirs)
-
-
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--sets", nargs="+", default=SETS)
+    arguments.add_argument("--release", type=Path, required=True, help="the src folder of the release to compare with")
+    arguments.add_argument("--sets", nargs="+", default=[*DROPLET, *tasks.FINE, *DEEP])
     arguments.add_argument("--repeats", type=int, default=3)
+    arguments.add_argument("--only-fits", action="store_true")
     given = arguments.parse_args()
-    quiet()
     print(hardware())
+    with Release() as new, Release(given.release) as old, Peers(given.peers, one_thread=False) as peers:
+        for release in (new, old):  # Load the kernels.
+            release(time_fit, given.data, "buettner_182", {})
+        fits(given, new, old, peers)
+        if given.only_fits:
+            return
+        table("Cells resampled from pbmc3k", "", "now", "earlier release", "ratio")
+        peaks = [release(peak_memory, given.data) for release in (new, old)]
+        row(
+            "peak memory of a fit of 10,000 cells / size of X",
+            *(f"{x:.1f}" for x in peaks),
+            f"{peaks[0] / peaks[1]:.2f}",
+        )
+        seconds, ratios = in_turns(5, *(functools.partial(release, time_predict, given.data) for release in (new, old)))
+        row("prediction of 100,000 cells", *(f"{x:.2f} s" for x in seconds), f"{ratios[1]:.2f}")
     start_up()
-    sdl.tl.fit(normalised(read_counts(given.data / f"{given.sets[0]}.h5ad")), "label", cv=2)  # Load the kernels.
-    with Peers(given.peers, one_thread=False) as peers:
-        fits(given, peers)
-        many_cells(given, peers)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""One-vs-rest paths on one thread beside glmnet, adelie and skglm, with the violation of optimality that each reaches.
+"""One-vs-rest paths on one thread beside glmnet and adelie, with the violation of optimality that each reaches.
 
 Every program gets 30 alphas down to 0.01 alpha_max, its own default tolerance, and unstandardised genes. The peers
 are handed the matrix in their own format, off the clock. Our time includes reading and checking the input.
@@ -48,8 +48,7 @@ def glmnet(X, responses, lambdas, l1_ratio):
 def run_peer(peers, name, X, responses, lambdas, l1_ratio):
     if name == "glmnet":
         return glmnet(X, responses, lambdas, l1_ratio)
-    extra = [l1_ratio] if name == "adelie" else []
-    runs = [peers(f"{name}_path", X, *problem, *extra) for problem in zip(responses, lambdas, strict=True)]
+    runs = [peers("adelie_path", X, *problem, l1_ratio) for problem in zip(responses, lambdas, strict=True)]
     return sum(run[0] for run in runs), [run[1:] for run in runs]
 
 
@@ -79,7 +78,7 @@ def peer_violation(X, y, lambdas, model, l1_ratio):
 
 def compare(name, X, responses, keep_prob, peers, repeats):
     l1_ratio, seconds, ratios, violations = keep_prob, {"ours": []}, [], {}
-    rivals = ["glmnet", "adelie", *(["skglm"] if keep_prob == 1 else [])]
+    rivals = ["glmnet", "adelie"]
     for repeat in range(repeats):
         elapsed, paths = ours(X, responses, keep_prob)
         seconds["ours"].append(elapsed)
@@ -121,10 +120,9 @@ def main():
         X, (y,) = problem(given.data, REFERENCE)
         for keep_prob in KEEP_PROBS:  # Compile off the clock, in float32 and in float64.
             for tol in (1e-3, 1e-8):
-                alphas = sdl.droplasso_path(X, y, keep_prob=keep_prob, tol=tol).alphas
-        peers("skglm_path", X, y, alphas)
-        for keep_prob, rivals in [(0.5, ["glmnet", "adelie"]), (1.0, ["glmnet", "adelie", "skglm"])]:
-            table(f"keep_prob {keep_prob:g}: time (violation)", "data", "ours", *rivals, "ours / fastest")
+                sdl.droplasso_path(X, y, keep_prob=keep_prob, tol=tol)
+        for keep_prob in KEEP_PROBS:
+            table(f"keep_prob {keep_prob:g}: time (violation)", "data", "ours", "glmnet", "adelie", "ours / fastest")
             for name in given.sets:
                 compare(name, *problem(given.data, name), keep_prob, peers, given.repeats)
 

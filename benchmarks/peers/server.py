@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -21,19 +22,6 @@ def adelie_path(X, y, lambdas, l1_ratio, weights=None, intercept=True):
     return time.perf_counter() - start, state.betas.toarray().T, state.intercepts
 
 
-def skglm_path(X, y, lambdas):
-    from skglm import SparseLogisticRegression
-
-    X, coefs, intercepts = sparse.csc_matrix(X, dtype=np.float64), [], []
-    model = SparseLogisticRegression(warm_start=True)
-    start = time.perf_counter()
-    for model.alpha in lambdas:
-        model.fit(X, y)
-        coefs.append(model.coef_.ravel().copy())
-        intercepts.append(np.ravel(model.intercept_)[0])
-    return time.perf_counter() - start, np.transpose(coefs), np.array(intercepts)
-
-
 def celltypist_train(X, genes, labels):
     import celltypist
 
@@ -49,7 +37,32 @@ def celltypist_annotate(X, genes):
     adata = _adata(X, genes)
     start = time.perf_counter()
     result = celltypist.annotate(adata, _models["celltypist"])
-    return time.perf_counter() - start, list(result.predicted_labels["predicted_labels"])
+    return (
+        time.perf_counter() - start,
+        list(result.predicted_labels["predicted_labels"]),
+        list(result.probability_matrix.max(axis=1)),
+    )
+
+
+def nsforest_markers(X, genes, labels):
+    """Return each class's genes, the best first: its chosen combination, and then its other binary genes."""
+    import nsforest
+
+    adata = _adata(X, genes)
+    adata.obs["label"] = labels
+    adata.obs["label"] = adata.obs["label"].astype("category")
+    with tempfile.TemporaryDirectory() as folder:
+        adata = nsforest.pp.prep_binary_scores(nsforest.pp.prep_medians(adata, "label"), "label")
+        found = nsforest.nsforesting.NSForest(
+            adata, "label", n_trees=200, n_top_genes=30, n_binary_genes=30, n_genes_eval=4, output_folder=f"{folder}/"
+        )
+    return [[*row.NSForest_markers, *row.binary_genes] for row in found.itertuples()]
+
+
+def scgenefit_markers(X, labels, size):
+    from scGeneFit.functions import get_markers
+
+    return [int(j) for j in get_markers(X, np.array(labels), size, method="centers", redundancy=0.25, verbose=False)]
 
 
 def _adata(X, genes):

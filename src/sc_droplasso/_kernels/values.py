@@ -23,7 +23,10 @@ def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_arra
 
 def without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
     """Return a compact copy."""
-    kept = np.flatnonzero(matrix.data)
+    return _entries(matrix, np.flatnonzero(matrix.data != 0))
+
+
+def _entries(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
     pointers = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
     return sparse.csr_array((matrix.data[kept], matrix.indices[kept], pointers), shape=matrix.shape)
 
@@ -64,7 +67,7 @@ def scaled_rows(matrix: sparse.csr_array, factor: np.ndarray) -> sparse.csr_arra
 
 def only_columns(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
     """Return a matrix of the same shape, whose other columns are empty."""
-    return without_zeros(with_values(matrix, np.where(kept[matrix.indices], matrix.data, 0)))
+    return _entries(matrix, np.flatnonzero(kept.take(matrix.indices) & (matrix.data != 0)))
 
 
 def detection_counts(matrix: sparse.csr_array) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._kernels.values import log_normalised, row_sums, scale_to, unlogged, with_values
+from sc_droplasso._kernels.values import log_normalised, only_columns, row_sums, scale_to, unlogged, with_values
 from sc_droplasso._solver.design import Design
 
 # With fewer genes, a cell's total is itself signal.
@@ -24,8 +24,8 @@ class Scaling(NamedTuple):
         """Apply the first step."""
         if not self.linear_total:
             return matrix
-        values = np.where(self.counted[matrix.indices], matrix.data, 0)
-        linear = with_values(matrix, unlogged(values) if self.from_log else values)
+        matrix = matrix if self.counted.all() else only_columns(matrix, self.counted)
+        linear = with_values(matrix, unlogged(matrix.data)) if self.from_log else matrix
         return log_normalised(linear, self.linear_total)
 
     def depth_scale(self, totals: np.ndarray) -> np.ndarray:

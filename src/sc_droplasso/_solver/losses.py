@@ -38,11 +38,12 @@ class Derivatives(NamedTuple):
 
 
 class _Score(NamedTuple):
-    """S = intercept + sum_j d_j factor_j x_j, with d_j ~ Bernoulli(keep_j)."""
+    """S = intercept + sum_j d_j coef_j x_j / keep_j, with d_j ~ Bernoulli(keep_j)."""
 
-    factor: np.ndarray
+    coef: np.ndarray
     keep: np.ndarray
     intercept: float
+    factor: np.ndarray  # Room for coef / keep, in the precision of the lanes
 
 
 def evaluate(
@@ -65,8 +66,7 @@ def evaluate(
     out = Derivatives(np.zeros(len(coef)), np.empty(n_cells), np.empty(n_cells), entry_bend)
     if closed_form:
         return _closed_form(rows, response, coef, intercept, (1 - keep) / keep * coef, square, out), out
-    with np.errstate(over="ignore"):  # A wild trial step has an infinite loss, and is turned down.
-        score = _Score((coef / keep).astype(dtype), keep, float(intercept))
+    score = _Score(coef, keep, float(intercept), np.empty(len(coef), dtype))
     rule = choose_rule(lowest, highest, accuracy)
     batch, n_large = batch_for(longest_row, dtype), np.zeros(n_cells, np.uint8)
     loss = _logistic_dropout(rows, response, score, rule, batch, order, n_large, out)
@@ -167,6 +167,8 @@ def _logistic_dropout(
 ) -> float:
     """E softplus(S) - y E S, for a batch of cells at a time. `counts` gets each cell's number of large terms."""
     loss, (slope, bend, cell) = 0.0, batch.out
+    for j in range(len(score.coef)):  # A wild trial step overflows here, has an infinite loss, and is turned down.
+        score.factor[j] = score.coef[j] / score.keep[j]
     for start in range(0, len(response.y), WIDTH):
         cells = order[start : start + WIDTH]
         n_rows, n_large = _lay_out(batch.terms, rows, cells, score, rule.small, counts)

@@ -13,6 +13,8 @@ from sc_droplasso._training.validation import Loss
 # The first steps lie at most this factor apart in alpha, and the best is sought to within the second.
 _COARSE, _FINE = np.log(5.0), np.log(1.5)
 _FEWEST_STEPS = 4
+# Another step is tried if it promises this share of a standard error.
+_WORTHWHILE = 0.2
 # The deviance that a model must gain over no genes at all: the 95% point of chi-squared with one degree of freedom.
 _SIGNIFICANT = 3.84
 
@@ -70,15 +72,19 @@ def _first_steps(n_steps: int, spacing: float, settings: FitSettings) -> list[in
 
 
 def _near(best: int, known: Mapping[int, Loss], spacing: float) -> int | None:
-    """Return the step at which a parabola through the best and its neighbours is lowest, unless that is close to it."""
-    steps = sorted(known)
+    """Return a step beside the best that promises a lower loss, beyond the noise of the folds."""
+    steps, (least, error, *_) = sorted(known), known[best]
     if (place := steps.index(best)) == 0:  # A weak signal shows in the first few genes, if at all.
-        step = steps[1] // 3
+        step, gain = steps[1] // 3, np.inf
     else:
         around = steps[place - 1 : place + 2]
-        bend, slope, _ = np.polyfit(around, [known[step].mean for step in around], 2)
+        losses = np.array([known[step].mean for step in around])
+        # The loss climbs steeply toward the model without genes, which would push the parabola's vertex away.
+        losses[0] = min(losses[0], least + 3 * (losses[2] - least)) if around[0] == 0 else losses[0]
+        bend, slope, height = np.polyfit(around, losses, 2)
         step = round(-slope / (2 * bend)) if bend > 0 else best
-    return step if step not in known and abs(step - best) * spacing > _FINE else None
+        gain = least - np.polyval([bend, slope, height], step)
+    return step if step not in known and abs(step - best) * spacing > _FINE and gain > _WORTHWHILE * error else None
 
 
 def _interpolated(known: Mapping[int, Loss], n_steps: int, class_weight: np.ndarray) -> Loss:

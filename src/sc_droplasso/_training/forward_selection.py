@@ -13,7 +13,7 @@ from sc_droplasso._threads import checkpoint
 from sc_droplasso._training.softmax_fits import log_losses
 
 # The regression is refitted whenever the panel has grown by this share. Between refits the gradient is corrected.
-_GROWTH = 0.15
+_GROWTH = 0.25
 # From this size on, the panel doubles between refits, without correction.
 _LARGE_PANEL = 300
 _FINALISTS, _EFFORT = 30, 6

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._kernels.values import row_sums, scaled_rows, unlogged, with_values
+from sc_droplasso._kernels.values import only_columns, row_sums, scaled_rows, unlogged, with_values
 from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._threads import threaded
 from sc_droplasso._training.fit_settings import FitSettings
@@ -21,7 +21,7 @@ from sc_droplasso._training.validation import HeldOut
 # Shares among fewer genes than this say too little.
 _FEWEST_TO_RENORMALISE = 10
 _CANDIDATES = 600
-_CHOOSING_CELLS, _CHOOSING_CELLS_PER_CLASS = 2500, 40
+_CHOOSING_CELLS, _CHOOSING_CELLS_PER_CLASS = 2000, 40
 # The cells as they are and a thinned copy, so that a gene counts by how well it is detected
 _VIEWS = 2
 # A strong ridge, like dropout's, prefers a gene that tells a little of many cells to one that settles a few.
@@ -126,7 +126,8 @@ def within(problem: OneVsRest, panel: np.ndarray, matrix: sparse.csr_array, logg
     if not problem.scaling.depth_total or len(panel) < _FEWEST_TO_RENORMALISE:
         return dataclasses.replace(problem, design=scaling.design(matrix), scaling=scaling, objective=objective)
     if logged:
-        totals = row_sums(with_values(matrix, unlogged(matrix.data)), inside)
+        matrix = only_columns(matrix, inside)
+        totals = row_sums(with_values(matrix, unlogged(matrix.data)))
         scaling = scaling._replace(linear_total=float(np.average(totals, weights=mass)))
     matrix = scaling.renormalised(matrix)
     totals = row_sums(matrix, inside)

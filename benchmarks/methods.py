@@ -1,0 +1,97 @@
+"""The methods that are compared. Each takes a reference's counts, and returns functions by name.
+
+Such a function takes a query's counts, and returns its labels and how novel each cell is.
+"""
+
+import dataclasses
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from common import PEERS, normalised
+from scipy import io
+from scipy.spatial.distance import cdist
+from sklearn.svm import LinearSVC
+
+import sc_droplasso as sdl
+from sc_droplasso._training import cross_validation
+
+
+def fit(reference, **options):
+    return sdl.get.model(sdl.tl.fit(normalised(reference), "label", copy=True, **options))
+
+
+def annotate(model, query, **options):
+    return sdl.tl.predict(normalised(query), model, copy=True, **options).obs
+
+
+def _labels_and_novelty(model, query, **options):
+    obs = annotate(model, query, **options)
+    return obs["droplasso_label"], obs["droplasso_novelty"]
+
+
+def ours(reference, **options):
+    """The whole classifier, adapted or not, and each of its two parts, calibrated without the other."""
+    with mock.patch.object(cross_validation, "calibrate", wraps=cross_validation.calibrate) as calibrate:
+        model = fit(reference, **options)
+    evidence, held_out, _, *rest = calibrate.call_args.args
+    both, signature = model._calibration, cross_validation.calibrate(evidence, held_out, False, *rest)[0]
+    profiles = both._replace(mixing=0 * both.mixing, offset=0 * both.offset, profile_weight=both.profile_weight_alone)
+    parts = {"signature alone": signature, "profiles alone": profiles}
+    return {
+        "sc-droplasso": functools.partial(_labels_and_novelty, model),
+        "sc-droplasso, adapted": functools.partial(_labels_and_novelty, model, adapt=True),
+        **{
+            part: functools.partial(_labels_and_novelty, dataclasses.replace(model, _calibration=calibration))
+            for part, calibration in parts.items()
+        },
+    }
+
+
+def _shared(reference, query):
+    genes = reference.var_names.intersection(query.var_names)
+    return normalised(reference[:, genes]).X, reference.obs["label"].to_numpy(str), normalised(query[:, genes]).X
+
+
+def svm(reference, query):
+    """Trained afresh on the genes of each query."""
+    X, labels, cells = _shared(reference, query)
+    model = LinearSVC(dual=True, max_iter=200, random_state=0).fit(X, labels)
+    return model.predict(cells), -model.decision_function(cells).max(axis=1)
+
+
+def class_means(reference, query):
+    """The highest correlation with a class's mean, on the 500 shared genes whose means differ most."""
+    X, labels, cells = _shared(reference, query)
+    X, classes = X.multiply(1 / np.maximum(X.sum(axis=1), 1e-9)).tocsr(), np.unique(labels)
+    means = np.array([X[labels == name].mean(axis=0).A1 for name in classes])
+    genes = np.argsort(means.var(axis=0))[-500:]
+    distance = np.nan_to_num(cdist(cells[:, genes].toarray(), means[:, genes], "correlation"), nan=1)
+    return classes[distance.argmin(axis=1)], distance.min(axis=1)
+
+
+def singler(reference, query):
+    X, labels, cells = _shared(reference, query)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        io.mmwrite(folder / "reference.mtx", X.T)
+        io.mmwrite(folder / "query.mtx", cells.T)
+        (folder / "labels.txt").write_text("\n".join(labels) + "\n")
+        subprocess.run(["Rscript", PEERS / "singler.R", folder], check=True, capture_output=True)
+        found, scores = ((folder / each).read_text().splitlines() for each in ("found.txt", "scores.txt"))
+    return found, -np.nan_to_num(np.array([score.replace("NA", "nan") for score in scores], float))
+
+
+def peers_of(reference, peers):
+    logged = normalised(reference)
+    peers("celltypist_train", logged.X, list(logged.var_names), list(logged.obs["label"]))
+
+    def celltypist(query):
+        _, labels, confidence = peers("celltypist_annotate", normalised(query).X, list(query.var_names))
+        return labels, -np.array(confidence)
+
+    simple = {"linear SVM": svm, "class means": class_means, "SingleR": singler}
+    return {name: functools.partial(method, reference) for name, method in simple.items()} | {"CellTypist": celltypist}

@@ -1,0 +1,102 @@
+"""The tasks of the accuracy benchmarks: transfers between studies, and splits of one study at falling depths."""
+
+import functools
+from typing import NamedTuple
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from common import read_counts, row, table, thinned
+from sklearn.metrics import f1_score
+from sklearn.model_selection import train_test_split
+
+# Each reference, with its queries. The starred references were set aside while the method was designed.
+TRANSFERS = """
+panc_baron_2000g: panc_xin_980g panc_wang_219g panc_lawlor_cpm pdac_moncada
+*panc_segerstolpe_2000g: panc_enge panc_lawlor_cpm
+baron_mouse: tm_facs_pancreas
+*tm_facs_pancreas: baron_mouse
+pbmc3k: pbmc_zanini_ss2 ding_dropseq_3types ding_indrops_3types tm_droplet_immune kang_ifnb zheng_sorted
+*pbmc_zanini_ss2: pbmc3k kang_ifnb zheng_sorted
+ding_dropseq_3types: pbmc3k ding_indrops_3types
+zeisel_47types: darmanis_brain tm_facs_brain
+*darmanis_brain: zeisel_47types
+tm_facs_brain: zeisel_47types darmanis_brain osmfish_cortex merfish_hypothalamus
+interneurons_tasic_rpkm: interneurons_zeisel
+*interneurons_zeisel: interneurons_tasic_rpkm
+rnamix_celseq2: rnamix_sortseq
+"""
+SPLITS = ["zheng_sorted", "pbmc3k", "kang_ifnb", "baron_mouse", "buettner_182"]
+FINE = ["zeisel_47types", "mop_44types", "merfish_fine", "osmfish_cortex", "seqfish_embryo", "tm_facs_atlas"]
+# The share of the median depth, and the most counts
+DEPTHS = {"full": (1, np.inf), "low": (0.25, 4000), "shallow": (0.1, 1000)}
+
+# One vocabulary for the transfers. It is model-labelled; the labels that it joins are their authors'.
+SYNONYMS = {
+    "stellate": ["activated_stellate", "quiescent_stellate"],
+    "t_cell": ["T_cell"],
+    "B": ["B cell"],
+    "T": ["T cell", "Cytotoxic T cell"],
+    "NK": ["NK cell"],
+    "Mono": ["Monocyte", "classical monocyte", "nonclassical monocyte", "CD16+ monocyte"],
+    "DC": ["cDC", "pDC"],
+}
+TOO_VAGUE = {"B_cell", "OPC", "immune_other", "leukocyte", "other", "plasmablast", "platelet"}
+
+
+class Task(NamedTuple):
+    """Counts on both sides, with labels in `obs["label"]`."""
+
+    name: str
+    reference: ad.AnnData
+    queries: dict[str, ad.AnnData]
+    set_aside: bool = False
+
+
+def macro_f1(reference, query, labels):
+    """Over the query's types that the reference has. Its other cells are not scored."""
+    truth = query.obs["label"].to_numpy(str)
+    known = np.isin(truth, reference.obs["label"].to_numpy(str))
+    return f1_score(truth[known], np.asarray(labels, str)[known], average="macro", labels=np.unique(truth[known]))
+
+
+def _class_sizes(adata, fewest, most, seed):
+    labels = adata.obs["label"].astype(str)
+    place = labels.sample(frac=1, random_state=seed).groupby(labels).cumcount()[labels.index]
+    return adata[((labels.map(labels.value_counts()) >= fewest) & (place < most)).to_numpy()].copy()
+
+
+@functools.cache
+def study(folder, name, fewest=5, seed=1):
+    """Return up to 300 cells of each type, in the common vocabulary."""
+    adata = read_counts(folder / f"{name}.h5ad", ["common", "lineage", "label"])
+    adata.obs["label"] = adata.obs["label"].replace({old: new for new, olds in SYNONYMS.items() for old in olds})
+    return _class_sizes(adata[~adata.obs["label"].isin(TOO_VAGUE)], fewest, 300, seed)
+
+
+def transfers(folder):
+    for line in TRANSFERS.strip().splitlines():
+        name, *others = line.replace(":", "").lstrip("*").split()
+        queries = {other: study(folder, other) for other in others}
+        yield Task(name, study(folder, name, 8), queries, line.startswith("*"))
+
+
+def split(folder, name, seed=1):
+    """Train on a stratified half, and query the other at each depth. Of fine classes, up to 160 cells are used."""
+    adata = _class_sizes(read_counts(folder / f"{name}.h5ad"), 12, 160 if name in FINE else np.inf, seed)
+    halves = train_test_split(range(adata.n_obs), test_size=0.5, stratify=adata.obs["label"], random_state=seed)
+    reference, query = (adata[half].copy() for half in halves)
+    totals, rng, queries = query.X.sum(axis=1).A1, np.random.default_rng(seed), {}
+    for depth, (share, most) in DEPTHS.items():
+        rates = np.ones(len(totals)) if share == 1 else min(share * np.median(totals), most) / totals
+        queries[depth] = ad.AnnData(thinned(query.X, rates, rng), obs=query.obs, var=query.var)
+    if name in FINE:
+        del queries["shallow"]
+    return Task(name, reference, queries)
+
+
+def print_frame(title, frame: pd.DataFrame):
+    """Print a Markdown table."""
+    table(title, frame.index.name or "", *frame.columns)
+    for name, values in frame.iterrows():
+        row(name, *("" if pd.isna(value) else value for value in values))
