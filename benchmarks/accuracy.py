@@ -4,6 +4,7 @@ It needs R with SingleR (Debian: r-bioc-singler).
 """
 
 import warnings
+from contextlib import nullcontext
 
 import methods
 import numpy as np
@@ -67,7 +68,8 @@ def other_options(task):
 
 
 def main():
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, peers=False)
+    arguments.add_argument("--peers", help="the Python that has peers/requirements.txt; without it, no peer is run")
     arguments.add_argument(
         "--only", nargs="+", choices=["transfers", "fine", "depths"], default=["transfers", "fine", "depths"]
     )
@@ -75,7 +77,7 @@ def main():
     quiet()
     warnings.simplefilter("ignore", ConvergenceWarning)  # The SVM's
     print(hardware())
-    with Peers(given.peers, one_thread=True) as peers:
+    with Peers(given.peers, one_thread=True) if given.peers else nullcontext() as peers:
         if "transfers" in given.only:
             between_studies(given.data, peers)
         if "fine" in given.only:

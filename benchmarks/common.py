@@ -34,9 +34,9 @@ def parser(description, *, peers=True):
 def quiet():
     """Keep the package's remarks out of the tables."""
     logging.getLogger("sc_droplasso").setLevel(logging.ERROR)
-    warnings.filterwarnings(
-        "ignore", "These classes|These labels|The query|Most of the query|.*names are not unique|.*genes are zero"
-    )
+    for start in ("These (classes|labels)", "(Most of t|T)he query", "Genes that are abundant", ".*genes are zero"):
+        warnings.filterwarnings("ignore", start)
+    warnings.filterwarnings("ignore", ".*names are not unique|DataFrame is highly")
 
 
 def hardware():

@@ -86,6 +86,8 @@ def singler(reference, query):
 
 
 def peers_of(reference, peers):
+    if peers is None:
+        return {}
     logged = normalised(reference)
     peers("celltypist_train", logged.X, list(logged.var_names), list(logged.obs["label"]))
 

@@ -14,6 +14,7 @@ BLOOD, OTHER_TISSUES = (
     ["pbmc3k", "pbmc_zanini_ss2"],
     ["baron_mouse", "panc_baron_2000g", "tm_facs_brain", "darmanis_brain", "zeisel_47types"],
 )
+CALIBRATED_TRANSFERS = [("zheng_sorted", "pbmc3k"), ("pbmc3k", "kang_ifnb"), ("rnamix_celseq2", "rnamix_sortseq")]
 MODES = {"": False, ", adapted": True}
 
 
@@ -71,7 +72,8 @@ def calibration_error(obs):
 
 def by_depth(folder):
     results = {}
-    for task in (tasks.split(folder, name) for name in tasks.SPLITS):
+    splits = [tasks.split(folder, name) for name in tasks.SPLITS]
+    for task in [*splits, *(tasks.known_types(folder, *pair) for pair in CALIBRATED_TRANSFERS)]:
         model = fit(task.reference)
         found = {depth: annotate(model, query) for depth, query in task.queries.items()}
         results[task.name] = {f"flagged, {depth}": obs["droplasso_novel"].mean() for depth, obs in found.items()}

@@ -86,13 +86,28 @@ def split(folder, name, seed=1):
     adata = _class_sizes(read_counts(folder / f"{name}.h5ad"), 12, 160 if name in FINE else np.inf, seed)
     halves = train_test_split(range(adata.n_obs), test_size=0.5, stratify=adata.obs["label"], random_state=seed)
     reference, query = (adata[half].copy() for half in halves)
+    queries = at_each_depth(query, seed)
+    if name in FINE:
+        del queries["shallow"]
+    return Task(name, reference, queries)
+
+
+def at_each_depth(query, seed=1):
     totals, rng, queries = query.X.sum(axis=1).A1, np.random.default_rng(seed), {}
     for depth, (share, most) in DEPTHS.items():
         rates = np.ones(len(totals)) if share == 1 else min(share * np.median(totals), most) / totals
         queries[depth] = ad.AnnData(thinned(query.X, rates, rng), obs=query.obs, var=query.var)
-    if name in FINE:
-        del queries["shallow"]
-    return Task(name, reference, queries)
+    return queries
+
+
+def known_types(folder, first, second):
+    """Train on all of one study, and query the types that it has in another, at each depth."""
+    reference, query = (
+        _class_sizes(read_counts(folder / f"{name}.h5ad", ["lineage", "label"]), 12, np.inf, 1)
+        for name in (first, second)
+    )
+    query = query[query.obs["label"].isin(reference.obs["label"])].copy()
+    return Task(f"{first} > {second}", reference, at_each_depth(query))
 
 
 def print_frame(title, frame: pd.DataFrame):

@@ -135,12 +135,10 @@ def test_a_query_that_fits_badly_as_a_whole_is_told_how():
     sdl.tl.fit(reference, "type", alpha=0.05)
     counts = dense(query.layers["counts"])
     denoised = log_normalised((counts + np.tile(counts.reshape(30, 3, -1).mean(axis=0), (30, 1))) * 0.51 + 0.01)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Most of the query")
-        assert result(with_matrix(query, denoised), reference, "denoised").shape == (90, 3)
-        abundant = np.argsort(-counts.sum(axis=0))[:100]
-        counts[:, abundant] = np.random.default_rng(0).binomial(counts[:, abundant].astype(int), 0.05)
-        assert result(with_matrix(query, log_normalised(counts)), reference, "nuclei").shape == (90, 3)
+    assert result(with_matrix(query, denoised), reference, "denoised").shape == (90, 3)
+    abundant = np.argsort(-counts.sum(axis=0))[:100]
+    counts[:, abundant] = np.random.default_rng(0).binomial(counts[:, abundant].astype(int), 0.05)
+    assert result(with_matrix(query, log_normalised(counts)), reference, "nuclei").shape == (90, 3)
 
 
 # ---- Genes that were not measured

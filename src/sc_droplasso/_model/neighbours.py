@@ -10,6 +10,8 @@ _NEIGHBOURS, _ROUNDS = 15, 3
 # In a small query, a cell has one neighbour for this many cells.
 _CELLS_PER_NEIGHBOUR = 10
 CELLS_FOR_FULL_POOLING = _NEIGHBOURS * _CELLS_PER_NEIGHBOUR
+# A neighbour does not count if it is this many times as far as the first few, so that a small cluster keeps to itself.
+_FAR, _SMALLEST_CLUSTER = 2.0, 4
 # Up to this many cells are all compared. More are first split into parts of at most the second number.
 _ALL_AT_ONCE, _PART = 4000, 1000
 
@@ -21,9 +23,13 @@ def pooled(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         return result
     for cells in _parts(positions, np.arange(len(values)), _ALL_AT_ONCE):
         part, nearest = positions[cells], np.zeros((len(cells), n_neighbours), np.int32)
-        _largest(part @ np.ascontiguousarray(part.T), nearest, np.empty(n_neighbours, np.float32))
+        closeness = np.empty(nearest.shape, np.float32)
+        _largest(part @ np.ascontiguousarray(part.T), nearest, closeness)
+        distance = np.maximum(1 - closeness, 1e-6)
+        near = distance <= _FAR * distance[:, [-min(_SMALLEST_CLUSTER, n_neighbours)]]
+        weight = near / near.sum(axis=1, keepdims=True)
         for _ in range(_ROUNDS):
-            result[cells] = result[cells][nearest].mean(axis=1)
+            result[cells] = np.einsum("in,ink->ik", weight, result[cells][nearest])
     return result
 
 
@@ -40,9 +46,10 @@ def _parts(positions: np.ndarray, cells: np.ndarray, most: int) -> Iterator[np.n
 
 
 @kernel
-def _largest(closeness: np.ndarray, nearest: np.ndarray, best: np.ndarray) -> None:
-    """Find the columns of each row's largest values. `best` is scratch, kept in rising order."""
+def _largest(closeness: np.ndarray, nearest: np.ndarray, largest: np.ndarray) -> None:
+    """Find each row's `largest` values, in rising order, and their columns."""
     for i in range(len(nearest)):
+        best = largest[i]
         best[:] = -np.inf
         for j in range(closeness.shape[1]):
             if closeness[i, j] > best[0]:

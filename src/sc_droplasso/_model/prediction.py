@@ -54,6 +54,7 @@ class Query(NamedTuple):
     predictions: Predictions
     sample: sparse.csr_array  # Converted too
     sample_rows: np.ndarray
+    doubts: list[str]
 
 
 def predict_query(model: Model, source: Source, match: Match, hints: Hints, filtered: np.ndarray) -> Query:
@@ -98,7 +99,13 @@ def predict_query(model: Model, source: Source, match: Match, hints: Hints, filt
     for gap in plan.gaps:
         column = np.where(gap.genes[column], -1, column)
     return Query(
-        converted, reader, column, Predictions.stack(parts), converted.convert(survey.sample), survey.sample_rows
+        converted,
+        reader,
+        column,
+        Predictions.stack(parts),
+        converted.convert(survey.sample),
+        survey.sample_rows,
+        plan.doubts,
     )
 
 

@@ -39,6 +39,7 @@ class Preparation:
     gaps: list[Gap] = field(default_factory=list)  # Empty if all genes were measured in all cells
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # Ways in which it differs as a whole
 
     @property
     def is_plain(self) -> bool:
@@ -177,14 +178,14 @@ def _has_other_totals(plan: Preparation, reference: Background, query: Descripti
 
 
 def _check_resemblance(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> None:
-    """Warn of a query that differs from the reference in a way that no conversion mends."""
+    """Note a query that differs from the reference in a way that no conversion mends."""
     genes = np.flatnonzero(column >= 0)
     if reference.detection is None or len(genes) < FEWEST_GENES_FOR_DEPTH:
         return
     sample = query.linear_sample()[:, column[genes]]
     ours, theirs = reference.detection.overall[genes].mean(), np.median(np.diff(sample.indptr)) / len(genes)
     if theirs > 0.9 and ours < 0.5:
-        plan.warnings.append(
+        plan.doubts.append(
             f"The query's cells show {theirs:.0%} of the genes, the reference's {ours:.0%}. If the values are "
             "denoised, imputed or from bulk samples, labels and confidence are less reliable. Prefer measured counts."
         )
@@ -196,7 +197,7 @@ def _check_resemblance(plan: Preparation, reference: Background, query: Descript
     share = (sample.T @ scale_to(1.0, row_sums(sample)))[common] / sample.shape[0]
     if (ratio := np.median(share / level[common])) < 1 / _DEPLETED and sample.shape[0] >= 20:
         examples = listing(reference.genes[genes[common[share / level[common] <= ratio]]][:3])
-        plan.warnings.append(
+        plan.doubts.append(
             f"Genes that are abundant in every class of the reference, such as {examples}, have only {ratio:.0%} of "
             "their usual share in the query. That is so in nuclei against whole cells, and in values that were "
             "flattened by a second normalisation. Labels are less reliable: try `adapt=True`, or refit with `mask_var` "

@@ -128,7 +128,7 @@ def predict(
         predictions = classified.predictions
         if memory is not None:
             predictions = adaptation.adapt(memory.profiles, classified, model._background.measured)
-    _warn_if_mostly_novel(predictions)
+    _warn_of_poor_fit(predictions, classified.doubts)
     results = annotate(model, predictions, key_added, rules)
     add_evidence(results, model, predictions)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
@@ -170,10 +170,14 @@ def _labelling(
     )
 
 
-def _warn_if_mostly_novel(predictions: Predictions) -> None:
+def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
+    """Give one warning for all the signs that the query is unlike the reference as a whole."""
     novel = predictions.novelty[~predictions.blank] > 1
     if len(novel) >= _FEWEST_FOR_VERDICT and novel.mean() > 0.5:
-        warn(
+        verdict = (
             f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "
             "their labels should not be trusted. Is the model for another tissue?"
         )
+        doubts = [verdict, *doubts]
+    if doubts:
+        warn(" ".join(doubts))
