@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import io
-from support import SHARED, accuracy, needs_shared, round_trip, toy, with_matrix
+from support import SHARED, accuracy, log_normalised, needs_shared, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._cli import reading
@@ -92,18 +92,22 @@ def test_options_reach_the_fit(query):
 
 def test_options_reach_the_prediction(fitted):
     query = toy(240, seed=3, classes=["B", "NK", "T", "new"])
+    counts = query.layers["counts"].toarray()
+    counts[1:40:4] += counts[2:40:4]  # Doublets of NK and T
+    query = with_matrix(query, log_normalised(counts))
     query.var_names = "m" + query.var_names
     query.write_h5ad("query.h5ad")
     Path("map.csv").write_text("".join(f"{name},{name[1:]}\n" for name in query.var_names))
     Path("parents.tsv").write_text("NK\tILC or T\nT\tILC or T\n")
-    flags = "--adapt --reject-novel --min-confidence 0.9 --parents parents.tsv --gene-map map.csv --key-added my"
+    flags = "--adapt --reject-novel --min-confidence 0.99 --parents parents.tsv --gene-map map.csv --key-added my"
     assert run(f"predict query.h5ad --model model.h5 -o labels.csv {flags}") == 0
-    options = {"min_confidence": 0.9, "parents": "parents.tsv", "gene_map": "map.csv", "key_added": "my"}
+    options = {"min_confidence": 0.99, "parents": "parents.tsv", "gene_map": "map.csv", "key_added": "my"}
     wanted = sdl.tl.predict(query, fitted, adapt=True, reject_novel=True, copy=True, **options).obs
     table = pd.read_csv("labels.csv")
     assert table["my_label"].tolist() == wanted["my_label"].tolist()
     np.testing.assert_allclose(table["my_novelty"], wanted["my_novelty"], atol=1e-5)
     assert set(table["my_label"][table["my_novel"]]) == {"Unassigned"}
+    assert "ILC or T" in set(table["my_label"])
 
 
 def test_the_signature_is_written_by_contribution_or_as_gene_sets(fitted):

@@ -42,6 +42,7 @@ def test_the_background_is_what_the_fit_could_choose(adata, direction, signs, op
         theirs = set(SETS[row.gene_set]) & background
         counts = [[len(ours & theirs), len(ours - theirs)], [len(theirs - ours), len(background - ours - theirs)]]
         assert row.pval == pytest.approx(stats.fisher_exact(counts, alternative="greater").pvalue)
+        assert row.fold_enrichment * len(ours) * len(theirs) / len(background) == pytest.approx(len(ours & theirs))
         assert (set(row.genes), row.n_background) == (ours & theirs, len(background))
     for _, rows in table.groupby("group"):
         steps = rows["pval"].to_numpy() * 4 / np.arange(1, 5)

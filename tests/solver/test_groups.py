@@ -6,7 +6,18 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import QUICK, accuracy, coef, dense, enumerated, generic_optimum, small_problem, toy, with_matrix
+from support import (
+    QUICK,
+    accuracy,
+    coef,
+    dense,
+    enumerated,
+    generic_optimum,
+    log_normalised,
+    small_problem,
+    toy,
+    with_matrix,
+)
 
 import sc_droplasso as sdl
 from sc_droplasso import _checks
@@ -113,6 +124,20 @@ def test_a_model_does_not_lean_on_a_group(adata):
         margins.append(np.mean(X[::3] @ coef(adata)["B"].to_numpy()) + model.intercept[0])
     assert margins[1] > margins[0] + 0.5
     assert accuracy(adata, "droplasso_cv_label") == 1
+
+
+def test_the_profiles_do_not_lean_on_a_group_either():
+    def cells(seed, level):
+        adata = toy(300, classes=["high", "low"], fold_change=2, seed=seed)
+        counts = dense(adata.layers["counts"])
+        counts[:, 200:] = np.random.default_rng(seed).poisson(np.resize(level, (300, 1)), (300, 100))
+        return with_matrix(adata, log_normalised(counts))
+
+    reference, depleted, found = cells(0, [16, 5]), cells(1, [3]), []
+    for groups in (None, np.arange(300) >= 200):
+        sdl.tl.fit(reference, "type", dropout_groups=groups, **QUICK)
+        found.append(accuracy(sdl.tl.predict(depleted, reference, copy=True)))
+    assert found[0] < 0.7 < 0.85 < found[1]
 
 
 @pytest.mark.parametrize(

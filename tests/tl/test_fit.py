@@ -139,6 +139,21 @@ def test_the_result_does_not_depend_on_n_jobs(adata):
     assert snapshot(one) == snapshot(three)
 
 
+def test_the_seed_draws_the_folds(adata):
+    first, again, other = (
+        sdl.tl.fit(adata, "dose", rng=rng, copy=True, **QUICK).obs["droplasso_cv_score"] for rng in (1, 1, 2)
+    )
+    assert first.equals(again)
+    assert not np.allclose(first, other, atol=0.01)
+
+
+def test_a_path_runs_from_each_classs_top_to_the_given_share_of_it(adata):
+    sdl.tl.fit(adata, "type", alphas=5, alpha_min_ratio=0.2, cv=2)
+    alphas = adata.uns["droplasso"]["path"]["alphas"]
+    np.testing.assert_allclose(alphas / alphas[:, :1], [np.geomspace(1, 0.2, 5)] * 3)
+    np.testing.assert_allclose(sdl.get.cv_results(adata, per="alpha")["alpha"], alphas.prod(axis=0) ** (1 / 3))
+
+
 def test_stopping_short_warns_and_is_recorded(adata):
     with pytest.warns(ConvergenceWarning):
         sdl.tl.fit(adata, "type", alpha=0.001, alphas=2, solver=sdl.ExactSolver(max_iter=1))

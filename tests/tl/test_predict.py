@@ -145,6 +145,15 @@ def test_min_confidence_and_votes(fitted):
     assert "droplasso_vote" not in query.obs
 
 
+def test_confidence_breaks_a_tied_vote(fitted):
+    pairs = toy(60, seed=2, depth=100)[np.arange(60) % 3 < 2].copy()
+    pairs.obs["pair"] = np.arange(40) // 2
+    obs = sdl.tl.predict(pairs, fitted, vote_by="pair", copy=True).obs
+    surer = obs.loc[obs.groupby("pair")["droplasso_confidence"].idxmax(), "droplasso_label"]
+    assert obs["droplasso_vote"].tolist()[::2] == surer.tolist()
+    assert {"B", "NK"} <= set(surer)
+
+
 def test_predicting_onto_a_reference_keeps_its_fit(fitted):
     wanted = sdl.get.cv_results(fitted)
     sdl.tl.predict(fitted, fitted, min_confidence=1)

@@ -10,6 +10,7 @@ from support import N_MARKERS, QUICK, accuracy, coef, dense, log_normalised, toy
 
 import sc_droplasso as sdl
 from sc_droplasso._model import adaptation
+from sc_droplasso._model.calibration import Calibration
 
 WITH_NEW = ["B", "NK", "T", "new"]
 
@@ -41,6 +42,22 @@ def test_a_query_without_the_signature_is_labelled_from_the_profiles(adata, quer
         found, from_file = annotated(panel, adata), annotated(panel, tmp_path / "model.h5")
     assert accuracy(found) > 0.9
     pd.testing.assert_frame_equal(found.obs, from_file.obs)
+
+
+def test_the_profiles_take_over_as_the_signature_is_lost():
+    calibration = Calibration(np.eye(2), np.zeros(2), profile_weight=3.0, profile_weight_alone=10.0)
+    scores, similarity = np.array([[4.0, 0.0]]), np.array([[0.0, 1.0]])
+    found = [calibration.logits(scores, similarity, kept)[0].tolist() for kept in (1, 0.5, 0)]
+    assert found == [[4, 3], [1, 0.25 * 3 + 0.75 * 10], [0, 10]]
+
+
+def test_adapting_cannot_invent_a_class():
+    rng = np.random.default_rng(0)
+    positions = np.vstack([rng.normal(-1, 0.1, (100, 2)), rng.normal(1, 0.1, (100, 2))])
+    logits = np.tile([0.0, -0.1], (200, 1))  # The second class is nearly as likely for all, and first for none.
+    logits[100:, 1] = -0.001
+    logits[:100, 1] = -9
+    assert not adaptation._fit_mixture(positions, logits, 1.0)(positions, logits).argmax(axis=1).any()
 
 
 def test_classes_that_the_genes_cannot_tell_apart_are_named(fitted, query):
@@ -135,6 +152,22 @@ def test_an_unsure_cell_gets_its_nearest_sure_ancestor(close):
     np.testing.assert_allclose(found.obs["droplasso_confidence"][wanted == "killer"], killer[wanted == "killer"])
     rootless = annotated(query, close, min_confidence=0.8, parents={"NK": "killer", "T": "killer"})
     np.testing.assert_array_equal(rootless.obs["droplasso_label"] == "Unassigned", wanted == "lymphocyte")
+
+
+def test_parents_from_a_spreadsheet(tmp_path):
+    reference, query = toy(classes=["CD4 a", "CD4 b"], fold_change=1.3), toy(60, seed=1, fold_change=1)
+    sdl.tl.fit(reference, "type", alpha=0.05)
+    (tmp_path / "parents.csv").write_text("class;parent\r\nCD4\xa0a;T\r\nCD4  b;T\r\n", encoding="utf-16")
+    assert set(
+        annotated(query, reference, min_confidence=1, parents=tmp_path / "parents.csv").obs["droplasso_label"]
+    ) == {"T"}
+
+
+def test_adapting_keeps_a_small_new_cluster_novel():
+    reference, query = toy(fold_change=20), toy(400, seed=1, classes=WITH_NEW, fold_change=20)
+    sdl.tl.fit(reference, "type", **QUICK)
+    query = annotated(query[(query.obs["type"] != "new") | (np.arange(400) < 24)], reference, adapt=True)
+    np.testing.assert_array_equal(query.obs["droplasso_novel"], query.obs["type"] == "new")
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import sc_droplasso as sdl
 from sc_droplasso._solver import shortlist
 from sc_droplasso._training import fold_fits, trainer
 from sc_droplasso._training.rest_sampling import RestSampling
+from sc_droplasso._training.sample import stratified_part
 from sc_droplasso._training.target import Target
 
 PLAIN = {"depth_correction": False}
@@ -63,6 +64,13 @@ def test_the_sample_of_the_rest_keeps_the_closest_cells_and_stands_for_all():
     assert np.count_nonzero(mass[rest]) == pytest.approx(400, abs=2)
     assert mass.sum() == pytest.approx(5000)
     assert mass[rest] @ np.exp(closeness[0, rest]) == pytest.approx(np.exp(closeness[0, rest]).sum(), rel=0.02)
+
+
+def test_a_subsample_takes_rare_classes_whole_and_stands_for_the_others():
+    codes = np.repeat([0, 1, 2], [1000, 10, 300])
+    rows, mass = stratified_part(Target("binomial", ("a", "b", "c"), codes, np.ones(1310)), 210, 0)
+    assert np.bincount(codes[rows]).tolist() == [100, 10, 100]
+    np.testing.assert_allclose(np.bincount(codes[rows], mass), [1000, 10, 300])
 
 
 @pytest.mark.parametrize("max_cells", [None, 200])

@@ -34,6 +34,8 @@ def test_out_of_fold_scores_are_those_of_a_model_without_the_fold(adata):
         np.testing.assert_allclose(adata.obs["droplasso_cv_score"][held], wanted, atol=2e-3)
     squared = np.mean((adata.obs["droplasso_cv_score"] - y) ** 2)
     assert sdl.get.cv_results(adata, per="alpha")["loss"].item() == pytest.approx(squared)
+    by_donor = ((adata.obs["droplasso_cv_score"] - y) ** 2).groupby(adata.obs["donor"], observed=True).mean()
+    assert sdl.get.cv_results(adata, per="alpha")["loss_se"].item() == pytest.approx(by_donor.sem())
     assert sdl.get.cv_results(adata)["r2"].item() == pytest.approx(1 - squared / y.var())
 
 

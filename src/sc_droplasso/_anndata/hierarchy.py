@@ -35,7 +35,9 @@ class Hierarchy(NamedTuple):
 def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
     """Check the `parents` option."""
     parent: dict[str, str] = {}
-    for child, name in read_pairs(parents, "parents"):
+    spelt = {" ".join(name.split()): name for name in classes}  # A spreadsheet may have changed the spaces.
+    for pair in read_pairs(parents, "parents"):
+        child, name = (each if each in classes else spelt.get(" ".join(each.split()), each) for each in pair)
         if child != name and parent.setdefault(child, name) != name:
             raise ValueError(f"`parents` gives {child!r} two parents, {parent[child]!r} and {name!r}. Keep one.")
     if parent.keys().isdisjoint(classes):

@@ -17,6 +17,7 @@ from sc_droplasso._model.novelty import Strangeness, vagueness
 from sc_droplasso._model.profiles import Profiles, roots
 from sc_droplasso._model.similarity import Similarity, most_telling
 from sc_droplasso._threads import threaded
+from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.target import Target
 
 _N_FACTORS, _CELLS_FOR_FACTORS = 20, 2000
@@ -40,9 +41,10 @@ class Profiler:
     """Learns profiles from parts of one sample."""
 
     def __init__(
-        self, matrix: sparse.csr_array, target: Target, units: Units, usable: np.ndarray, measured: np.ndarray
+        self, matrix: sparse.csr_array, target: Target, units: Units, settings: FitSettings, measured: np.ndarray
     ) -> None:
-        self.target, self.units, self.usable, self.measured = target, units, usable, measured
+        self.target, self.units, self.usable, self.measured = target, units, np.isfinite(settings.penalty), measured
+        self.groups, self.keep_prob = settings.dropout_groups, settings.keep_probs[0]
         self.roots = roots(matrix, units)
 
     def learn(self, counted: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
@@ -62,6 +64,8 @@ class Profiler:
         profiles = Profiles(mean.astype(np.float32), variance, np.empty((0, len(variance))), self.usable[counted])
         factors = _factors(matrix, rows[size[codes[rows]] > 1], scale, codes, profiles)
         _hide_single_cells(profiles.mean, size)
+        if self.groups is not None:
+            factors = np.vstack([factors, _group_factors(profiles, self.groups[counted], self.keep_prob[counted])])
         return profiles._replace(factors=factors.astype(np.float32))
 
     def closeness(self, profiles: Profiles, n_jobs: int) -> np.ndarray:
@@ -124,6 +128,14 @@ def _factors(
     loadings = randomized_svd(residuals, n_factors, n_iter=2, random_state=0, transpose=False)[0].T * weight
     sums = np.array(weighted_column_sums(as_rows(matrix), rows, list(loadings * scale), n_genes))
     return sums - np.array([np.bincount(codes, each, len(size)) for each in loadings]) @ profiles.mean
+
+
+def _group_factors(profiles: Profiles, groups: np.ndarray, keep_prob: np.ndarray) -> np.ndarray:
+    """A group that is dropped as a whole is one more way in which cells of a class differ. Return the strongest."""
+    spread = profiles.mean.mean(axis=0) * np.sqrt((1 - keep_prob) / keep_prob)
+    strength = np.bincount(groups + 1, (spread / profiles.noise(profiles.between)) ** 2)[1:]
+    strongest = np.argsort(-strength, kind="stable")[: min(_N_FACTORS, np.count_nonzero(strength))]
+    return spread * (groups == strongest[:, None])
 
 
 def _hide_single_cells(mean: np.ndarray, size: np.ndarray) -> None:

@@ -115,7 +115,7 @@ def _choose_model(
 
 
 def _profiler(reference: Reference, sample: Sample, settings: FitSettings) -> Profiler:
-    return Profiler(sample.matrix, sample.target, sample.units, np.isfinite(settings.penalty), reference.measured)
+    return Profiler(sample.matrix, sample.target, sample.units, settings, reference.measured)
 
 
 def _cross_validation(choice: Choice, thinning: Thinning | None, calls: np.ndarray) -> CrossValidation | None:
