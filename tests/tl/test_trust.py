@@ -52,12 +52,11 @@ def test_the_profiles_take_over_as_the_signature_is_lost():
 
 
 def test_adapting_cannot_invent_a_class():
-    rng = np.random.default_rng(0)
-    positions = np.vstack([rng.normal(-1, 0.1, (100, 2)), rng.normal(1, 0.1, (100, 2))])
-    logits = np.tile([0.0, -0.1], (200, 1))  # The second class is nearly as likely for all, and first for none.
-    logits[100:, 1] = -0.001
-    logits[:100, 1] = -9
-    assert not adaptation._fit_mixture(positions, logits, 1.0)(positions, logits).argmax(axis=1).any()
+    logits, offsets = np.array([[1.0, 0.0, 0.9]]), np.array([0.0, 0.5, 5.0])
+    for present, label in [([True, True, True], 2), ([True, True, False], 0)]:
+        assert (
+            adaptation._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
+        )
 
 
 def test_classes_that_the_genes_cannot_tell_apart_are_named(fitted, query):

@@ -26,8 +26,9 @@ _RIDGE_PER_CLASS = 0.1
 _BALANCE = 0.5
 # Steps of the layer's optimiser: for the delivered one, and to compare alphas
 _EFFORT, _QUICK_EFFORT = 30, 6
-# The share of the reference's own cells that may be called novel, at any depth
-_FALSE_ALARMS = 0.02
+# The share of cells like the reference's that may be called novel, at any depth, and by how many standard errors the
+# share among the held-out cells stays below it
+_FALSE_ALARMS, _CAUTION = 0.05, 1.3
 _LEAST_SHARPNESS = 0.05
 
 
@@ -143,6 +144,7 @@ def _by_depth(sharpness: Sequence[float] | np.ndarray, held_out: HeldOutProfiles
     medians = np.median(held_out.n_detected, axis=1)
     views = np.append(np.argmin(medians), np.arange(len(medians)))
     depths = np.maximum(np.append(np.quantile(held_out.n_detected[views[0]], 0.05), medians), 1)
-    limit = np.maximum(np.quantile(held_out.strangeness, 1 - _FALSE_ALARMS, axis=1), USUAL_LIMIT)
+    alarms = _FALSE_ALARMS - _CAUTION * np.sqrt(_FALSE_ALARMS * (1 - _FALSE_ALARMS) / held_out.strangeness.shape[1])
+    limit = np.maximum(np.quantile(held_out.strangeness, 1 - max(alarms, 0), axis=1), USUAL_LIMIT)
     depths, first = np.unique(depths, return_index=True)
     return ByDepth(depths, np.asarray(sharpness)[views[first]], limit[views[first]])
