@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import WIDTH, load, store, zeros
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._model.profiles import Profiles
 
@@ -28,14 +27,13 @@ _EXPLAINED = 2.0
 _DEPTHS, _LEVELS = np.geomspace(1e-5, 1e3, 48), np.geomspace(1e-3, 1e3, 120)
 _MOLECULES = np.outer(_DEPTHS, _LEVELS**2)
 _SHOWN, _ROOT = -np.expm1(-_MOLECULES), _MOLECULES / np.sqrt(1 + _MOLECULES)
-# A gene's weights in a class: its profile, its worth as a marker, that of its amount, and 1
-_PROFILE, _MARKER, _AMOUNT, _ONE, _N_WEIGHTS = range(5)
+# A gene's weights in a class: its profile, its worth as a marker, that of its amount, and the root that is explained
+_PROFILE, _MARKER, _AMOUNT, _CEILING, _N_WEIGHTS = range(5)
 
 
 class _Tables(NamedTuple):
-    slot: np.ndarray  # Each column's place in `of_class`. Place 0 is for the columns to ignore, and holds zeros.
-    of_class: np.ndarray  # Classes by genes by weights, padded so that a vector can be read at any gene
-    explained: np.ndarray  # By column; infinite for those to ignore
+    slot: np.ndarray  # Each column's place in `of_class`. Place 0 is for the columns to ignore.
+    of_class: np.ndarray  # Classes by genes by weights
     total: float  # Of the profiles, to which cells are scaled
 
 
@@ -61,24 +59,24 @@ class Strangeness(NamedTuple):
         slot[column[genes]] = np.arange(len(genes)) + 1
         mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes].astype(np.float32)
         of_class, total = (
-            np.zeros((len(mean), 1 + len(genes) + WIDTH // _N_WEIGHTS, _N_WEIGHTS), np.float32),
+            np.zeros((len(mean), 1 + len(genes), _N_WEIGHTS), np.float32),
             mean.sum(axis=0),
         )
-        for profile, out in zip(mean, of_class[:, 1 : 1 + len(genes)], strict=True):
+        for profile, out in zip(mean, of_class[:, 1:], strict=True):
             excess = np.maximum(profile - (total - profile) / (len(mean) - 1), 0)
             specificity = excess / (profile + 1e-9)
             marker = (excess / noise) ** 2 * specificity * specificity * specificity
-            out[:, _PROFILE], out[:, _MARKER], out[:, _ONE] = profile, marker, 1
+            out[:, _PROFILE], out[:, _MARKER] = profile, marker
             out[:, _AMOUNT] = marker / (profile + noise)
-        explained = np.append(np.float32(np.inf), _EXPLAINED * mean.max(axis=0))[slot]
-        tables = _Tables(slot, of_class, explained, float(total.sum(dtype=np.float64)) / len(mean))
+        of_class[:, :, _CEILING] = np.append(np.inf, _EXPLAINED * mean.max(axis=0))
+        tables = _Tables(slot, of_class, float(total.sum(dtype=np.float64)) / len(mean))
         return cls(tables, Expected(*np.stack([_expected(table) for table in of_class], axis=1)))
 
     def measure(self, roots: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
         """Return about 0 for a cell like its class, and more for a stranger."""
         found = np.zeros((len(classes), 4))
         order = np.argsort(classes, kind="stable")  # A class's table then stays in the cache.
-        _sum_rows(as_rows(roots), classes, order, self.tables, np.empty((2, WIDTH), np.float32), found)
+        _sum_rows(as_rows(roots), classes, order, self.tables, np.empty(roots.shape[1], np.float32), found)
         coverage, detection, amount, unexplained = found.T
         expected = np.empty((3, len(classes)))
         for code in np.unique(classes):
@@ -116,28 +114,26 @@ def _expected(table: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sum_rows(
-    rows: Rows, classes: np.ndarray, order: np.ndarray, tables: _Tables, sums: np.ndarray, out: np.ndarray
+    rows: Rows, classes: np.ndarray, order: np.ndarray, tables: _Tables, ceiling: np.ndarray, out: np.ndarray
 ) -> None:
-    """`sums` is scratch. A gene's weights are read as the first lanes of a vector, and the other lanes go unused."""
+    """`ceiling` is scratch, so that the second loop over a cell reads memory in order."""
+    zero = np.float32(0)
     for i in order:
         table, first, last = tables.of_class[classes[i]], rows.start[i], rows.start[i + 1]
-        of_shown = of_roots = zeros(table)
-        squares = unexplained = np.float32(0)
+        coverage = detection = amount = n_shown = total = squares = unexplained = zero
         for entry in range(first, last):
             gene, x = tables.slot[rows.column[entry]], rows.value[entry]
-            if x > 0:
-                weights = load(table, _N_WEIGHTS * gene)
-                of_shown, of_roots = of_shown + weights, of_roots + x * weights
-                squares += table[gene, _ONE] * x * x
-        store(sums, 0, of_shown)
-        store(sums, WIDTH, of_roots)
-        total = sums[1, _ONE]
+            ceiling[entry - first] = table[gene, _CEILING]
+            if x > 0 and gene > 0:
+                coverage, detection = coverage + table[gene, _PROFILE], detection + table[gene, _MARKER]
+                amount, n_shown = amount + x * table[gene, _AMOUNT], n_shown + np.float32(1)
+                total, squares = total + x, squares + x * x
         if not total * tables.total > 0:
             continue
-        usual, scale = total / sums[0, _ONE], np.float32(total / tables.total)
-        for entry in range(first, last):
-            excess = rows.value[entry] - usual - scale * tables.explained[rows.column[entry]]
-            if excess > 0:
-                unexplained += excess * excess
-        out[i, 0], out[i, 1] = sums[0, _PROFILE], sums[0, _MARKER]
-        out[i, 2], out[i, 3] = sums[1, _AMOUNT] / total, unexplained / squares
+        usual, scale = total / n_shown, np.float32(total / tables.total)
+        values = rows.value[first:last]
+        for k in range(len(values)):
+            excess = values[k] - usual - scale * ceiling[k]
+            excess = excess if excess > 0 else zero
+            unexplained += excess * excess
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = coverage, detection, amount / total, unexplained / squares
