@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from support import QUICK, accuracy, coef, dense, toy
 
@@ -91,8 +90,10 @@ def test_the_layer_finds_the_middle_of_a_gradient():
     scores = np.array([-position, np.full(900, -1.0), position])  # The middle class never has the top score.
     layer = fit_layer(scores, Labelled(codes, np.full(900, 1 / 900)), 1.0, 1e-5, 100)
     proba = softmax(layer[:, :-1] @ scores + layer[:, -1:], axis=0).T
-    best = LogisticRegression(C=1e4).fit(position[:, None], codes).predict_proba(position[:, None])
-    assert log_loss(codes, proba) == pytest.approx(log_loss(codes, best), rel=0.03)
+    best = minimize(
+        lambda w: -log_softmax(np.outer(position, w[:3]) + w[3:], axis=1)[range(900), codes].mean(), [0] * 6
+    )
+    assert log_loss(codes, proba) == pytest.approx(best.fun, rel=0.03)
     assert log_loss(codes, proba) < log_loss(codes, softmax(scores.T, axis=1)) / 4
 
 

@@ -49,6 +49,8 @@ def without_own_marker(model: Model) -> list[str]:
         return []
     profiles, genes = model._memory.profiles, model._signature
     mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes]
+    # The floor in that noise would drown a weakly expressed marker. No class's own deviation can exceed this.
+    noise = np.minimum(noise, np.sqrt(len(mean) * profiles.variance[genes] + 1e-12))
     lead = np.where(model.coef.T > 0, (mean - np.sort(mean, axis=0)[-2]) / noise, 0).max(axis=1, initial=0)
     needed = np.minimum(_MARGIN + _CHANCE / np.sqrt(np.maximum(model._provenance.n_cells, 1)), _CLEAR)
     return [model.classes[code] for code in np.flatnonzero(lead < needed)]

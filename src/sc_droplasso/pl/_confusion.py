@@ -25,15 +25,15 @@ def confusion(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """Plot known labels against calls. Numbers count cells, and the colour is their share of the row.
+    """Plot known labels against predicted ones. Numbers count cells, and the colour is their share of the row.
 
     Parameters
     ----------
     adata
         A fitted or an annotated AnnData.
     truth
-        A column of `obs` with known labels, to set against the calls of :func:`~sc_droplasso.tl.predict`.
-        By default the training labels are set against the out-of-fold calls.
+        A column of `obs` with known labels, to set against those of :func:`~sc_droplasso.tl.predict`.
+        By default the training labels are set against the cross-validated ones.
     groups
         The known labels to draw, a row each; by default all.
     key
@@ -71,7 +71,7 @@ def confusion(
     panel.set_yticks(range(len(rows)), rows, fontsize=8, **PLAIN)
     panel.set_xticks(range(len(columns)), columns, fontsize=8, rotation=90, **PLAIN)
     panel.set_ylabel(truth or str(stored_fit(adata, key)["params"]["key"]), **PLAIN)
-    panel.set_xlabel("out-of-fold call" if truth is None else "call")
+    panel.set_xlabel("cross-validated label" if truth is None else "predicted label")
     panel.grid(False)
     for row, column in np.argwhere(counts * with_counts):
         color = "white" if shares[row, column] > 0.55 else "0.1"
