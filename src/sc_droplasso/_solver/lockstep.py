@@ -61,5 +61,5 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
 
 
 def add_answers(first: Answers, second: Answers) -> Answers:
-    """Add the term of two sets of cells."""
+    """Add the data terms of two sets of cells."""
     return {number: DataTerm._make(map(np.add, term, second[number])) for number, term in first.items()}  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ class Ridge(NamedTuple):
         return Point(self.genes, self.strength, 0.0).on(genes).coef
 
     def added_to(self, term: DataTerm, point: Point) -> DataTerm:
-        """Return the term of the data term and the ridge together."""
+        """Return the sum of the data term and the ridge."""
         if not len(self.genes):
             return term
         pull, all_gradient = self.on(point.genes) * point.coef, term.all_gradient

@@ -132,5 +132,8 @@ def class_results(paths: Paths, step: int, final: dict[int, Solution]) -> list[C
             (np.concatenate(coefs), np.concatenate(genes), pointers), (n_steps, problem.design.n_genes)
         )
         fitted = code if code in final else FITTED_OF_TWO
-        results.append(ClassResult(paths.of_class[fitted].alphas, matrix, np.array(intercepts), *final[fitted][1:4]))
+        alphas, solved = paths.of_class[fitted].alphas, final[fitted]
+        results.append(
+            ClassResult(alphas, matrix, np.array(intercepts), solved.violation, solved.converged, solved.n_iter)
+        )
     return results

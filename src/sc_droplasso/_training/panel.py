@@ -39,14 +39,19 @@ class Panels(NamedTuple):
         """Return the order, and the out-of-fold F1 or R2 after each gene."""
         if not self.of_fold or not all(len(order.genes) for order in self.of_fold):
             return PanelResult(self.whole.genes, self.whole.gain, None)
-        (_, classes, truth, mass), scores = self.target, []
-        for size in range(len(self.whole.genes)):
-            found = np.concatenate([order.predictions[min(size, len(order.genes) - 1)] for order in self.of_fold])
-            if self.target.family == "gaussian":
-                scores.append([1 - np.average((found - _standardised(self.target)) ** 2, weights=mass)])
-            else:
+        family, classes, truth, mass = self.target
+        by_size = (
+            np.concatenate([order.predictions[min(size, len(order.genes) - 1)] for order in self.of_fold])
+            for size in range(len(self.whole.genes))
+        )
+        if family == "gaussian":
+            response = _standardised(self.target)
+            scores = [1 - np.average((found - response) ** 2, weights=mass) for found in by_size]
+        else:
+            class_mass, scores = self.target.class_mass(), []
+            for found in by_size:
                 called, right = (np.bincount(found, mass * kind, len(classes)) for kind in (1, found == truth))
-                scores.append(2 * right / (called + self.target.class_mass()))
+                scores.append(2 * right / (called + class_mass))
         return PanelResult(self.whole.genes, self.whole.gain, np.reshape(scores, self.whole.gain.shape))
 
 
