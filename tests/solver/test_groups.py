@@ -23,7 +23,7 @@ import sc_droplasso as sdl
 from sc_droplasso import _checks
 from sc_droplasso._chunks import opening
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._solver import curvature, shortlist
+from sc_droplasso._solver import shortlist
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.design import Design
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
@@ -59,15 +59,23 @@ def test_loss_and_gradient_match_enumeration(seed, family, log_size, by_group):
 
 @pytest.mark.parametrize("family", ESTIMATORS)
 @pytest.mark.parametrize("alpha", [0, 0.02, 0.1])
-@pytest.mark.parametrize("most_gram_genes", [2000, 0])
-def test_the_optimum_is_that_of_the_enumerated_objective(family, alpha, most_gram_genes, monkeypatch):
-    monkeypatch.setattr(curvature, "_MAX_GRAM_GENES", most_gram_genes)
+def test_the_optimum_is_that_of_the_enumerated_objective(family, alpha):
     X, y = problem(family)
     wanted, intercept = generic_optimum(X, y, alpha, 0.5, family=family, groups=GROUPS)
     found = ESTIMATORS[family](alpha, dropout_groups=GROUPS).fit(X, y)
     np.testing.assert_allclose(np.append(found.coef_, found.intercept_), np.append(wanted, intercept), atol=1e-6)
     assert np.abs(ESTIMATORS[family](alpha).fit(X, y).coef_ - wanted).max() > 0.01
     assert found.n_iter_ < 20
+
+
+@pytest.mark.parametrize("n_genes", [30, 300], ids=["Gram matrix", "factors"])
+def test_the_square_loss_is_solved_in_a_few_steps_with_either_form_of_curvature(n_genes):
+    rng, groups = np.random.default_rng(0), np.arange(n_genes) // 5
+    X, y = rng.poisson(2, (60, n_genes)) * 1.0, rng.standard_normal(60)
+    centred, blocks = X - X.mean(axis=0), X.T @ X * (groups[:, None] == groups)  # (1 - p) / p is 1.
+    found = sdl.DropLassoRegressor(0, dropout_groups=groups).fit(X, y)
+    np.testing.assert_allclose(found.coef_, np.linalg.solve(centred.T @ centred + blocks, centred.T @ y), atol=1e-8)
+    assert found.n_iter_ <= 6
 
 
 @pytest.mark.parametrize("family", ESTIMATORS)

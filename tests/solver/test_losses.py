@@ -81,7 +81,7 @@ def test_a_factor_of_phi_may_be_zero():
 @pytest.mark.parametrize("keep_prob", [0.05, 0.3, 0.5, 0.9])
 @pytest.mark.parametrize("accuracy", [1e-4, 1e-5, 1e-9, 1e-12])
 def test_the_series_holds_for_the_largest_terms_that_it_takes(keep_prob, accuracy):
-    term = 0.999 * choose_rule(keep_prob, keep_prob, accuracy).small
+    term = 0.999 * choose_rule(keep_prob, accuracy).small
     for n_genes, intercept in itertools.product([1, 3, 10], [-2.0, -0.3, 0.0, 1.0]):
         problem = np.ones((1, n_genes)), [1], np.full(n_genes, term * keep_prob), intercept, keep_prob
         assert_agree(evaluate(*problem, accuracy=accuracy), enumerated(*problem), 3 * accuracy)

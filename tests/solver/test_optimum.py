@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 from support import SHARED, dense, enumerated, generic_optimum, needs_shared, small_problem, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._solver import curvature, shortlist
+from sc_droplasso._solver import shortlist, tiles
 
 
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
@@ -65,14 +65,27 @@ def test_the_square_loss_is_a_lasso_on_augmented_data(keep_prob):
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.01])
-def test_descent_on_the_sparse_factor_finds_the_same_optimum(alpha, monkeypatch):
+@pytest.mark.parametrize("groups", [None, np.arange(300) // 3], ids=["single", "grouped"])
+def test_tiles_that_are_not_stored_give_the_same_optimum(alpha, groups, monkeypatch):
     adata = toy(90)
-    adata = adata[:, (dense(adata.X) > 0).sum(axis=0) > 40].copy()  # At alpha = 0 a rare gene's weight is unbounded.
-    y = adata.obs["type"] == "B"
-    wanted = sdl.DropLassoClassifier(alpha).fit(adata.X, y).coef_
-    monkeypatch.setattr(curvature, "_FACTOR_VALUES", 0)
-    monkeypatch.setattr(curvature, "_MAX_GRAM_GENES", 5)
-    np.testing.assert_allclose(sdl.DropLassoClassifier(alpha).fit(adata.X, y).coef_, wanted, atol=1e-7)
+    common = (dense(adata.X) > 0).sum(axis=0) > 40  # At alpha = 0 a rare gene's weight is unbounded.
+    X, y = adata.X[:, common], adata.obs["type"] == "B"
+    classifier = sdl.DropLassoClassifier(alpha, dropout_groups=None if groups is None else groups[common])
+    wanted, n_iter = classifier.fit(X, y).coef_, classifier.n_iter_
+    monkeypatch.setattr(tiles, "_ALWAYS_STORED", 0)
+    monkeypatch.setattr(tiles, "_VALUES_PER_ENTRY", 0)
+    np.testing.assert_allclose(classifier.fit(X, y).coef_, wanted, atol=1e-7)
+    assert classifier.n_iter_ <= n_iter + 1
+
+
+def test_a_gene_that_whole_tiles_lack_is_solved_alike_in_sparse_tiles(monkeypatch):
+    monkeypatch.setattr(tiles, "_ALWAYS_STORED", 0)
+    monkeypatch.setattr(tiles, "_VALUES_PER_ENTRY", 0)
+    X, y, _ = small_problem()
+    X[20:, 1], X[:60, 4] = 0, 0
+    wanted, _ = generic_optimum(X, y, 0.002, 0.5)
+    assert wanted[[1, 4]].all()
+    np.testing.assert_allclose(sdl.DropLassoClassifier(0.002).fit(X, y).coef_[0], wanted, atol=1e-6)
 
 
 def test_plain_dropout_uses_every_gene_even_where_a_few_separate_the_classes():

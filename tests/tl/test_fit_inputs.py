@@ -16,7 +16,7 @@ from support import QUICK, accuracy, coef, dense, snapshot, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._anndata import slots
-from sc_droplasso._solver import losses
+from sc_droplasso._solver import newton
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
@@ -247,7 +247,7 @@ def test_too_many_classes_are_refused_at_once():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_jobs):
-    before, threads, calls, evaluate = snapshot(fitted), set(threading.enumerate()), itertools.count(), losses.evaluate
+    before, threads, calls, minimise = snapshot(fitted), set(threading.enumerate()), itertools.count(), newton.minimise
 
     def interrupted(*arguments):
         number = next(calls)
@@ -255,9 +255,9 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         if number > 100:
             time.sleep(0.01)  # The main thread gets its turn, however busy the machine is.
-        return evaluate(*arguments)
+        return minimise(*arguments)
 
-    monkeypatch.setattr(losses, "evaluate", interrupted)
+    monkeypatch.setattr(newton, "minimise", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job may ignore the signal.
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -99,7 +99,7 @@ def droplasso_path(
     with serial_blas():
         top = find_top(cells)
         values = grid.below(top.optimum.alpha)
-        solutions = list(solve_path(cells, top, values, settings))
+        solutions = [step.solution for step in solve_path(cells, top, values, settings)]
     warn_unconverged(solutions)
 
     coefs = np.zeros((design.n_genes, len(values)), order="F")

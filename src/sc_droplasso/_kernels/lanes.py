@@ -2,7 +2,7 @@
 
 An explicit vector type leaves nothing to LLVM's judgement of the quadrature's short, nested loops. LLVM
 maps the type onto whatever registers the processor has. Lanes take `+ - * /` with
-each other and with scalars. The functions here exist in compiled code only.
+each other and with scalars, in the precision of the first lanes. The functions here exist in compiled code only.
 """
 
 import operator
@@ -13,8 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 from numpy.typing import DTypeLike
+
+from sc_droplasso._kernels.jit import inlined
 
 WIDTH = 16
 LINE = 8  # float64 values in a cache line
@@ -45,8 +47,9 @@ def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
 
 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: _LanesType) -> Any:
-    if given == wanted:
-        return value
+    if isinstance(given, _LanesType):
+        convert = builder.fpext if given.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
+        return value if given == wanted else convert(value, context.get_value_type(wanted))
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0))
     return _pick(builder, first, [0] * WIDTH)
@@ -137,16 +140,130 @@ def is_float32(typing: Any, lanes: Any) -> Any:
     return types.boolean(lanes), lambda context, *_: context.get_constant(types.boolean, lanes.dtype == types.float32)
 
 
-@intrinsic
-def nearest_whole(typing: Any, lanes: Any) -> Any:
-    """Round each lane."""
-
+def _in_each_lane(function: str, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(values[0].type, [values[0].type])
-        name = f"llvm.rint.v{WIDTH}f{lanes.dtype.bitwidth}"
+        name = f"llvm.{function}.v{WIDTH}f{lanes.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return lanes(lanes), emit
+
+
+@intrinsic
+def nearest_whole(typing: Any, lanes: Any) -> Any:
+    """Round each lane."""
+    return _in_each_lane("rint", lanes)
+
+
+@intrinsic
+def absolute(typing: Any, lanes: Any) -> Any:
+    """Drop each lane's sign."""
+    return _in_each_lane("fabs", lanes)
+
+
+@intrinsic
+def square_root(typing: Any, lanes: Any) -> Any:
+    """Take each lane's root."""
+    return _in_each_lane("sqrt", lanes)
+
+
+@intrinsic
+def lanes_above(typing: Any, lanes: Any, limit: Any) -> Any:
+    """Return a number with a bit set for each lane that is above the limit."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        above = builder.fcmp_ordered(">", values[0], _broadcast(context, builder, values[1], limit, lanes))
+        return builder.zext(builder.bitcast(above, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(lanes, limit), emit
+
+
+@intrinsic
+def where_above(typing: Any, lanes: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """Return `np.where(lanes > limit, then, otherwise)`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right, *choices = (
+            _broadcast(context, builder, *each, lanes) for each in zip(values, signature.args, strict=True)
+        )
+        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
+
+    return lanes(lanes, limit, then, otherwise), emit
+
+
+def _across_lanes(combine: Callable[..., Any], lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, half = builder.fpext(values[0], ir.VectorType(ir.DoubleType(), WIDTH)), WIDTH // 2
+        while half:
+            vector = combine(
+                builder, _pick(builder, vector, range(half)), _pick(builder, vector, range(half, 2 * half))
+            )
+            half //= 2
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(lanes), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, lanes: Any) -> Any:
+    """Add up the lanes, in float64."""
+    return _across_lanes(_add, lanes)
+
+
+@intrinsic
+def lane_max(typing: Any, lanes: Any) -> Any:
+    """Return the largest lane."""
+    return _across_lanes(_larger, lanes)
+
+
+@intrinsic
+def permuted(typing: Any, lanes: Any, order: Any) -> Any:
+    """Return `lanes[order]`, where `order` is lanes of int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        # LLVM has no portable form of this, and does not find the instruction from the loop below.
+        if lanes.dtype == types.float32 and "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+            kind = ir.FunctionType(result.type, [value.type for value in values])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.permvar.sf.512")
+            return builder.call(function, values)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            picked = builder.extract_element(values[0], builder.extract_element(values[1], lane))
+            result = builder.insert_element(result, picked, lane)
+        return result
+
+    return lanes(lanes, order), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, start: Any) -> Any:
+    """Ask for the cache line of `array.flat[start]`. Any address will do."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, number = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, number(0), number(2), number(1)])  # To read, into the second level, as data
+
+    return types.void(array, types.intp), emit
+
+
+@inlined
+def row_of(array: np.ndarray, row: int) -> Lanes:
+    """Read a row of an array that has `WIDTH` columns."""
+    return load(array, WIDTH * row)
+
+
+@inlined
+def put_row(array: np.ndarray, row: int, lanes: Lanes) -> None:
+    """Write such a row."""
+    store(array, WIDTH * row, lanes)
+
+
+@inlined
+def add_to_row(array: np.ndarray, row: int, lanes: Lanes) -> None:
+    """Add to such a row."""
+    store(array, WIDTH * row, load(array, WIDTH * row) + lanes)
 
 
 @intrinsic
@@ -166,8 +283,9 @@ def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any,
     return types.void(target, types.intp, source, types.intp, types.float64), emit
 
 
+@register_jitable
 def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
-    """Return empty memory that starts on a cache line, so that no load straddles two. Call it from Python."""
+    """Return empty memory that starts on a cache line, so that no load straddles two. Python may call it too."""
     spare = np.empty(size + WIDTH, dtype)
-    start = -spare.ctypes.data % 64 // spare.itemsize
+    start = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
     return spare[start : start + size]

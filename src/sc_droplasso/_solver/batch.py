@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sc_droplasso._kernels.lanes import WIDTH, aligned
+from sc_droplasso._solver.terms import Terms
 
 ORDER = 10  # Of the series for small terms
 NODES = 24  # Taken at a time, which bounds both the scratch memory and the drift of the recurrence
-# A thread keeps its batch between calls, up to this many terms a cell.
+# A thread keeps its batch between calls, up to this many genes.
 _MOST_KEPT = 4096
 _thread = threading.local()
 
@@ -22,16 +23,16 @@ class Rule(NamedTuple):
 
     digits: float  # The error is about exp(-digits).
     small: float  # Terms up to this size go through the series.
-    keep: float  # The small terms' common p
+    keep: float  # The p of those terms. One with another p is never small.
     series: np.ndarray  # c_m, of 1 / (p + (1 - p) exp(-z)) = sum_m c_m z^m
 
 
-def choose_rule(keep: float, highest_keep: float, accuracy: float) -> Rule:
+def choose_rule(keep: float, accuracy: float) -> Rule:
     """Return the rule for this error in each cell, where p is at least `keep`. docs/method.md derives the bounds."""
     digits = math.log(1 / (accuracy * keep))  # Conditioning on d = 1 divides an error by p.
     # The first neglected term of the series is at most 2e-4 a^11 / p, and t a must stay inside its radius, pi.
     small = min((accuracy * keep / 2e-4) ** (1 / (ORDER + 1)), 0.8 * math.pi**2 / digits)
-    return Rule(digits, small if keep == highest_keep else 0.0, keep, _series(keep))
+    return Rule(digits, small, keep, _series(keep))
 
 
 @functools.lru_cache(32)
@@ -43,71 +44,83 @@ def _series(keep: float) -> np.ndarray:
     return np.array(series)
 
 
-class Terms(NamedTuple):
-    """What goes in: the a_j of each cell. Shorter cells are padded with terms of 0."""
+class LargeTerms(NamedTuple):
+    """The terms that the series cannot take. Each cell's are moved up, and the rest of its lane holds terms of 0.
 
-    small: np.ndarray  # a_j where it is small, else 0
-    large: np.ndarray  # The other a_j, moved up
-    large_keep: np.ndarray  # Their p_j
-    large_row: np.ndarray  # Their row in `small`
+    A place is row * WIDTH + lane.
+    """
+
+    marks: np.ndarray  # For each term that is large somewhere: its number, and then a bit for each such lane
+    source: np.ndarray  # For each large value: its place among all terms
+    place: np.ndarray  # And its place here
+    free: np.ndarray  # Per lane: the next place
+    value: np.ndarray  # By place, like the rest
+    keep: np.ndarray
+    slope: np.ndarray  # v_i E[loss' | d = 1]
+    bend: np.ndarray  # E[loss'' | d = 1]
 
 
 class Scratch(NamedTuple):
-    """What lies between."""
+    """What lies between the terms and their expectations."""
 
     log_phi: np.ndarray  # Row m: the small terms' coefficient of (i t)^(m + 1) in log phi
     phi: np.ndarray  # Two rows for each node, real and imaginary: phi times the node's weight
     factors: np.ndarray  # Two rows for each large term and node: its factor of phi
-    derivatives: np.ndarray  # Row m: the integral for the expected m-th derivative of the sigmoid
-    conditional: np.ndarray  # Row m: the coefficient of a_j^m in E[sigmoid(S) | d_j = 1]
-    dropped: np.ndarray  # Two rows for each large term: the integrals of sigmoid and sigmoid' given d_j = 0
-    sums: np.ndarray  # By the row names in quadrature.py
 
 
-class Expectations(NamedTuple):
-    """What comes out. `slope` and `bend` have the rows of `Terms.small`."""
+class Integrals(NamedTuple):
+    """What the quadrature finds. Those of the sigmoid lack 1/2 + SIDE, and all are of the smoothed loss."""
 
-    slope: np.ndarray  # E[sigmoid(S) | d_j = 1] - 1/2 - SIDE
-    bend: np.ndarray  # E[sigmoid'(S) | d_j = 1]
-    cell: np.ndarray  # In float64, by the row names below
+    derivatives: np.ndarray  # Row m: the expected m-th derivative of the sigmoid
+    dropped: np.ndarray  # Two rows for each large term: the expected sigmoid and its derivative, given d = 0
+    cell: np.ndarray  # By the row names below
 
 
-# E S, E softplus(S), E sigmoid(S), E sigmoid'(S); -1/2 or 1/2 where S stays on one side of 0; the smoothing
-MEAN, SOFTPLUS, SIGMOID, BEND, SIDE, SMOOTHING = range(6)
+# E S - b; -1/2 or 1/2 where S stays on one side of 0, else 0; 1 / smoothing; the integral for the loss
+MEAN, SIDE, SHRINK, LOSS = range(4)
 
 
 class Batch(NamedTuple):
-    """Each array has a column per cell."""
+    """Its last three arrays are rows of lanes."""
 
     terms: Terms
+    large: LargeTerms
     scratch: Scratch
-    out: Expectations
+    integrals: Integrals
+    slope: np.ndarray  # Per term: v_i E[loss' | d = 1]
+    bend_ratio: np.ndarray  # Per term: E[loss'' | d = 1] / E loss''
+    sums: np.ndarray  # Per gene: its gradient over the last few tiles.
 
 
-def batch_for(most_terms: int, dtype: np.dtype) -> Batch:
+def batch_for(n_genes: int, longest_row: int, dtype: np.dtype) -> Batch:
     """Return memory that is this thread's until it asks again."""
-    if most_terms > _MOST_KEPT:
-        return _new_batch(most_terms, dtype)
+    if n_genes > _MOST_KEPT:
+        return _new_batch(n_genes, min(n_genes, longest_row), dtype)
     kept = vars(_thread)
-    if dtype.char not in kept or len(kept[dtype.char].terms.small) < most_terms:
-        kept[dtype.char] = _new_batch(2 * most_terms, dtype)
+    if dtype.char not in kept or len(kept[dtype.char].terms.of_gene) < n_genes:
+        kept[dtype.char] = _new_batch(2 * n_genes, 2 * n_genes, dtype)
     return kept[dtype.char]
 
 
-def _new_batch(most_terms: int, dtype: DTypeLike) -> Batch:
-    def rows(count: int, kind: DTypeLike = dtype) -> np.ndarray:
-        return aligned(count * WIDTH, kind).reshape(count, WIDTH)
+def _new_batch(n_genes: int, n_large: int, dtype: DTypeLike) -> Batch:
+    def places(n_rows: int) -> np.ndarray:
+        return aligned(n_rows * WIDTH, dtype)
 
+    def rows(count: int) -> np.ndarray:
+        return places(count).reshape(count, WIDTH)
+
+    def numbers(count: int) -> np.ndarray:
+        return np.empty(count, np.uint32)
+
+    n_terms, n_places = n_genes + 2, WIDTH * n_large
+    by_term = numbers(n_terms), np.empty(n_terms, dtype), np.empty(n_terms)
+    by_place = (places(n_large + 1) for _ in range(4))
     return Batch(
-        Terms(rows(most_terms), rows(most_terms), rows(most_terms), rows(most_terms, np.uint32)),
-        Scratch(
-            log_phi=rows(ORDER + 1),
-            phi=rows(2 * NODES),
-            factors=rows(2 * NODES * most_terms),
-            derivatives=rows(ORDER + 1),
-            conditional=rows(ORDER + 1),
-            dropped=rows(2 * most_terms),
-            sums=rows(6),
-        ),
-        Expectations(rows(most_terms), rows(most_terms), rows(6, np.float64)),
+        Terms(*by_term, of_gene=numbers(n_genes), of_group=numbers(n_terms), merged=rows(n_terms)),
+        LargeTerms(np.empty(n_terms, np.int64), numbers(n_places), numbers(n_places), numbers(WIDTH), *by_place),
+        Scratch(log_phi=rows(ORDER + 1), phi=rows(2 * NODES), factors=rows(2 * NODES * n_large)),
+        Integrals(derivatives=rows(ORDER + 1), dropped=rows(2 * n_large), cell=rows(4)),
+        slope=places(n_terms),
+        bend_ratio=places(n_terms),
+        sums=places(n_genes + 1),
     )

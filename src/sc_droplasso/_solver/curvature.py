@@ -12,186 +12,256 @@ are summed over a weighted sample of the cells.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from sc_droplasso._kernels.jit import allocating_kernel, brief_kernel, inlined, kernel
-from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver.losses import Columns, Derivatives
+from sc_droplasso._kernels.dense import multiply_rows, row_product
+from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._kernels.lanes import (
+    WIDTH,
+    add_to_row,
+    aligned,
+    lane_sum,
+    larger,
+    load,
+    permuted,
+    prefetch,
+    put_row,
+    row_of,
+    square_root,
+    store,
+    where_above,
+    zeros,
+)
+from sc_droplasso._solver.losses import Bends, DataSum
+from sc_droplasso._solver.terms import Terms, list_groups, list_terms, merge, term_of
+from sc_droplasso._solver.tiles import is_stored, open_tile
 
-# Above this many genes the Gram matrix costs more than descent on its sparse factor.
+# Above this many genes the Gram matrix costs more than descent on its factor.
 _MAX_GRAM_GENES = 2000
 _MAX_GRAM_GENES_WITH_DROPOUT, _STRONG_DROPOUT = 200, 0.7
-_SLAB_VALUES, _FACTOR_VALUES = 1_000_000, 3_000_000
 _SAMPLED_CELLS_PER_GENE, _FEWEST_SAMPLED = 6, 200
-# A Gram matrix of this many multiplications per entry takes about as long as one evaluation.
-_FLOPS_PER_ENTRY = 100
+# The size of a factor. More effort lets it grow fourfold, or to this many values for each entry of the tiles.
+_FACTOR_VALUES, _VALUES_PER_ENTRY = 3_000_000, 4
+# So many multiplications of a Gram matrix take as long as half of an evaluation: for a cell, and for each of its genes
+_FLOPS_PER_CELL, _FLOPS_PER_VALUE = 2000, 15
 
-
-class SparseFactor(NamedTuple):
-    """F, before it is centred."""
-
-    by_gene: sparse.csc_array
-    root_weight: np.ndarray  # sqrt(v_i c_i) of its rows
+_LANES = np.arange(float(WIDTH))
 
 
 class Curvature(NamedTuple):
-    """H with the intercept eliminated. It has this diagonal, and the rest is in the cheapest of three forms."""
+    """H with the intercept eliminated. It has this diagonal, and the rest is a Gram matrix or else its factors."""
 
     intercept: float  # sum_i v_i c_i
     centre: np.ndarray  # The mean of z; zero without an intercept
     diagonal: np.ndarray
-    gram: np.ndarray | None = None
-    dense_factor: np.ndarray | None = None  # F^T, where H = F^T F but for its diagonal
-    sparse_factor: SparseFactor | None = None
+    gram: np.ndarray
+    factor: np.ndarray  # Genes by sampled cells: z, centred and weighted
+    group_factor: np.ndarray  # The same for the blocks of the groups. It has no rows if there are none.
+    group: np.ndarray  # Numbered from 1; 0 for a gene on its own
+    squares: np.ndarray  # What the factors put on the diagonal
 
 
-def measure(
-    columns: Columns,
-    weight: np.ndarray,
-    derivatives: Derivatives,
-    shared_noise: sparse.csr_array | None,
-    centred: bool,
-    effort: float,
-    as_gram: bool,
-) -> Curvature:
-    """Return the curvature at the point where `derivatives` were taken; `effort` multiplies the sample."""
-    rows, n_genes, mass = columns.rows, len(columns.keep_prob), weight * derivatives.bend
-    total, z = max(float(mass.sum()), 1e-300), np.empty_like(rows.value)
-    centre, spread, diagonal = _moments(rows, mass, derivatives, columns.keep_prob, centred, z)
-    found = Curvature(total, centre, diagonal)
+class _Sample(NamedTuple):
+    """The cells that stand for all, tile by tile."""
 
-    budget = effort * max(
-        _SAMPLED_CELLS_PER_GENE * n_genes, _FLOPS_PER_ENTRY * len(z) / (n_genes + 30) ** 2, _FEWEST_SAMPLED
+    first: np.ndarray  # Per tile, and one more: the place of its first
+    lane: np.ndarray  # Of each cell
+    root: np.ndarray  # sqrt(v_i c_i / chance), and 0 beyond the last
+
+
+@allocating_kernel
+def measure(data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, effort: float) -> Curvature:
+    """Return the curvature, as factors, at `coef`, the last point evaluated. `effort` multiplies the sample."""
+    n_genes, n_cells, dtype = len(genes), len(data.y), data.tiles.values.dtype
+    mass, total = np.empty(n_cells), 1e-300
+    for i in range(n_cells):
+        mass[i] = data.weight[i] * max(data.last.bends.polynomial[i // WIDTH, i % WIDTH], 0.0)
+        total += mass[i]
+    sample = _Sample(
+        np.zeros(n_cells // WIDTH + 1, np.int64),
+        np.zeros(n_cells + WIDTH, np.int32),
+        np.zeros(n_cells + 2 * WIDTH, dtype),
     )
-    # Dropout's ridge makes descent converge in a few sweeps, which then cost less than the Gram matrix.
-    few_sweeps = columns.keep_range[1] <= _STRONG_DROPOUT and n_genes > _MAX_GRAM_GENES_WITH_DROPOUT
-    if few_sweeps and not as_gram and n_genes * n_genes <= _FACTOR_VALUES:
-        budget = min(budget, effort * _FACTOR_VALUES / n_genes)
-    cells, root = _sample(mass, budget / total if len(mass) > _FEWEST_SAMPLED else 1e300)
-    fits = (len(cells) - 1) * n_genes <= min(effort, 4) * _FACTOR_VALUES and shared_noise is None and not as_gram
-    if fits and (few_sweeps or len(cells) <= n_genes):
-        factor = _centred_factor(rows, z, cells, root, centre)
-        _cap_spread(factor, spread)
-        return found._replace(dense_factor=factor)
-    if n_genes > _MAX_GRAM_GENES:
-        return found._replace(sparse_factor=_sparse_factor(rows._replace(value=z), mass, shared_noise, n_genes))
+    n_sampled = _draw(mass, _sample_size(n_genes, n_cells, data.tiles.most_entries, effort) / total, sample)
 
-    size = max(_SLAB_VALUES // max(n_genes, 1), 1)
-    slab = _centred_factor(rows, z, cells[:size], root[:size], centre)
-    gram = slab @ slab.T
-    for first in range(size, len(cells), size):
-        slab = _centred_factor(rows, z, cells[first : first + size], root[first : first + size], centre)
-        gram += slab @ slab.T
-    _cap_gram(gram, spread)
-    if shared_noise is not None:
-        gram += (shared_noise.T @ shared_noise).toarray()
-    return found._replace(gram=gram)
-
-
-def _sparse_factor(z: Rows, mass: np.ndarray, shared_noise: sparse.csr_array | None, n_genes: int) -> SparseFactor:
-    root = np.sqrt(mass)
-    factor = z._replace(value=z.value * root[z.row_of_entries()]).as_csr(n_genes)
-    if shared_noise is not None:
-        factor, root = sparse.vstack([factor, shared_noise]), np.append(root, np.zeros(shared_noise.shape[0]))
-    return SparseFactor(factor.tocsc(), root)
-
-
-def corrected(sample: Curvature, steps: np.ndarray, changes: np.ndarray, intercept_changes: np.ndarray) -> Curvature:
-    """Make a sample's curvature agree with how the gradient of all cells changed along past steps, by BFGS updates."""
-    if sample.gram is None:
-        return sample
-    gram = sample.gram.astype(np.float64)
-    np.fill_diagonal(gram, sample.diagonal)
-    for step, change in zip(steps, changes - np.outer(intercept_changes, sample.centre), strict=True):
-        expected = gram @ step
-        if change @ step > 0.05 * (expected @ step) > 0:  # Else it is rounding, or the working set has moved on.
-            vectors = np.array([change, expected])
-            gram += (vectors.T / [change @ step, -(expected @ step)]) @ vectors
-    return sample._replace(gram=gram.astype(sample.gram.dtype), diagonal=gram.diagonal().copy())
-
-
-@inlined
-def _bend_ratio(derivatives: Derivatives, entry: int, inverse_bend: float, most: float) -> float:
-    """c_ij / c_i, kept in range where both are no more than rounding."""
-    return min(max(derivatives.entry_bend[entry] * inverse_bend, 0.0), most)
+    # One more place takes the listed genes that are not asked about.
+    place, group, numbers = (
+        np.full(len(coef), n_genes, np.uint32),
+        np.zeros(n_genes, np.uint32),
+        np.zeros(len(coef) + 1, np.uint32),
+    )
+    n_groups = 0
+    for k, j in enumerate(genes):
+        if data.dropout.group[j] and not numbers[data.dropout.group[j]]:
+            n_groups += 1
+            numbers[data.dropout.group[j]] = n_groups
+        place[j], group[k] = k, numbers[data.dropout.group[j]]
+    width = WIDTH * ((n_sampled + 2 * WIDTH - 1) // WIDTH | 1)  # Odd, so that the rows spread over the cache
+    factor = aligned((n_genes + 1) * width, dtype).reshape(n_genes + 1, width)
+    group_factor = np.zeros((n_genes + 1 if n_groups else 0, width), dtype)
+    sums = aligned(3 * (n_genes + 1) * WIDTH, dtype)
+    _add_tiles(data, genes, coef, place, mass, sample, sums, factor, group_factor)
+    vectors = np.zeros((3, n_genes))
+    found = Curvature(
+        total, vectors[0], vectors[1], np.empty((0, 0), dtype), factor[:-1], group_factor[:n_genes], group, vectors[2]
+    )
+    _finish(found, sums, sample.root, n_sampled, data.dropout.keep_prob, genes, centred)
+    return found
 
 
 @allocating_kernel
-def _moments(
-    rows: Rows, mass: np.ndarray, derivatives: Derivatives, keep_prob: np.ndarray, centred: bool, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fill `z`; return each gene's mean of z, its sum of squares around that, and the exact diagonal."""
-    n_genes, total = len(keep_prob), 1e-300
-    sums = np.zeros((n_genes, 3))  # Of z, z^2 and x z, weighted by v_i c_i
-    conditional = len(derivatives.entry_bend) > 0
-    for i in range(len(mass)):
-        weight, total = mass[i], total + mass[i]
-        inverse_bend = 1 / derivatives.bend[i] if weight > 0 else 0.0
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            j, x = rows.column[entry], np.float64(rows.value[entry])
-            value = x * _bend_ratio(derivatives, entry, inverse_bend, 1e3) if conditional else x
-            z[entry] = value
-            sums[j, 0] += weight * value
-            sums[j, 1] += weight * value * value
-            sums[j, 2] += weight * value * x
-    centre, spread, diagonal = np.zeros(n_genes), np.zeros(n_genes), np.zeros(n_genes)
-    for j in range(n_genes):
-        centre[j] = centred * sums[j, 0] / total
-        spread[j] = max(sums[j, 1] - total * centre[j] ** 2, 0.0)
-        # The last term outweighs the rounding of the Gram matrix.
-        noise = max(sums[j, 2] / keep_prob[j] - sums[j, 1], 0.0)
-        diagonal[j] = spread[j] + noise + 4 * np.finfo(z.dtype).eps * sums[j, 1]
-    return centre, spread, diagonal
-
-
-@brief_kernel
-def _sample(mass: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """Draw cells systematically, each with probability min(1, rate * mass); return their root weights too."""
-    cells, root = np.empty(len(mass), np.int64), np.empty(len(mass))
-    drawn, credit = 0, 0.5
-    for i in range(len(mass)):
-        chance = min(1.0, rate * mass[i])
-        credit += chance
-        if credit >= 1:
-            cells[drawn], root[drawn] = i, np.sqrt(mass[i] / chance)
-            drawn, credit = drawn + 1, credit - 1
-    return cells[:drawn], root[:drawn]
-
-
-@allocating_kernel
-def _centred_factor(rows: Rows, z: np.ndarray, cells: np.ndarray, root: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Return root * (z - centre) of some cells, as dense genes by cells."""
-    factor, weight = np.empty((len(centre), len(cells)), z.dtype), root.astype(z.dtype)
-    for j in range(len(centre)):
-        mean = z.dtype.type(centre[j])
-        for k in range(len(cells)):
-            factor[j, k] = -weight[k] * mean
-    for k, i in enumerate(cells):
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            factor[rows.column[entry], k] += weight[k] * z[entry]
-    return factor
+def in_cheapest_form(found: Curvature, keep_prob: float) -> Curvature:
+    """Multiply the factors out if that saves time. With dropout's ridge, descent on them needs only a few sweeps."""
+    n_genes, n_sampled = found.factor.shape
+    most = _MAX_GRAM_GENES_WITH_DROPOUT if keep_prob <= _STRONG_DROPOUT else _MAX_GRAM_GENES
+    if not 0 < n_genes <= min(most, n_sampled):
+        return found
+    gram = np.empty((n_genes, n_genes), found.factor.dtype)
+    multiply_rows(found.factor, gram)
+    add_blocks(gram, found.group_factor, found.group)
+    return Curvature(
+        found.intercept,
+        found.centre,
+        found.diagonal,
+        gram,
+        found.factor,
+        found.group_factor,
+        found.group,
+        found.squares,
+    )
 
 
 @kernel
-def _cap_spread(factor: np.ndarray, spread: np.ndarray) -> None:
-    """Shrink the genes that the sample overstates, so that the exact diagonal leaves H positive definite."""
-    for j in range(len(spread)):
-        sampled = factor.dtype.type(0)
-        for k in range(factor.shape[1]):
-            sampled += factor[j, k] * factor[j, k]
-        if sampled > spread[j]:
-            shrink = factor.dtype.type(np.sqrt(spread[j] / sampled))
-            for k in range(factor.shape[1]):
-                factor[j, k] *= shrink
+def add_blocks(gram: np.ndarray, group_factor: np.ndarray, group: np.ndarray) -> None:
+    """Add what the genes of a group share by being dropped together."""
+    for j in range(len(group_factor)):
+        for k in range(j if group[j] else 0):
+            if group[k] == group[j]:
+                gram[j, k] = gram[k, j] = gram[j, k] + row_product(group_factor, j, group_factor, k)
 
 
-@brief_kernel
-def _cap_gram(gram: np.ndarray, spread: np.ndarray) -> None:
-    """The same for a Gram matrix."""
-    shrink = np.ones(len(spread), gram.dtype)
-    for j in range(len(spread)):
-        if gram[j, j] > spread[j]:
-            shrink[j] = np.sqrt(spread[j] / gram[j, j])
-    for j in range(len(spread)):
-        for k in range(len(spread)):
-            gram[j, k] *= shrink[j] * shrink[k]
+@inlined
+def _sample_size(n_genes: int, n_cells: int, n_entries: int, effort: float) -> float:
+    affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / (n_genes + 30) ** 2
+    wanted = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
+    room = min(effort * _FACTOR_VALUES, max(4 * _FACTOR_VALUES, _VALUES_PER_ENTRY * n_entries)) / max(n_genes, 1)
+    return 1e200 if n_cells <= min(_FEWEST_SAMPLED + WIDTH, room) else min(wanted, room)
+
+
+@inlined
+def _draw(mass: np.ndarray, rate: float, sample: _Sample) -> int:
+    """Draw cells systematically, each with probability min(1, rate * mass)."""
+    drawn, credit = 0, 0.5
+    for i in range(len(mass)):
+        chance = min(1.0, rate * mass[i]) if mass[i] > 0 else 0.0
+        credit += chance
+        if credit >= 1:
+            sample.lane[drawn], sample.root[drawn] = i % WIDTH, np.sqrt(mass[i] / chance)
+            drawn, credit = drawn + 1, credit - 1
+        sample.first[i // WIDTH + 1] = drawn
+    return drawn
+
+
+@inlined
+def _bend_ratios(terms: Terms, n_terms: int, tile: np.ndarray, bends: Bends, number: int, ratio: np.ndarray) -> None:
+    """Fill in c_ij / c_i for each term. The reader keeps it in range, for both may be no more than rounding."""
+    polynomial = bends.polynomial[number]
+    inverse = 1.0 / larger(row_of(polynomial, 0), 1e-30)
+    linear, quadratic = row_of(polynomial, 1) * inverse, row_of(polynomial, 2) * inverse
+    put_row(ratio, 0, 1.0)
+    for term in range(1, n_terms):
+        a = term_of(terms, tile, term)
+        put_row(ratio, term, (quadratic * a + linear) * a + 1.0)
+    for value in range(np.uint64(bends.first_large[number]), np.uint64(bends.first_large[number + 1])):
+        source = bends.source[value]
+        ratio[source] = bends.large[value] / max(polynomial[source % np.uint32(WIDTH)], ratio.dtype.type(1e-30))
+
+
+@kernel
+def _add_tiles(
+    data: DataSum,
+    genes: np.ndarray,
+    coef: np.ndarray,
+    place: np.ndarray,
+    mass: np.ndarray,
+    sample: _Sample,
+    sums: np.ndarray,
+    factor: np.ndarray,
+    group_factor: np.ndarray,
+) -> None:
+    """Sum z, z^2 and x z over all cells, weighted by v_i c_i, and put the sampled cells into the factors."""
+    terms, ratio, width = data.batch.terms, data.batch.bend_ratio, factor.shape[1]
+    (n_shared, _), n_terms, most = list_groups(terms, data.dropout, coef), 0, zeros(sums) + 1 / data.rule.keep
+    for row in range(len(sums) // WIDTH):
+        put_row(sums, row, 0.0)
+    for row in range(0 if is_stored(data.tiles) else factor.size // WIDTH):
+        put_row(factor, row, 0.0)
+    for number in range(len(mass) // WIDTH):
+        tile, shown = open_tile(data.tiles, number, genes)
+        if number == 0 or not is_stored(data.tiles):
+            n_terms = list_terms(terms, data.dropout, coef, n_shared, shown)
+        if n_shared > 1:
+            merge(terms, data.dropout, coef, n_terms, tile, shown)
+        _bend_ratios(terms, n_terms, terms.merged if n_shared > 1 else tile, data.last.bends, number, ratio)
+        weight, first, count = (
+            zeros(sums) + row_of(mass, number),
+            sample.first[number],
+            sample.first[number + 1] - sample.first[number],
+        )
+        # All lanes are written, and those beyond the tile's own sample as 0.
+        lanes, root = (
+            load(sample.lane, first),
+            where_above(zeros(sums) + load(_LANES, 0), count - 0.5, 0.0, load(sample.root, first)),
+        )
+        for j in shown:
+            k, x, kept = np.int64(place[j]), row_of(tile, j), larger(row_of(ratio, terms.of_gene[j]), 0.0)
+            kept = where_above(kept, most, most, kept)
+            prefetch(tile, tile.size + WIDTH * j)
+            z = x * kept
+            add_to_row(sums, 3 * k, weight * z)
+            add_to_row(sums, 3 * k + 1, weight * z * z)
+            add_to_row(sums, 3 * k + 2, weight * z * x)
+            if count:
+                store(factor, k * width + first, permuted(z, lanes) * root)
+                if len(group_factor) and data.dropout.group[j]:
+                    noise = x * square_root(larger(kept * (1 / data.dropout.keep_prob[j] - kept), 0.0))
+                    store(group_factor, k * width + first, permuted(noise, lanes) * root)
+
+
+@kernel
+def _finish(
+    found: Curvature,
+    sums: np.ndarray,
+    root: np.ndarray,
+    n_sampled: int,
+    keep_prob: np.ndarray,
+    genes: np.ndarray,
+    centred: bool,
+) -> None:
+    """Fill in the exact centre and diagonal, and centre the factor."""
+    factor, width = found.factor, found.factor.shape[1]
+    for k, j in enumerate(genes):
+        of_z, of_square = lane_sum(row_of(sums, 3 * k)), lane_sum(row_of(sums, 3 * k + 1))
+        found.centre[k] = centre = centred * of_z / found.intercept
+        spread, noise = (
+            max(of_square - of_z * centre, 0.0),
+            max(lane_sum(row_of(sums, 3 * k + 2)) / keep_prob[j] - of_square, 0.0),
+        )
+        # The last term outweighs the rounding of these sums and of the Gram matrix.
+        found.diagonal[k] = spread + noise + 16 * np.finfo(factor.dtype).eps * of_square
+        for cell in range(n_sampled, width):
+            factor[k, cell] = 0
+        for cell in range(0, n_sampled, WIDTH):
+            store(factor, k * width + cell, load(factor, k * width + cell) - centre * load(root, cell))
+        found.squares[k] = _capped(factor, k, spread)
+        if found.group[k]:
+            found.squares[k] += _capped(found.group_factor, k, noise)
+
+
+@inlined
+def _capped(factor: np.ndarray, row: int, most: float) -> float:
+    """Shrink a gene that the sample overstates, so that the exact diagonal leaves H positive definite."""
+    squares = row_product(factor, row, factor, row)
+    if squares > most:
+        for cell in range(row * factor.shape[1], (row + 1) * factor.shape[1], WIDTH):
+            store(factor, cell, load(factor, cell) * np.sqrt(most / squares))
+    return min(squares, most)

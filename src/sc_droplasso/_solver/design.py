@@ -7,25 +7,23 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows, count_entries, take, weighted_column_sums
-from sc_droplasso._solver.groups import add_conditional
+from sc_droplasso._solver.problem import absent
 
 
 class Residuals(NamedTuple):
     """What the gradient of a gene without a weight is made of."""
 
     slope: np.ndarray  # Per cell: v_i E loss'
-    group_excess: Rows | None = None  # Cells by groups: what that gains, given that the group is kept
+    groups: np.ndarray = np.empty(0, np.int64)  # Those that have a weight
+    excess: np.ndarray = np.empty((0, 0))  # Cells by those: what the slope gains, given that the group is kept
 
-    def spread_over(self, places: np.ndarray, n_cells: int) -> "Residuals":
-        """Return them for more cells, among which these have the sorted `places`, and the others no weight."""
-        slope, excess = np.zeros(n_cells), self.group_excess
-        slope[places] = self.slope
-        if excess is not None:
-            start = excess.start[np.searchsorted(places, np.arange(n_cells + 1))]
-            start.flags.writeable = False
-            excess = excess._replace(start=start)
-        return Residuals(slope, excess)
+    @classmethod
+    def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
+        """Return those of successive cells, for one point."""
+        slopes, groups, excesses = zip(*parts, strict=True)
+        return cls(np.concatenate(slopes), groups[0], np.concatenate(excesses))
 
 
 class Design(NamedTuple):
@@ -34,6 +32,7 @@ class Design(NamedTuple):
     rows: Rows
     scale: np.ndarray
     column_sizes: np.ndarray  # At least each gene's number of entries
+    longest_row: int
     magnitude: float  # About the largest mean of |x| of any gene. It turns errors in cells into errors in gradients.
 
     @property
@@ -45,7 +44,8 @@ class Design(NamedTuple):
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
         """Wrap a matrix from `as_csr`."""
         (n_cells, n_genes), rows = matrix.shape, as_rows(matrix)
-        design = cls(rows, np.ones(n_cells) if scale is None else scale, count_entries(rows, n_genes), 1.0)
+        sizes, longest_row = count_entries(rows, n_genes), int(np.diff(matrix.indptr).max(initial=0))
+        design = cls(rows, np.ones(n_cells) if scale is None else scale, sizes, longest_row, 1.0)
         some = np.arange(0, n_cells, max(1, n_cells // 100))
         sample = design.values(some, np.arange(n_genes), np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
@@ -55,18 +55,26 @@ class Design(NamedTuple):
         """Return a part of the scaled matrix."""
         return take(self.rows, cells, self.scale[cells], genes, self.column_sizes, dtype)
 
-    def part(self, cells: np.ndarray, genes: np.ndarray) -> "Design":
-        """Return the design of these cells and genes alone."""
-        rows = take(self.rows, cells, np.ones(len(cells)), genes, self.column_sizes, self.rows.value.dtype)
-        return Design(rows, self.scale[cells], self.column_sizes[genes], self.magnitude)
-
     def gradients(
         self, cells: np.ndarray, residuals: Sequence[Residuals], groups: np.ndarray | None
     ) -> list[np.ndarray]:
         """Return each problem's gradient wherever w_j = 0. Without groups it is X^T r, for S ignores d_ij."""
         scale = self.scale[cells]
         gradients = weighted_column_sums(self.rows, cells, [each.slope * scale for each in residuals], self.n_genes)
-        for gradient, (_, excess) in zip(gradients, residuals, strict=True):
-            if groups is not None and excess is not None:
-                add_conditional(gradient, self.rows, cells, scale, groups, excess)
+        for gradient, (_, weighted, excess) in zip(gradients, residuals, strict=True):
+            if groups is not None and len(weighted):
+                place = np.where(absent(groups, weighted), -1, weighted.searchsorted(groups))
+                _add_conditional(gradient, self.rows, cells, self.scale, place, excess)
         return gradients
+
+
+@kernel
+def _add_conditional(
+    gradient: np.ndarray, rows: Rows, cells: np.ndarray, scale: np.ndarray, place: np.ndarray, excess: np.ndarray
+) -> None:
+    """Correct X^T r for the genes of groups that have a weight: such a gene is kept only when the others are."""
+    for k, i in enumerate(cells):
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            group = place[rows.column[entry]]
+            if group >= 0:
+                gradient[rows.column[entry]] += scale[i] * rows.value[entry] * excess[k, group]

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.newton import Dialogue, Result
+from sc_droplasso._kernels.lanes import WIDTH
+from sc_droplasso._solver.design import Design, Residuals
+from sc_droplasso._solver.dialogue import Dialogue, Result
+from sc_droplasso._solver.listing import Listing, precision_for
 from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response
 from sc_droplasso._threads import checkpoint, threaded
 
@@ -14,6 +15,8 @@ Requests = dict[int, Request]
 Answers = dict[int, DataTerm]
 
 _TOGETHER = 16
+# The tiles of so many values stay in the cache while the problems take their turns.
+_BLOCK_VALUES = 3_000_000
 
 
 def converse_together(
@@ -43,21 +46,36 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
     The pass is the cost, so the gradients always cover all genes.
     """
     cells, numbers, answers = next(iter(responses.values())).cells, list(requests), {}
-    # Cutting the columns of a few problems at once spares each a pass. Those of many would be most of the matrix.
+    # The tiles of a few problems are cut at once, which spares each a pass. Those of many would be most of the matrix.
     for batch in (numbers[first : first + _TOGETHER] for first in range(0, len(numbers), _TOGETHER)):
-        genes = np.unique(np.concatenate([requests[number].point.genes for number in batch]))
-        narrow, narrow_objective, terms, residuals = design.part(cells, genes), objective.on(genes), [], []
-        for number in batch:
-            checkpoint()
-            point, accuracy, _ = requests[number]
-            problem = Cells(narrow, responses[number]._replace(cells=np.arange(len(cells))), narrow_objective)
-            terms.append(problem.answer(Request(point._replace(genes=genes.searchsorted(point.genes)), accuracy)))
-            residuals.append(problem.last_residuals())
+        terms, residuals = _evaluate(design, objective, [requests[k] for k in batch], [responses[k] for k in batch])
         gradients = design.gradients(cells, residuals, objective.groups)
         for number, term, gradient in zip(batch, terms, gradients, strict=True):
             gradient[requests[number].point.genes] = term.gradient
             answers[number] = term._replace(all_gradient=gradient)
     return answers
+
+
+def _evaluate(
+    design: Design, objective: Objective, requests: list[Request], responses: list[Response]
+) -> tuple[list[DataTerm], list[Residuals]]:
+    cells, genes = responses[0].cells, np.unique(np.concatenate([request.point.genes for request in requests]))
+    dtype, size = (
+        precision_for(min(request.accuracy for request in requests)),
+        max(_BLOCK_VALUES // max(len(genes), 1) // WIDTH, 1) * WIDTH,
+    )
+    terms: list[list[DataTerm]] = [[] for _ in requests]
+    residuals: list[list[Residuals]] = [[] for _ in requests]
+    for first in range(0, max(len(cells), 1), size):
+        checkpoint()
+        block = slice(first, first + size)
+        listing = Listing(design, objective, cells[block], np.arange(len(cells[block])), genes, dtype)
+        for number, ((point, accuracy, _), (_, y, weight)) in enumerate(zip(requests, responses, strict=True)):
+            terms[number].append(listing.evaluate(data := listing.data_sum(y[block], weight[block], accuracy), point))
+            residuals[number].append(listing.residuals(data))
+        del listing, data  # Frees its memory for the next.
+    totals = [DataTerm(*map(sum, zip(*(term[:3] for term in each), strict=True))) for each in terms]
+    return totals, list(map(Residuals.joined, residuals))
 
 
 def add_answers(first: Answers, second: Answers) -> Answers:

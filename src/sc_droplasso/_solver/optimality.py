@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._kernels.jit import brief_kernel, inlined
-from sc_droplasso._solver.problem import FLOAT64_ACCURACY, DataTerm, Objective, Point, absent
+from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._solver.problem import FLOAT64_ACCURACY
 
-_FEWEST_ENTRANTS = 30
+_FEWEST_ENTRANTS, _BISECTIONS = 30, 40
 
 
 class StoppingRule(NamedTuple):
@@ -32,80 +32,127 @@ class StoppingRule(NamedTuple):
     @property
     def accuracy(self) -> float:
         """The error allowed in each cell, so that the quadrature takes a small part of the tolerance."""
-        return min(0.25 * self.tolerance / self.magnitude, 1e-4)
+        return min(0.25 * self.tolerance / max(self.scale, self.magnitude), 1e-4)
+
+    @property
+    def all_at_once(self) -> bool:
+        """Whether all genes enter together, lest the first few separate the classes and leave the rest no pull."""
+        return self.alpha == 0
 
 
-def violation(objective: Objective, stop: StoppingRule, point: Point, term: DataTerm) -> float:
-    """Return the largest violation of optimality over all genes."""
-    assert term.all_gradient is not None
-    outside, _ = find_entrants(objective, stop, point, term.all_gradient)
-    return max(violation_inside(objective, stop, point, term), outside)
+class Penalty(NamedTuple):
+    """What is added to the data term for each listed gene, and the constraints."""
+
+    threshold: np.ndarray  # alpha times the gene's penalty factor
+    ridge: np.ndarray  # See `separation`.
+    positive: bool
+    fit_intercept: bool
+    magnitude: float  # The intercept counts as a gene on this scale, so that the units of X do not matter.
 
 
-def violation_inside(objective: Objective, stop: StoppingRule, point: Point, term: DataTerm) -> float:
-    """Return the same over the working set."""
-    worst = _largest_violation(
-        point.genes, point.coef, term.gradient, objective.penalty, stop.alpha, objective.positive
-    )
-    # The intercept counts as a gene on the scale of the others, so that the units of X do not matter.
-    intercept = abs(term.intercept_gradient) * stop.magnitude
-    return max(worst, intercept) if objective.fit_intercept else worst
+class Position(NamedTuple):
+    """Weights for the listed genes, and the data term there with the ridge."""
 
-
-def find_entrants(
-    objective: Objective, stop: StoppingRule, point: Point, all_gradient: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Return the largest violation outside the working set, and the genes that should enter it."""
-    genes, excess = genes_over(all_gradient, objective.penalty, stop.alpha, objective.positive)
-    outside = absent(genes, point.genes)
-    worst = float(excess[outside].max(initial=0))
-    if worst <= stop.tolerance:
-        return worst, genes[:0]
-    entering = most_promising(genes[outside], excess[outside], len(point.genes), stop.alpha)
-    # Genes of the working set that want to move stay in it, even where they are zero.
-    return worst, np.append(entering, genes[~outside])
-
-
-def most_promising(genes: np.ndarray, excess: np.ndarray, n_working: int, alpha: float) -> np.ndarray:
-    """Return as many of the genes as may enter at once: a working set at most doubles.
-
-    At alpha = 0 all enter. Otherwise the first few could separate the classes, and leave the rest no gradient.
-    """
-    most = max(_FEWEST_ENTRANTS, n_working)
-    return genes if alpha == 0 or len(genes) <= most else genes[np.argpartition(-excess, most)[:most]]
+    coef: np.ndarray
+    intercept: float
+    loss: float
+    gradient: np.ndarray
+    intercept_gradient: float
 
 
 @inlined
-def _pull(gradient: float, positive: bool) -> float:
+def pull(gradient: float, positive: bool) -> float:
     """How strongly the loss draws a zero weight in a direction that is allowed."""
     return -gradient if positive else abs(gradient)
 
 
-@brief_kernel
-def _largest_violation(
-    genes: np.ndarray, coef: np.ndarray, gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
-) -> float:
-    """The distance from 0 to the subdifferential, in the maximum norm."""
-    worst = 0.0
-    for j in range(len(coef)):
-        threshold = alpha * penalty[genes[j]]
-        if coef[j] == 0:
-            worst = max(worst, _pull(gradient[j], positive) - threshold)
+@kernel
+def violation(here: Position, genes: np.ndarray, penalty: Penalty) -> float:
+    """Return the distance from 0 to the subdifferential in the maximum norm, over the intercept and these genes."""
+    worst = abs(here.intercept_gradient) * penalty.magnitude if penalty.fit_intercept else 0.0
+    for j in genes:
+        if here.coef[j] == 0:
+            worst = max(worst, pull(here.gradient[j], penalty.positive) - penalty.threshold[j])
         else:
-            worst = max(worst, abs(gradient[j] + np.copysign(threshold, coef[j])))
+            worst = max(worst, abs(here.gradient[j] + np.copysign(penalty.threshold[j], here.coef[j])))
+    return worst if here.loss < np.inf else np.inf
+
+
+@kernel
+def promised_change(here: Position, coef: np.ndarray, intercept: float, penalty: Penalty) -> float:
+    """Return what a move would do to the objective if the data term were linear."""
+    change = here.intercept_gradient * (intercept - here.intercept)
+    for j in range(len(coef)):
+        change += here.gradient[j] * (coef[j] - here.coef[j]) + penalty.threshold[j] * (
+            abs(coef[j]) - abs(here.coef[j])
+        )
+    return change
+
+
+@kernel
+def is_downhill(here: Position, there: Position, promised: float, accuracy: float) -> bool:
+    """Tell whether a move has kept a tenth of its promise."""
+    shift = there.intercept - here.intercept
+    slope, end_slope = here.intercept_gradient * shift, there.intercept_gradient * shift
+    for j in range(len(here.coef)):
+        slope += here.gradient[j] * (there.coef[j] - here.coef[j])
+        end_slope += there.gradient[j] * (there.coef[j] - here.coef[j])
+    loss_change = there.loss - here.loss
+    # The trapezoid rule on the gradients still resolves a change that is lost in the noise.
+    if abs(loss_change) < 100 * accuracy * max(1.0, here.loss):
+        loss_change = (slope + end_slope) / 2
+    return loss_change - slope + promised <= 0.1 * promised
+
+
+@kernel
+def largest_excess(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool) -> float:
+    """Return the largest violation among genes without a weight."""
+    worst = 0.0
+    for j in range(len(gradient)):
+        excess = pull(gradient[j], positive) - alpha * penalty[j]
+        worst = excess if excess > worst else worst
     return worst
 
 
-@brief_kernel
-def genes_over(
-    gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the genes whose pull exceeds alpha times their penalty, and by how much."""
-    genes, excess = np.empty(len(gradient), np.int64), np.empty(len(gradient))
-    found = 0
-    for j in range(len(gradient)):
-        over = _pull(gradient[j], positive) - alpha * penalty[j]
-        if over > 0:  # False for a gene that is kept out, even at alpha = 0, where `over` is NaN.
-            genes[found], excess[found] = j, over
-            found += 1
-    return genes[:found], excess[:found]
+@allocating_kernel
+def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
+    """Return the genes whose pull exceeds alpha times their penalty: about `most` of the strongest, and their ties."""
+    genes, excess = np.empty(len(gradient) + 1, np.int64), np.empty(len(gradient) + 1)
+    found, low, high = 0, 0.0, 0.0
+    for j in range(len(gradient)):  # No branch: it could not be predicted.
+        genes[found], excess[found] = j, pull(gradient[j], positive) - alpha * penalty[j]
+        found += excess[found] > 0  # False for a gene that is kept out, even at alpha = 0, where the excess is NaN.
+    for k in range(found):
+        high = max(high, excess[k])
+    n_above = found
+    for _ in range(_BISECTIONS):
+        if n_above <= 1.02 * most:
+            break
+        cut, count = (low + high) / 2, 0
+        for k in range(found):
+            count += excess[k] > cut
+        low, high, n_above = (cut, high, count) if count >= most else (low, cut, n_above)
+    kept = 0
+    for k in range(found):
+        genes[kept] = genes[k]
+        kept += excess[k] > low
+    return genes[:kept].copy()
+
+
+@allocating_kernel
+def working_set(
+    coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool, all_at_once: bool
+) -> np.ndarray:
+    """Return the genes that have a weight, and the most promising of those that want one. The set at most doubles."""
+    waiting, n_weights = gradient.copy(), 0
+    for j in range(len(coef)):
+        waiting[j], n_weights = gradient[j] if coef[j] == 0 else 0.0, n_weights + (coef[j] != 0)
+    entrants = genes_over(
+        waiting, threshold, 1.0, positive, len(coef) if all_at_once else max(_FEWEST_ENTRANTS, n_weights)
+    )
+    genes, size, entered = np.empty(n_weights + len(entrants), np.uint32), 0, 0
+    for j in range(len(coef)):
+        enters = entered < len(entrants) and entrants[entered] == j
+        if enters or coef[j] != 0:
+            genes[size], size, entered = j, size + 1, entered + enters
+    return genes

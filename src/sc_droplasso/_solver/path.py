@@ -3,17 +3,17 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import logit
 
+from sc_droplasso._kernels.jit import allocating_kernel
 from sc_droplasso._kernels.lanes import LINE
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.newton import minimise_in_memory
-from sc_droplasso._solver.optimality import StoppingRule, genes_over, most_promising
-from sc_droplasso._solver.problem import Objective, Point, Request, Response, Solution
-from sc_droplasso._solver.shortlist import Attempt, Shortlist, likely_genes
+from sc_droplasso._solver.optimality import StoppingRule, working_set
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Point, Request, Response, Solution
+from sc_droplasso._solver.shortlist import Attempt, Shortlist, likely_genes, solve_everywhere
 
 # A gradient below this is rounding, as that of a constant gene is.
 _NO_SIGNAL = 1e-12
@@ -21,6 +21,17 @@ _NO_SIGNAL = 1e-12
 _SCREEN = 0.97
 # One stage lowers alpha by at most this factor.
 _STAGE_RATIO = 0.28
+# It ends early once this share of the list's other genes has entered.
+_USED_UP = 0.3
+
+
+class _Listed(NamedTuple):
+    """An optimum on the path, over the genes of a shortlist."""
+
+    alpha: float
+    coef: np.ndarray
+    intercept: float
+    gradient: np.ndarray
 
 
 class PathPoint(NamedTuple):
@@ -30,9 +41,19 @@ class PathPoint(NamedTuple):
     point: Point
     gradient: np.ndarray  # Over all genes
 
-    def within(self, genes: np.ndarray) -> "PathPoint":
-        """Return it for a matrix that has only these genes, with a weight for each of them."""
-        return PathPoint(self.alpha, self.point.on(genes)._replace(genes=np.arange(len(genes))), self.gradient[genes])
+    def within(self, genes: np.ndarray) -> _Listed:
+        """Return it for a list of genes."""
+        return _Listed(float(self.alpha), self.point.on(genes).coef, float(self.point.intercept), self.gradient[genes])
+
+
+Known = TypeVar("Known", PathPoint, _Listed)
+
+
+class PathStep(NamedTuple):
+    """A solution, with its gradient over all genes where the solver has it."""
+
+    solution: Solution
+    gradient: np.ndarray | None = None
 
 
 class PathTop(NamedTuple):
@@ -59,7 +80,7 @@ def find_top(cells: Cells) -> PathTop:
     """Return the model at alpha_max."""
     objective, magnitude = cells.objective, cells.design.magnitude
     point = without_genes(objective, cells.response)
-    gradient = cells.answer(Request(point, 1.0, all_genes=True)).all_gradient
+    gradient = cells.answer(Request(point, FLOAT32_ACCURACY, all_genes=True)).all_gradient
     assert gradient is not None
     scale = float(np.abs(gradient[np.isfinite(objective.penalty)]).max(initial=0))
     if scale < _NO_SIGNAL:
@@ -69,14 +90,15 @@ def find_top(cells: Cells) -> PathTop:
     if not penalised.all():
         # An alpha that no penalised gene can reach leaves the unpenalised ones to themselves.
         beyond = 1e6 * scale / objective.penalty[penalised].min(initial=1.0)
-        solution, gradient = minimise_in_memory(cells, StoppingRule(beyond, 1e-5, 200, scale, magnitude), point)
-        point = solution.point
+        stop = StoppingRule(beyond, 1e-5, 200, scale, magnitude)
+        (found,) = solve_everywhere(Shortlist(cells, point.genes), stop, point, [None])
+        point, gradient = found.solution.point, found.gradient
     pull = -gradient if objective.positive else np.abs(gradient)
     alpha_max = float((pull[penalised] / objective.penalty[penalised]).max(initial=0))
     return PathTop(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 
 
-def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[Solution]:
+def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[PathStep]:
     """Yield the solution for each rule, in order of falling alpha.
 
     A few alphas at a time are solved on a shortlist of genes, and then checked against all genes in one pass.
@@ -86,56 +108,57 @@ def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[So
     while stops:
         _, point, gradient = newest = last_two[1]
         size = max(1, sum(stop.alpha >= _STAGE_RATIO * newest.alpha for stop in stops[:LINE]))
-        stage, stops = stops[:size], stops[size:]
-        shortlist = Shortlist(cells, likely_genes(cells.objective, point, gradient, stage[-1].alpha))
-        checked = shortlist.check(_solve_stage(shortlist, last_two, stage))
+        shortlist = Shortlist(cells, likely_genes(cells, point, gradient, stops[size - 1].alpha))
+        checked = shortlist.check(_solve_stage(shortlist, last_two, stops[:size]))
+        stops = stops[len(checked) :]
         while True:
             solved = list(itertools.takewhile(lambda each: each.holds, checked))
             for stop, solution, gradient, _ in solved:
                 last_two = _advance(last_two, PathPoint(stop.alpha, solution.point, gradient))
-                yield solution._replace(likely=likely_genes(cells.objective, solution.point, gradient, stop.alpha))
+                yield PathStep(solution, gradient)
             if not (missed := checked[len(solved) :]):
                 break
-            shortlist = shortlist.extended(missed)
-            checked = shortlist.check(
-                [shortlist.solve(each.stop, shortlist.narrowed(each.solution.point)) for each in missed]
-            )
-        del shortlist  # Frees its memory for the next.
+            shortlist.extend(missed)
+            checked = shortlist.check([shortlist.solve(each.stop, each.solution.point) for each in missed])
+        shortlist.release()
 
 
-def _advance(last_two: tuple[PathPoint, PathPoint], new: PathPoint) -> tuple[PathPoint, PathPoint]:
+def _advance(last_two: tuple[Known, Known], new: Known) -> tuple[Known, Known]:
     return (last_two[1], new) if new.alpha < last_two[1].alpha else last_two
 
 
-def _solve_stage(
-    shortlist: Shortlist, last_two: tuple[PathPoint, PathPoint], stops: list[StoppingRule]
-) -> list[Attempt]:
-    last_two, attempts = (last_two[0].within(shortlist.genes), last_two[1].within(shortlist.genes)), []
-    listed = last_two[1].point.genes
+def _solve_stage(shortlist: Shortlist, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule]) -> list[Attempt]:
+    """Solve for the first rules, until the model has taken up so much of the list that it would soon miss a gene."""
+    genes, objective, attempts = shortlist.genes, shortlist.cells.objective, []
+    last_two, n_before = (known[0].within(genes), known[1].within(genes)), len(known[1].point.genes)
     for stop in stops:
-        attempts.append(found := shortlist.solve(stop, _predict(shortlist.cells.objective, *last_two, stop.alpha)))
-        (genes, weights, intercept), coef = found.solution.point, np.zeros(len(listed))
-        coef[genes] = weights
-        last_two = _advance(last_two, PathPoint(stop.alpha, Point(listed, coef, intercept), found.gradient))
+        places, coef, intercept = _predict(*last_two, stop.alpha, shortlist.penalty, objective.positive)
+        attempts.append(found := shortlist.solve(stop, Point(genes[places], coef, intercept), is_working_set=True))
+        last_two = _advance(last_two, _Listed(stop.alpha, found.coef, found.solution.point.intercept, found.gradient))
+        if (
+            len(found.solution.point.genes) - n_before > _USED_UP * (len(genes) - n_before)
+            and len(genes) < objective.n_allowed
+        ):
+            break
     return attempts
 
 
-def _predict(objective: Objective, older: PathPoint, newer: PathPoint, alpha: float) -> Point:
-    """Continue the path by a straight line, with the genes about to enter in the working set.
-
-    The two points have a weight for every gene.
-    """
-    reach, gradient, working = 0.0, newer.gradient, newer.point.coef != 0
+@allocating_kernel
+def _predict(
+    older: _Listed, newer: _Listed, alpha: float, penalty: np.ndarray, positive: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Continue the path by a straight line. Return the working set, with the genes about to enter, and its weights."""
+    reach = linear_reach = 0.0
     if 0 < alpha < newer.alpha < older.alpha:
         reach = min(math.log(newer.alpha / alpha) / math.log(older.alpha / newer.alpha), 1.5)
         linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
-        gradient = gradient + linear_reach * (gradient - older.gradient)
-    genes, excess = genes_over(gradient, objective.penalty, _SCREEN * alpha, objective.positive)
-    waiting = ~working[genes]
-    working[most_promising(genes[waiting], excess[waiting], int(np.count_nonzero(working)), alpha)] = True
-
-    (genes,) = working.nonzero()
-    now = newer.point.coef[genes]
-    coef = now + reach * (now - older.point.coef[genes])
-    coef[coef * now <= 0] = 0
-    return Point(genes, coef, newer.point.intercept + reach * (newer.point.intercept - older.point.intercept))
+    gradient, threshold = np.empty(len(penalty)), np.empty(len(penalty))
+    for j in range(len(penalty)):
+        gradient[j] = newer.gradient[j] + linear_reach * (newer.gradient[j] - older.gradient[j])
+        threshold[j] = _SCREEN * alpha * penalty[j]
+    genes = working_set(newer.coef, gradient, threshold, positive, alpha == 0)
+    coef = np.empty(len(genes))
+    for k, j in enumerate(genes):
+        ahead = newer.coef[j] + reach * (newer.coef[j] - older.coef[j])
+        coef[k] = ahead if ahead * newer.coef[j] > 0 else 0.0
+    return genes, coef, newer.intercept + reach * (newer.intercept - older.intercept)

@@ -1,6 +1,6 @@
 """What is minimised, and what the solver and the providers of data say to each other."""
 
-import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -24,10 +24,15 @@ class Objective:
     positive: bool = False
     groups: np.ndarray | None = None  # Per gene: those with one number are dropped together, and -1 on its own.
 
-    def on(self, genes: np.ndarray) -> "Objective":
-        """Return the objective of a matrix that has only these genes."""
-        groups = None if self.groups is None else self.groups[genes]
-        return dataclasses.replace(self, keep_prob=self.keep_prob[genes], penalty=self.penalty[genes], groups=groups)
+    @functools.cached_property
+    def unpenalised(self) -> np.ndarray:
+        """The genes that are forced in."""
+        return np.flatnonzero(self.penalty == 0)
+
+    @functools.cached_property
+    def n_allowed(self) -> int:
+        """The number of genes that are not kept out."""
+        return int(np.count_nonzero(np.isfinite(self.penalty)))
 
 
 class Response(NamedTuple):
@@ -86,4 +91,3 @@ class Solution(NamedTuple):
     violation: float  # The largest violation of optimality over all genes, relative to alpha
     converged: bool
     n_iter: int
-    likely: np.ndarray = np.empty(0, np.int64)  # On a path, the genes that are in the model or near to entering it

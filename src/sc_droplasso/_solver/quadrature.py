@@ -13,224 +13,245 @@ ones enter log phi through the sums of their powers. docs/method.md derives all 
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sc_droplasso._kernels.elementary import cis_minus_one, decay, times
 from sc_droplasso._kernels.jit import inlined
-from sc_droplasso._kernels.lanes import WIDTH, Lanes, larger, load, store, zeros
-from sc_droplasso._solver.batch import (
-    BEND,
-    MEAN,
-    NODES,
-    ORDER,
-    SIDE,
-    SIGMOID,
-    SMOOTHING,
-    SOFTPLUS,
-    Batch,
-    Expectations,
-    Rule,
-    Scratch,
-    Terms,
+from sc_droplasso._kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    add_to_row,
+    lane_max,
+    lane_sum,
+    lanes_above,
+    larger,
+    prefetch,
+    put_row,
+    row_of,
+    square_root,
+    where_above,
+    zeros,
 )
+from sc_droplasso._solver.batch import LOSS, MEAN, NODES, ORDER, SHRINK, SIDE, Integrals, LargeTerms, Rule, Scratch
+from sc_droplasso._solver.terms import Terms, term_of
 
 # Beyond this range of scores the loss is smoothed at a scale of range / _MAX_PERIOD, so that time is bounded.
 _MAX_PERIOD = 50_000.0
 # Added to each factor's imaginary part, so that no factor is exactly zero and each can be divided out again.
 _NUDGE = 1e-18
-# The rows of `sums`: E S - b, the sum of a_j^2, the most that S can stray from its mean; 1 / smoothing, whether the
-# cell needs the quadrature at all; and the integral for the loss
-_MEAN, _SQUARES, _SPREAD, _SHRINK, _LIVE, _LOSS = range(6)
+
+# E S - b, the sum of a^2 over the random terms, and the most that S can stray from its mean
+_Range = tuple[Lanes, Lanes, Lanes]
 
 
 @inlined
-def _row(array: np.ndarray, row: int) -> Lanes:
-    return load(array, WIDTH * row)
-
-
-@inlined
-def _put(array: np.ndarray, row: int, lanes: Lanes) -> None:
-    store(array, WIDTH * row, lanes)
-
-
-@inlined
-def _sum_terms(terms: Terms, scratch: Scratch, n_rows: int, n_large: int, rule: Rule) -> None:
-    """Fill `log_phi`, and the rows of `sums` that tell the range of S."""
-    spread = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = zeros(scratch.sums)  # Named, to stay in registers
-    for row in range(n_rows):
-        a = _row(terms.small, row)
+def _sum_small(
+    terms: Terms, n_terms: int, tile: np.ndarray, rule: Rule, log_phi: np.ndarray, marks: np.ndarray
+) -> tuple[_Range, int]:
+    """Fill `log_phi` from the small terms, and mark the others. Return the former's range, and the number of marks."""
+    spread = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = zeros(tile)  # Named, to stay in registers
+    keep, small, n_marks = rule.keep, tile.dtype.type(rule.small), np.uint64(0)
+    for term in range(1, n_terms):
+        prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])  # For the next tile, while there is work to do
+        a, limit = term_of(terms, tile, term), small if terms.keep[np.uint64(term)] == keep else tile.dtype.type(0)
+        large = lanes_above(absolute(a), limit)
+        marks[n_marks] = term << WIDTH | large
+        n_marks += np.uint64(large != 0)
+        a = where_above(absolute(a), limit, 0.0, a)
         a2 = a * a
         a3, a4 = a2 * a, a2 * a2
         a7 = a3 * a4
-        spread, s1, s2, s3, s4 = spread + larger(a, 0.0 - a), s1 + a, s2 + a2, s3 + a3, s4 + a4
+        spread, s1, s2, s3, s4 = spread + absolute(a), s1 + a, s2 + a2, s3 + a3, s4 + a4
         s5, s6, s7, s8 = s5 + a4 * a, s6 + a3 * a3, s7 + a7, s8 + a4 * a4
         s9, s10, s11 = s9 + a7 * a2, s10 + a7 * a3, s11 + a7 * a4
     powers = (s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)
-    keep = rule.keep
     for m in range(ORDER + 1):  # log(1 - p + p exp(z)) = sum_m k_m z^m, with k_m = p c_(m-1) / m
-        _put(scratch.log_phi, m, powers[m] * (keep * rule.series[m] / (m + 1)))
-
-    mean, squares, spread = keep * s1, s2, max(keep, 1 - keep) * spread
-    for row in range(n_large):
-        a, p = _row(terms.large, row), _row(terms.large_keep, row)
-        random = larger(a, 0.0 - a) * ((1.0 - p) / (1.0 - p + 1e-30))  # 0 for a term that is never dropped
-        mean, squares, spread = mean + p * a, squares + random * random, spread + larger(p, 1.0 - p) * random
-    _put(scratch.sums, _MEAN, mean)
-    _put(scratch.sums, _SQUARES, squares)
-    _put(scratch.sums, _SPREAD, spread)
+        put_row(log_phi, m, powers[m] * (keep * rule.series[m] * (1 / (m + 1))))
+    return (keep * s1, s2, max(keep, 1 - keep) * spread), np.int64(n_marks)
 
 
 @inlined
-def _choose_period(scratch: Scratch, out: Expectations, intercept: float, digits: float) -> float:
-    """Return 2 pi / step for the batch, and note the cells that need no quadrature or need smoothing."""
-    period = 0.0
+def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: int) -> tuple[int, int]:
+    """Move the marked values up. Return the number of rows that they fill, and their own."""
+    for row in range(min(n_marks, len(large.value) // WIDTH)):
+        put_row(large.value, row, 0.0)
+        put_row(large.keep, row, 1.0)
     for lane in range(WIDTH):
-        mean, proxy = intercept + scratch.sums[_MEAN, lane], scratch.sums[_SQUARES, lane] / 4  # Hoeffding, for every p
-        tail = proxy / 2 + digits if proxy <= 2 * digits else math.sqrt(2 * proxy * digits)
-        reach = min(tail, scratch.sums[_SPREAD, lane] + digits)
-        if not abs(mean) + reach < math.inf:
-            return math.inf
-        one_sided, smoothing = abs(mean) >= reach, max(1.0, (abs(mean) + reach) / _MAX_PERIOD)
-        out.cell[MEAN, lane], out.cell[SMOOTHING, lane] = mean, smoothing
-        out.cell[SIDE, lane] = math.copysign(0.5, mean) if one_sided else 0.0
-        scratch.sums[_SHRINK, lane], scratch.sums[_LIVE, lane] = 1 / smoothing, not one_sided
-        period = max(period, 0.0 if one_sided else min(abs(mean) + reach, _MAX_PERIOD + digits))
-    return period
+        large.free[lane] = lane
+    n_values = last = np.uint64(0)
+    for mark in large.marks[:n_marks]:
+        term, lanes = np.uint64(mark >> WIDTH), mark & (1 << WIDTH) - 1
+        values, factor, keep = tile[terms.row[term]], terms.factor[term], terms.keep[term]
+        while lanes:
+            lane = np.uint64(trailing_zeros(lanes))
+            place = large.free[lane]
+            large.value[place], large.keep[place] = factor * values[lane], keep
+            large.source[n_values], large.place[n_values] = term * np.uint64(WIDTH) + lane, place
+            large.free[lane], n_values, lanes = place + WIDTH, n_values + np.uint64(1), lanes & lanes - 1
+    for place in large.free:
+        last = max(last, np.uint64(place))
+    return np.int64(last) // WIDTH, np.int64(n_values)
 
 
 @inlined
-def _small_phi(scratch: Scratch, intercept: float, t: float) -> tuple[Lanes, Lanes]:
-    """Return exp(i t b + sum_m k_m (i t)^m sum_j a_j^m), over the small terms."""
-    time = t * _row(scratch.sums, _SHRINK)
-    minus_square = 0.0 - time * time
-    even = odd = zeros(scratch.sums)
-    for m in range(ORDER, -1, -2):
-        odd = odd * minus_square + _row(scratch.log_phi, m)
-        if m > 0:
-            even = (even + _row(scratch.log_phi, m - 1)) * minus_square
-    size = decay(even) * _row(scratch.sums, _LIVE)
-    real, imag = cis_minus_one((odd + intercept) * time * (0.5 / math.pi))
-    return size * real + size, size * imag
-
-
-@inlined
-def _multiply_large(terms: Terms, scratch: Scratch, n_large: int, period: float, first: int, n_nodes: int) -> None:
-    """Multiply `phi` by each large term's factor, and keep the factors."""
+def _widened(of_small: _Range, large: LargeTerms, n_large: int) -> _Range:
+    mean, squares, spread = of_small
     for row in range(n_large):
-        turns, p = _row(terms.large, row) * _row(scratch.sums, _SHRINK) * (1 / period), _row(terms.large_keep, row)
+        a, p = row_of(large.value, row), row_of(large.keep, row)
+        random = where_above(1.0 - p, 0.0, absolute(a), 0.0)
+        mean, squares, spread = mean + p * a, squares + random * random, spread + larger(p, 1.0 - p) * random
+    return mean, squares, spread
+
+
+@inlined
+def _choose_period(of_terms: _Range, intercept: float, digits: float, cell: np.ndarray) -> float:
+    """Return 2 pi / step for the batch, and note the cells that need no quadrature or need smoothing."""
+    mean, squares, spread = of_terms
+    proxy, distance = squares * 0.25, absolute(mean + intercept)  # Hoeffding, for every p
+    tail = where_above(proxy, 2 * digits, square_root(proxy * (2 * digits)), proxy * 0.5 + digits)
+    reach = where_above(tail, spread + digits, spread + digits, tail)
+    extent = distance + reach
+    put_row(cell, MEAN, mean)
+    put_row(cell, SIDE, where_above(reach, distance, 0.0, where_above(mean + intercept, 0.0, 0.5, -0.5)))
+    put_row(cell, SHRINK, where_above(extent, _MAX_PERIOD, _MAX_PERIOD / extent, 1.0))
+    if not lane_sum(extent) < math.inf:
+        return math.inf
+    return min(lane_max(where_above(reach, distance, extent, 0.0)), _MAX_PERIOD + digits)
+
+
+@inlined
+def _small_phi(scratch: Scratch, cell: np.ndarray, intercept: float, t: float) -> tuple[Lanes, Lanes]:
+    """Return the modulus of exp(i t b + sum_m k_m (i t)^m sum a^m), over the small terms, and its angle in turns."""
+    time = t * row_of(cell, SHRINK)
+    minus_square = 0.0 - time * time
+    even = odd = zeros(cell)
+    for m in range(ORDER, -1, -2):
+        odd = odd * minus_square + row_of(scratch.log_phi, m)
+        if m > 0:
+            even = (even + row_of(scratch.log_phi, m - 1)) * minus_square
+    return where_above(absolute(row_of(cell, SIDE)), 0.0, 0.0, decay(even)), (odd + intercept) * time * (0.5 / math.pi)
+
+
+@inlined
+def _start_phi(scratch: Scratch, cell: np.ndarray, intercept: float, step: float, first: int, n_nodes: int) -> None:
+    """Fill `phi` from the small terms, with each node's weight, step / sinh(pi t)."""
+    fall, ratio = math.exp(-math.pi * step * (first + 0.5)), math.exp(-math.pi * step)
+    for node in range(n_nodes):
+        size, turns = _small_phi(scratch, cell, intercept, step * (first + node + 0.5))
+        put_row(scratch.phi, 2 * node, size * (2 * step * fall / (1 - fall * fall)))
+        put_row(scratch.phi, 2 * node + 1, turns)
+        fall *= ratio
+    for node in range(n_nodes):  # Two short loops overlap their nodes better than one long one.
+        size, (real, imag) = row_of(scratch.phi, 2 * node), cis_minus_one(row_of(scratch.phi, 2 * node + 1))
+        put_row(scratch.phi, 2 * node, size * real + size)
+        put_row(scratch.phi, 2 * node + 1, size * imag)
+
+
+@inlined
+def _last_time(log_phi: np.ndarray, cell: np.ndarray, rule: Rule) -> float:
+    """Return the t at which |phi| exp(-pi t) has fallen to the error allowed.
+
+    A small term's factor is at most exp(-2 p (1 - p) sin(t a / 2)^2), and t a stays below 0.8 pi.
+    """
+    shrink = row_of(cell, SHRINK)
+    half_variance = -lane_max(
+        where_above(absolute(row_of(cell, SIDE)), 0.0, -1e30, (0.0 - row_of(log_phi, 1)) * shrink * shrink)
+    )
+    angle = rule.small * rule.digits / (2 * math.pi)
+    rate = half_variance * (1 - angle * angle / 6) ** 2
+    return 2 * rule.digits / (math.pi + math.sqrt(math.pi**2 + 4 * rate * rule.digits))
+
+
+@inlined
+def _multiply_large(
+    large: LargeTerms, n_large: int, scratch: Scratch, per_node: Lanes, first: int, n_nodes: int
+) -> None:
+    """Multiply `phi` by each large term's factor, and keep the factors. A term of 1 turns by `per_node`."""
+    for row in range(n_large):
+        turns, p = row_of(large.value, row) * per_node, row_of(large.keep, row)
         real, imag = cis_minus_one(turns * (first + 0.5))
         step_real, step_imag = times(real, imag, real + 2.0, imag) if first == 0 else cis_minus_one(turns)
         # The factor is 1 + z with z = p (exp(i t a) - 1). One node on, z becomes z + (p + z) step.
         real, imag, push_real, push_imag = p * real, p * imag, p * step_real, p * step_imag
         for node in range(n_nodes):
             factor_real, factor_imag = real + 1.0, imag + _NUDGE
-            _put(scratch.factors, 2 * (row * n_nodes + node), factor_real)
-            _put(scratch.factors, 2 * (row * n_nodes + node) + 1, factor_imag)
-            product = times(_row(scratch.phi, 2 * node), _row(scratch.phi, 2 * node + 1), factor_real, factor_imag)
-            _put(scratch.phi, 2 * node, product[0])
-            _put(scratch.phi, 2 * node + 1, product[1])
-            turned = times(real, imag, step_real, step_imag)
-            real, imag = (real + push_real) + turned[0], (imag + push_imag) + turned[1]
-
-
-@inlined
-def _add_nodes(scratch: Scratch, step: float, first: int, n_nodes: int) -> None:
-    """Add to the integrals. The m-th derivative of the sigmoid has Im (i t)^m phi in place of Im phi."""
-    for node in range(n_nodes):
-        t = step * (first + node + 0.5)
-        real, imag = _row(scratch.phi, 2 * node), _row(scratch.phi, 2 * node + 1)
-        _put(scratch.sums, _LOSS, _row(scratch.sums, _LOSS) + real * (1 / t))
-        power = zeros(scratch.sums) + 1.0
-        for m in range(ORDER + 1):
-            _put(scratch.derivatives, m, _row(scratch.derivatives, m) + power * (real if m % 2 else imag))
-            power = power * (-t if m % 2 else t)
-
-
-@inlined
-def _add_dropped(scratch: Scratch, n_large: int, step: float, first: int, n_nodes: int) -> None:
-    """Add to each large term's integrals given d_j = 0, for which phi loses its factor j."""
-    for row in range(n_large):
-        slope, bend = _row(scratch.dropped, 2 * row), _row(scratch.dropped, 2 * row + 1)
-        t = zeros(scratch.sums) + step * (first + 0.5)
-        for node in range(n_nodes):
+            put_row(scratch.factors, 2 * (row * n_nodes + node), factor_real)
+            put_row(scratch.factors, 2 * (row * n_nodes + node) + 1, factor_imag)
+            product = times(row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1), factor_real, factor_imag)
+            put_row(scratch.phi, 2 * node, product[0])
+            put_row(scratch.phi, 2 * node + 1, product[1])
             real, imag = (
-                _row(scratch.factors, 2 * (row * n_nodes + node)),
-                _row(scratch.factors, 2 * (row * n_nodes + node) + 1),
+                (real - imag * step_imag) + (push_real + real * step_real),
+                (imag + imag * step_real) + (push_imag + real * step_imag),
             )
-            phi_real, phi_imag = _row(scratch.phi, 2 * node), _row(scratch.phi, 2 * node + 1)
+
+
+@inlined
+def _add_nodes(phi: np.ndarray, out: Integrals, step: float, first: int, n_nodes: int) -> None:
+    """Add to the integrals. The m-th derivative of the sigmoid has Im (i t)^m phi in place of Im phi."""
+    loss = d0 = d1 = d2 = d3 = d4 = d5 = d6 = d7 = d8 = d9 = d10 = zeros(phi)
+    for node in range(n_nodes):
+        t = zeros(phi) + step * (first + node + 0.5)
+        real, imag = row_of(phi, 2 * node), row_of(phi, 2 * node + 1)
+        t2 = t * t
+        loss, real, t4 = loss + real / t, real * t, t2 * t2
+        t6, t8 = t4 * t2, t4 * t4
+        d0, d2, d4, d6, d8 = d0 + imag, d2 - imag * t2, d4 + imag * t4, d6 - imag * t6, d8 + imag * t8
+        d1, d3, d5, d7, d9 = d1 + real, d3 - real * t2, d5 + real * t4, d7 - real * t6, d9 + real * t8
+        d10 = d10 - imag * t8 * t2
+    add_to_row(out.cell, LOSS, loss)
+    sums = (d0, d1, d2, d3, d4, d5, d6, d7, d8, d9, d10)
+    for m in range(ORDER + 1):
+        add_to_row(out.derivatives, m, sums[m])
+
+
+@inlined
+def _add_dropped(scratch: Scratch, dropped: np.ndarray, n_large: int, step: float, first: int, n_nodes: int) -> None:
+    """Add to each large term's integrals given d = 0, for which phi loses that term's factor."""
+    for row in range(n_large):
+        slope, bend = row_of(dropped, 2 * row), row_of(dropped, 2 * row + 1)
+        t = zeros(dropped) + step * (first + 0.5)
+        for node in range(n_nodes):
+            place = 2 * (row * n_nodes + node)
+            real, imag = row_of(scratch.factors, place), row_of(scratch.factors, place + 1)
+            phi_real, phi_imag = row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1)
             inverse = 1.0 / (real * real + imag * imag)
             slope = slope + inverse * (phi_imag * real - phi_real * imag)
             bend, t = bend + inverse * t * (phi_real * real + phi_imag * imag), t + step
-        _put(scratch.dropped, 2 * row, slope)
-        _put(scratch.dropped, 2 * row + 1, bend)
+        put_row(dropped, 2 * row, slope)
+        put_row(dropped, 2 * row + 1, bend)
 
 
 @inlined
-def _condition_small(terms: Terms, scratch: Scratch, out: Expectations, n_rows: int, rule: Rule) -> None:
-    """E[f(S) | d_j = 1] = sum_m c_m a_j^m E f^(m)(S). The curvature can do with three terms of that."""
-    shrink, derivatives = _row(scratch.sums, _SHRINK), scratch.derivatives
-    bend = (_row(derivatives, 1), rule.series[1] * _row(derivatives, 2), rule.series[2] * _row(derivatives, 3))
+def integrate(
+    terms: Terms,
+    n_terms: int,
+    tile: np.ndarray,
+    intercept: float,
+    rule: Rule,
+    large: LargeTerms,
+    scratch: Scratch,
+    out: Integrals,
+) -> tuple[float, int, int]:
+    """Fill `out` and `large`. Return the period, infinite if a score is, and the large rows and values."""
+    of_small, n_marks = _sum_small(terms, n_terms, tile, rule, scratch.log_phi, large.marks)
+    n_large, n_values = _collect_large(terms, tile, large, n_marks)
+    period = _choose_period(_widened(of_small, large, n_large), intercept, rule.digits, out.cell)
     for m in range(ORDER + 1):
-        _put(scratch.conditional, m, rule.series[m] * _row(derivatives, m))
-    for row in range(n_rows):
-        a, slope = _row(terms.small, row) * shrink, _row(scratch.conditional, ORDER)
-        for m in range(ORDER - 1, -1, -1):
-            slope = slope * a + _row(scratch.conditional, m)
-        _put(out.slope, row, slope)
-        _put(out.bend, row, ((bend[2] * a + bend[1]) * a + bend[0]) * shrink)
-
-
-@inlined
-def _finish_cells(scratch: Scratch, out: Expectations, period: float) -> None:
-    for lane in range(WIDTH):
-        mean, side, smoothing = out.cell[MEAN, lane], out.cell[SIDE, lane], out.cell[SMOOTHING, lane]
-        # Over all nodes, the rule sums 1 / (t sinh(pi t)) to period / 4 - log 2.
-        excess = side * mean if side else smoothing * (period / 4 - scratch.sums[_LOSS, lane])
-        out.cell[SOFTPLUS, lane] = mean / 2 + excess
-        out.cell[SIGMOID, lane] = 0.5 + side + scratch.derivatives[0, lane]
-        out.cell[BEND, lane] = scratch.derivatives[1, lane] / smoothing
-
-
-@inlined
-def _condition_large(terms: Terms, scratch: Scratch, out: Expectations, n_large: int) -> None:
-    """E = p E[. | kept] + (1 - p) E[. | dropped]. The results go to the terms' own rows."""
-    for row in range(n_large):
-        for lane in range(WIDTH):
-            if terms.large[row, lane] != 0:
-                home, odds = terms.large_row[row, lane], 1 / terms.large_keep[row, lane] - 1
-                slope, bend = out.slope[home, lane], out.bend[home, lane]  # Unconditional, as `small` is 0 there
-                out.slope[home, lane] = slope + odds * (slope - scratch.dropped[2 * row, lane])
-                dropped_bend = scratch.dropped[2 * row + 1, lane] * scratch.sums[_SHRINK, lane]
-                out.bend[home, lane] = bend + odds * (bend - dropped_bend)
-
-
-@inlined
-def integrate(batch: Batch, n_rows: int, n_large: int, intercept: float, rule: Rule) -> bool:
-    """Fill the batch's results. False means that a score is infinite."""
-    terms, scratch, out = batch
-    _sum_terms(terms, scratch, n_rows, n_large, rule)
-    period = _choose_period(scratch, out, intercept, rule.digits)
-    if period == math.inf:
-        return False
-    for m in range(ORDER + 1):
-        _put(scratch.derivatives, m, zeros(scratch.sums))
+        put_row(out.derivatives, m, 0.0)
     for row in range(2 * n_large):
-        _put(scratch.dropped, row, zeros(scratch.sums))
-    _put(scratch.sums, _LOSS, zeros(scratch.sums))
+        put_row(out.dropped, row, 0.0)
+    put_row(out.cell, LOSS, 0.0)
+    if not 0 < period < math.inf:
+        return period, n_large, n_values
 
-    step, n_nodes = 2 * math.pi / period, math.ceil(period * rule.digits / (2 * math.pi**2))
-    ratio = math.exp(-math.pi * step)
+    step = 2 * math.pi / period
+    n_nodes = math.ceil(_last_time(scratch.log_phi, out.cell, rule) / step)
     for first in range(0, n_nodes, NODES):
-        count, fall = min(NODES, n_nodes - first), math.exp(-math.pi * step * (first + 0.5))
-        for node in range(count):
-            real, imag = _small_phi(scratch, intercept, step * (first + node + 0.5))
-            weight, fall = 2 * step * fall / (1 - fall * fall), fall * ratio  # step / sinh(pi t)
-            _put(scratch.phi, 2 * node, weight * real)
-            _put(scratch.phi, 2 * node + 1, weight * imag)
-        _multiply_large(terms, scratch, n_large, period, first, count)
-        _add_nodes(scratch, step, first, count)
-        _add_dropped(scratch, n_large, step, first, count)
-
-    _finish_cells(scratch, out, period)
-    _condition_small(terms, scratch, out, n_rows, rule)
-    _condition_large(terms, scratch, out, n_large)
-    return True
+        count = min(NODES, n_nodes - first)
+        _start_phi(scratch, out.cell, intercept, step, first, count)
+        _multiply_large(large, n_large, scratch, row_of(out.cell, SHRINK) * (1 / period), first, count)
+        _add_nodes(scratch.phi, out, step, first, count)
+        _add_dropped(scratch, out.dropped, n_large, step, first, count)
+    return period, n_large, n_values

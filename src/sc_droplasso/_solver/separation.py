@@ -22,7 +22,7 @@ class Ridge(NamedTuple):
 
     def on(self, genes: np.ndarray) -> np.ndarray:
         """Return the strength for each gene of a working set."""
-        return Point(self.genes, self.strength, 0.0).on(genes).coef
+        return Point(self.genes, self.strength, 0.0).on(genes).coef if len(self.genes) else np.zeros(len(genes))
 
     def added_to(self, term: DataTerm, point: Point) -> DataTerm:
         """Return the sum of the data term and the ridge."""

@@ -15,7 +15,7 @@ from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.descent import shrink
-from sc_droplasso._solver.optimality import StoppingRule, violation
+from sc_droplasso._solver.optimality import Penalty, Position, StoppingRule, violation
 from sc_droplasso._solver.problem import Point, Request, Solution
 from sc_droplasso._solver.settings import SGDSolver
 from sc_droplasso._threads import checkpoint
@@ -76,7 +76,11 @@ def descend(cells: Cells, stop: StoppingRule, start: Point, settings: SGDSolver,
     if not (np.isfinite(coef.sum() + intercept) and _objective(cells, stop, point) <= ceiling):
         raise ValueError(f"SGD diverged with a first step of {first_step:.3g}. Pass a smaller `step`, or leave it out.")
     sums = cells.ridge.added_to(cells.answer(Request(point, stop.accuracy, all_genes=True)), point)
-    return Solution(point, violation(objective, stop, point, sums) / stop.unit, True, n_passes)
+    found = Position(coef, float(intercept), sums.loss, np.asarray(sums.all_gradient)[genes], sums.intercept_gradient)
+    penalty = Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
+    return Solution(
+        point, violation(found, np.arange(len(genes), dtype=np.uint32), penalty) / stop.unit, True, n_passes
+    )
 
 
 def starting_point(cells: Cells, default: Point, settings: SGDSolver) -> Point:

@@ -1,33 +1,42 @@
-"""Solving on a shortlist of genes, whose passes are short, and checking many solutions against all genes at once."""
+"""Solving on a shortlist of genes, which are held as tiles, and checking many solutions against all genes at once."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._solver import newton
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.design import Residuals
-from sc_droplasso._solver.newton import minimise_in_memory
-from sc_droplasso._solver.optimality import StoppingRule, genes_over, most_promising
-from sc_droplasso._solver.problem import Objective, Point, Response, Solution
+from sc_droplasso._solver.listing import Listing, precision_for
+from sc_droplasso._solver.optimality import Penalty, StoppingRule, genes_over, largest_excess
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution
+from sc_droplasso._threads import checkpoint
 
 # A gene is listed once its pull reaches this share of its threshold. A list may grow so far beyond the model.
 _LIKELY, _GROWTH, _SPARE = 0.4, 5, 200
+# It grows less, but at least by this share of the model, where its tiles would hold more values than this, and
+# take more than half the memory of the matrix.
+_LEAST_GROWTH, _SMALL_LIST = 0.6, 4_000_000
 # The share for a list that has missed a gene
 _RETRY = 0.7
+# A kernel cannot be interrupted, so it returns after this many steps.
+_STEPS_PER_CALL = 10
+_NO_GENES = np.empty(0, np.uint32)
 
 
 class Attempt(NamedTuple):
-    """An optimum on a shortlist, in its numbering."""
+    """An optimum on a shortlist."""
 
     stop: StoppingRule
     solution: Solution
+    coef: np.ndarray  # Of the listed genes
     gradient: np.ndarray
     residuals: Residuals
 
 
 class Checked(NamedTuple):
-    """An attempt in the numbering of all genes."""
+    """An attempt, with the gradient of all genes."""
 
     stop: StoppingRule
     solution: Solution
@@ -39,78 +48,108 @@ class Shortlist:
     """A problem with only some of its genes, which include the unpenalised ones."""
 
     def __init__(self, cells: Cells, genes: np.ndarray) -> None:
-        self.wide, self.genes = cells, np.union1d(genes, np.flatnonzero(cells.objective.penalty == 0))
-        rows, ridge = cells.response.cells, cells.ridge
-        self.cells = Cells(
-            cells.design.part(rows, self.genes),
-            cells.response._replace(cells=np.arange(len(rows))),
-            cells.objective.on(self.genes),
-            ridge._replace(genes=self.genes.searchsorted(ridge.genes)),
-        )
+        self.cells = cells
+        self._listing: Listing | None = None
+        self._list(np.concatenate([genes, cells.objective.unpenalised]))
 
-    def narrowed(self, point: Point) -> Point:
-        """Renumber a point whose genes are all listed."""
-        return Point(self.genes.searchsorted(point.genes), point.coef, point.intercept)
-
-    def widened(self, solution: Solution) -> Solution:
-        """Give a solution the numbering of all genes."""
-        genes, coef, intercept = solution.point.pruned()
-        return solution._replace(point=Point(self.genes[genes], coef, intercept))
-
-    def solve(self, stop: StoppingRule, start: Point, subset: Response | None = None) -> Attempt:
-        """Solve from a renumbered start, on all of the problem's cells or on those at the places `subset.cells`."""
-        cells = self.cells if subset is None else Cells(self.cells.design, subset, self.cells.objective)
-        solution, gradient = minimise_in_memory(cells, stop, start, check_first=subset is not None)
-        residuals = cells.last_residuals()
-        if subset is not None:
-            residuals = residuals.spread_over(subset.cells, len(self.cells.response.cells))
-        return Attempt(stop, solution, gradient, residuals)
+    def solve(
+        self, stop: StoppingRule, start: Point, *, is_working_set: bool = False, part: Cells | None = None
+    ) -> Attempt:
+        """Solve from a start whose genes are listed, on all of the problem's cells or on a `part` of them."""
+        objective, (cells, y, weight) = self.cells.objective, self.cells.response
+        if part is not None:
+            weight = np.zeros(len(cells))
+            weight[cells.searchsorted(part.response.cells)] = part.response.weight
+        ridge = (part or self.cells).ridge.on(self.genes)
+        penalty = Penalty(stop.alpha * self.penalty, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
+        accuracy, intercept, n_steps, effort = stop.accuracy, float(start.intercept), 0, 1.0
+        places, coef = self._listing_for(accuracy).spread(start)
+        working = places if is_working_set else _NO_GENES
+        while True:
+            checkpoint()
+            listing = self._listing_for(accuracy)
+            limits = newton.Limits(
+                stop.tolerance, accuracy, min(_STEPS_PER_CALL, stop.max_iter - n_steps), stop.all_at_once
+            )
+            data = listing.data_sum(y, weight, accuracy)
+            found = newton.minimise(data, penalty, limits, coef, intercept, working, effort)
+            coef, intercept, working, effort = found.position.coef, found.position.intercept, _NO_GENES, found.effort
+            n_steps, in_float32 = n_steps + found.n_steps, accuracy >= FLOAT32_ACCURACY
+            if found.violation <= stop.tolerance or n_steps >= stop.max_iter or (found.stalled and not in_float32):
+                break
+            if in_float32 and (found.stalled or n_steps >= newton.FLOAT32_STEPS):
+                accuracy = FLOAT32_ACCURACY / 100
+        (used,) = coef.nonzero()
+        point, converged = Point(self.genes[used], coef[used], intercept), found.violation <= stop.tolerance
+        solution = Solution(point, found.violation / stop.unit, converged, n_steps)
+        return Attempt(stop, solution, coef, found.position.gradient, listing.residuals(data))
 
     def check(self, attempts: Sequence[Attempt]) -> list[Checked]:
         """Hold the attempts against all genes, which takes a pass for several of them."""
-        wide, objective, checked = self.wide, self.wide.objective, []
-        if len(self.genes) == np.count_nonzero(np.isfinite(objective.penalty)):
-            gradients = list(np.zeros((len(attempts), wide.design.n_genes)))
+        cells, objective, checked = self.cells, self.cells.objective, []
+        if len(self.genes) == objective.n_allowed:
+            gradients = list(np.zeros((len(attempts), cells.design.n_genes)))
         else:
             residuals = [attempt.residuals for attempt in attempts]
-            gradients = wide.design.gradients(wide.response.cells, residuals, objective.groups)
-        for (stop, solution, listed, _), gradient in zip(attempts, gradients, strict=True):
+            gradients = cells.design.gradients(cells.response.cells, residuals, objective.groups)
+        for (stop, solution, _, listed, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
-            outside = float(genes_over(gradient, objective.penalty, stop.alpha, objective.positive)[1].max(initial=0))
+            outside = largest_excess(gradient, objective.penalty, stop.alpha, objective.positive)
             gradient[self.genes] = listed
-            solution = self.widened(solution)._replace(violation=max(solution.violation, outside / stop.unit))
+            solution = solution._replace(violation=max(solution.violation, outside / stop.unit))
             checked.append(Checked(stop, solution, gradient, outside <= stop.tolerance or not solution.converged))
         return checked
 
-    def extended(self, missed: Sequence[Checked]) -> "Shortlist":
-        """Return a list that also has the genes which these attempts lack, or nearly do. This one is used up."""
-        objective = self.wide.objective
-        del self.cells
+    def extend(self, missed: Sequence[Checked]) -> None:
+        """Add the genes which these attempts lack, or nearly do."""
         wanted = []
         for stop, solution, gradient, _ in missed:
-            gradient[self.genes] = 0
-            wanted.append(likely_genes(objective, solution.point, gradient, stop.alpha, _RETRY))
-        return Shortlist(self.wide, np.concatenate([self.genes, *wanted]))
+            outside = gradient.copy()
+            outside[self.genes] = 0
+            wanted.append(likely_genes(self.cells, solution.point, outside, stop.alpha, _RETRY))
+        self._list(np.concatenate([self.genes, *wanted]))
+
+    def release(self) -> None:
+        """Free the tiles, and keep what they have shown of the cells' costs."""
+        if self._listing is not None:
+            self.cells.costs, self._listing = self._listing.costs(), None
+
+    def _list(self, genes: np.ndarray) -> None:
+        self.release()
+        self.genes = np.unique(genes)
+        self.penalty = self.cells.objective.penalty[self.genes]
+
+    def _listing_for(self, accuracy: float) -> Listing:
+        if self._listing is not None and self._listing.dtype.itemsize < precision_for(accuracy).itemsize:
+            self.release()
+        if self._listing is None:
+            self._listing = self.cells.listing(self.genes, precision_for(accuracy))
+        return self._listing
 
 
-def likely_genes(
-    objective: Objective, point: Point, gradient: np.ndarray, alpha: float, share: float = _LIKELY
-) -> np.ndarray:
+def likely_genes(cells: Cells, point: Point, gradient: np.ndarray, alpha: float, share: float = _LIKELY) -> np.ndarray:
     """Return the genes that may be in the model at `alpha`, given a point near it."""
-    genes, excess = genes_over(gradient, objective.penalty, share * alpha, objective.positive)
-    return np.append(most_promising(genes, excess, _GROWTH * len(point.genes) + _SPARE, alpha), point.genes)
+    objective, n_weights = cells.objective, len(point.genes)
+    room = max(_SMALL_LIST / len(cells.response.y), len(cells.design.rows.value) / len(cells.design.scale))
+    most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))
+    most = len(gradient) if alpha == 0 else int(most)
+    return np.append(genes_over(gradient, objective.penalty, share * alpha, objective.positive, most), point.genes)
 
 
-def solve_subsets(
-    shortlist: Shortlist, stop: StoppingRule, start: Point, subsets: Sequence[Response]
-) -> list[Solution]:
-    """Solve a problem on several subsets of its cells, from a point near their optima. They share their passes."""
-    starts = dict.fromkeys(range(len(subsets)), start)
-    solutions: dict[int, Solution] = {}
+def solve_everywhere(
+    shortlist: Shortlist, stop: StoppingRule, start: Point, parts: Sequence[Cells | None]
+) -> list[Checked]:
+    """Solve a problem over all genes on several parts of its cells, or on all for None. They share their passes."""
+    starts = dict.fromkeys(range(len(parts)), start)
+    found: dict[int, Checked] = {}
     while True:
-        attempts = [shortlist.solve(stop, shortlist.narrowed(starts[number]), subsets[number]) for number in starts]
-        checked = dict(zip(starts, shortlist.check(attempts), strict=True))
-        solutions |= {number: each.solution for number, each in checked.items()}
-        if not (starts := {number: each.solution.point for number, each in checked.items() if not each.holds}):
-            return [solutions[number] for number in range(len(subsets))]
-        shortlist = shortlist.extended([checked[number] for number in starts])
+        steps = {number: found[number].solution.n_iter if found else 0 for number in starts}
+        attempts = [
+            shortlist.solve(stop._replace(max_iter=stop.max_iter - steps[number]), starts[number], part=parts[number])
+            for number in starts
+        ]
+        for number, each in zip(starts, shortlist.check(attempts), strict=True):
+            found[number] = each._replace(solution=each.solution._replace(n_iter=steps[number] + each.solution.n_iter))
+        if not (starts := {number: each.solution.point for number, each in found.items() if not each.holds}):
+            return list(found.values())
+        shortlist.extend([found[number] for number in starts])

@@ -8,10 +8,10 @@ import numpy as np
 from sc_droplasso._report import warn
 from sc_droplasso._solver import sgd
 from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.newton import minimise_in_memory
-from sc_droplasso._solver.path import PathTop, follow
+from sc_droplasso._solver.path import PathStep, PathTop, follow
 from sc_droplasso._solver.problem import Point, Solution
 from sc_droplasso._solver.settings import ExactSolver, Solver
+from sc_droplasso._solver.shortlist import Shortlist, likely_genes, solve_everywhere
 
 # What "rough" means for each solver.
 ROUGH_TOLERANCE, _ROUGH_PASSES = 10, 0.05
@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
 def solve_path(
     cells: Cells, top: PathTop, alphas: np.ndarray, solver: Solver, *, rough: bool = False
-) -> Iterator[Solution]:
+) -> Iterator[PathStep]:
     """Yield the solution at each alpha. A rough path is good enough to plot and to validate."""
     if isinstance(solver, ExactSolver):
         tol = solver.tol * (ROUGH_TOLERANCE if rough else 1)
@@ -53,16 +53,24 @@ def solve_path(
         else:
             solution = sgd.descend(cells, stop, point, solver, _ROUGH_PASSES if rough else 1.0)
         point = solution.point
-        yield solution
+        yield PathStep(solution)
 
 
-def solve(cells: Cells, top: PathTop, alpha: float, solver: Solver, start: Point | None = None) -> Solution:
-    """Return the solution at one alpha. The exact solver may be given a point near it."""
+def solve(
+    cells: Cells,
+    top: PathTop,
+    alpha: float,
+    solver: Solver,
+    start: Point | None = None,
+    likely: np.ndarray | None = None,
+) -> Solution:
+    """Return the solution at one alpha. The exact solver may be given a point near it, and its likely genes."""
     if not isinstance(solver, ExactSolver):
-        return next(solve_path(cells, top, np.array([alpha]), solver))
+        return next(solve_path(cells, top, np.array([alpha]), solver)).solution
+    if start is None or likely is None:
+        start, likely = top.optimum.point, likely_genes(cells, top.optimum.point, top.optimum.gradient, alpha)
     stop = top.stopping_rule(alpha, solver.tol, solver.max_iter)
-    solution, _ = minimise_in_memory(cells, stop, start or top.optimum.point)
-    return solution._replace(point=solution.point.pruned())
+    return solve_everywhere(Shortlist(cells, likely), stop, start, [None])[0].solution
 
 
 def warn_unconverged(solutions: Iterable[Solution]) -> None:

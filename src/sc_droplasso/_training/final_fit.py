@@ -9,12 +9,12 @@ from scipy import sparse
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._report import progress
+from sc_droplasso._solver.dialogue import minimise
 from sc_droplasso._solver.lockstep import Answers, Requests, add_answers, answer_chunk, converse_together
-from sc_droplasso._solver.newton import minimise
 from sc_droplasso._solver.problem import Objective, Solution
 from sc_droplasso._solver.settings import ExactSolver, Solver
 from sc_droplasso._solver.solve import solve
-from sc_droplasso._solver.steering import SampleSteering
+from sc_droplasso._solver.steering import Steering
 from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.paths import Paths, for_each_class
 from sc_droplasso._training.rest_sampling import RestSampling
@@ -42,7 +42,9 @@ def finish_on_sample(paths: Paths, step: int, source: Source, settings: FitSetti
 
 def _finish_class(paths: Paths, step: int, solver: Solver, code: int) -> Solution:
     path = paths.of_class[code]
-    return solve(paths.problem.cells(code), path.top, path.alphas[step], solver, path.solutions[step].point)
+    return solve(
+        paths.problem.cells(code), path.top, path.alphas[step], solver, path.solutions[step].point, path.likely[step]
+    )
 
 
 def finish_on_all(
@@ -72,12 +74,11 @@ def finish_on_all(
     dialogues = []
     for code, path in paths.of_class.items():
         stop = path.top.stopping_rule(path.alphas[step], solver.tol, solver.max_iter)
-        steering = SampleSteering(problem.sampled_for(code, pilot).cells(code))
+        steering = Steering(problem.sampled_for(code, pilot).cells(code))
         dialogues.append(minimise(steering, stop, path.solutions[step].point))
     with progress(_USUAL_PASSES * len(codes) * n_cells, "Final fit", " scores") as bar:
-        solutions = [solution for solution, _ in converse_together(dialogues, answer, settings.n_jobs)]
-    final = {code: found._replace(point=found.point.pruned()) for code, found in zip(codes, solutions, strict=True)}
-    return final, passes
+        solutions = converse_together(dialogues, answer, settings.n_jobs)
+    return dict(zip(codes, solutions, strict=True)), passes
 
 
 class _Shared(NamedTuple):

@@ -15,7 +15,7 @@ from sc_droplasso._model.scoring import Linear
 from sc_droplasso._solver.path import find_top, without_genes
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.settings import ExactSolver
-from sc_droplasso._solver.shortlist import Shortlist, solve_subsets
+from sc_droplasso._solver.shortlist import Shortlist, solve_everywhere
 from sc_droplasso._solver.solve import ROUGH_TOLERANCE, solve_path
 from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.one_vs_rest import OneVsRest
@@ -72,20 +72,24 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
     if not isinstance(solver, ExactSolver) or folds.settings.max_genes is not None:  # Each fold has its own panel.
         for fold, part in parts.items():
             cells = part.cells(code)
-            found = list(solve_path(cells, find_top(cells), np.array(list(alphas.values())), solver, rough=True))
+            found = [
+                each.solution
+                for each in solve_path(cells, find_top(cells), np.array(list(alphas.values())), solver, rough=True)
+            ]
             solutions |= {(step, fold): solution for step, solution in zip(alphas, found, strict=True)}
         return solutions
 
-    cells, responses = whole.cells(code), (part.cells(code).response for part in parts.values())
-    subsets = [each._replace(cells=cells.response.cells.searchsorted(each.cells)) for each in responses]
-    listed = Shortlist(cells, np.concatenate([path.solutions[step].likely for step in alphas]))
-    for step, alpha in sorted(alphas.items(), key=lambda item: item[0] == delivered):  # It may use up the list.
-        near, stop = path.solutions[step], path.top.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter)
+    listed = Shortlist(whole.cells(code), np.concatenate([path.likely[step] for step in alphas]))
+    subsets = [part.cells(code) for part in parts.values()]
+    for step, alpha in alphas.items():
+        near, stop = (
+            path.solutions[step].point,
+            path.top.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter),
+        )
         if step == delivered:
-            found = solve_subsets(listed, stop, near.point, subsets)
+            found = [each.solution for each in solve_everywhere(listed, stop, near, subsets)]
         else:
-            inner, stop = Shortlist(listed.cells, listed.genes.searchsorted(near.likely)), stop._replace(tol=_COMPARING)
-            found = list(map(listed.widened, solve_subsets(inner, stop, listed.narrowed(near.point), subsets)))
+            found = [listed.solve(stop._replace(tol=_COMPARING), near, part=cells).solution for cells in subsets]
         solutions |= {(step, fold): solution for fold, solution in zip(parts, found, strict=True)}
     return solutions
 

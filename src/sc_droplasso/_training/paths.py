@@ -12,6 +12,7 @@ from sc_droplasso._report import progress
 from sc_droplasso._solver.path import PathTop, find_top
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.settings import Solver
+from sc_droplasso._solver.shortlist import likely_genes
 from sc_droplasso._solver.solve import Grid, solve_path
 from sc_droplasso._threads import release_memory
 from sc_droplasso._training.fit_settings import FitSettings
@@ -25,6 +26,7 @@ class ClassPath(NamedTuple):
     top: PathTop
     alphas: np.ndarray
     solutions: list[Solution]
+    likely: list[np.ndarray]  # At each step, the genes that are in the model or near to entering it
 
 
 class Paths(NamedTuple):
@@ -76,4 +78,10 @@ def _fit_path(problem: OneVsRest, sampling: RestSampling | None, grid: Grid, sol
     cells = problem.sampled_for(code, sampling).cells(code)
     top = find_top(cells)
     alphas = grid.below(top.optimum.alpha)
-    return ClassPath(top, alphas, list(solve_path(cells, top, alphas, solver, rough=True)))
+    solutions, likely = [], []
+    for alpha, (solution, gradient) in zip(alphas, solve_path(cells, top, alphas, solver, rough=True), strict=True):
+        solutions.append(solution)
+        likely.append(
+            solution.point.genes if gradient is None else likely_genes(cells, solution.point, gradient, alpha)
+        )
+    return ClassPath(top, alphas, solutions, likely)
