@@ -7,7 +7,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -26,13 +25,23 @@ def checkpoint() -> None:
         raise CancelledError
 
 
+def thread_memory() -> dict[Any, Any]:
+    """Return where this thread keeps scratch arrays. Outside our threads and `computing`, none are kept."""
+    memory = getattr(_thread, "memory", None)
+    return {} if memory is None else memory
+
+
+def _set_up(stop: threading.Event) -> None:
+    _thread.stop, _thread.memory = stop, {}
+
+
 def threaded(task: Callable[[Item], Result], items: Iterable[Item], n_jobs: int) -> Iterator[Result]:
     """Yield the results in order, working a bounded way ahead."""
     if n_jobs == 1:
         yield from map(task, items)
         return
     stop = threading.Event()
-    pool = ThreadPoolExecutor(n_jobs, initializer=setattr, initargs=(_thread, "stop", stop))
+    pool = ThreadPoolExecutor(n_jobs, initializer=_set_up, initargs=(stop,))
     waiting: deque[Future[Result]] = deque()
     try:
         for item in items:
@@ -54,6 +63,7 @@ def _result(future: Future[Result]) -> Result:
 
 def release_memory(shape: tuple[int, int]) -> None:
     """Hand freed memory back. glibc keeps it for the thread that freed it, out of the reach of other threads."""
+    thread_memory().clear()
     if shape[0] * shape[1] < _LARGE_MATRIX:  # Taking it again would cost more than it is worth.
         return
     with contextlib.suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
@@ -65,6 +75,15 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """Keep BLAS on one thread: ours already fill the cores, and its sums then do not depend on their number."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    """Let this thread keep its scratch memory meanwhile, and keep BLAS on one thread.
+
+    Ours already fill the cores, and its sums then do not depend on their number.
+    """
+    outer, _thread.memory = getattr(_thread, "memory", None), {}
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _thread.memory = outer

@@ -16,7 +16,7 @@ from sc_droplasso._anndata.options import read_settings
 from sc_droplasso._anndata.tables import class_scores
 from sc_droplasso._model.model import Model
 from sc_droplasso._report import listing, logger, warn
-from sc_droplasso._threads import serial_blas
+from sc_droplasso._threads import computing
 from sc_droplasso._training.intake import take_in
 from sc_droplasso._training.train import Data, train
 
@@ -35,7 +35,7 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     features.warn_of_names(matrix)
     not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(settings.penalty))
 
-    with matrix.naming_bad_values(), serial_blas():
+    with matrix.naming_bad_values(), computing():
         reference = take_in(matrix.source, matrix.genes, labels.target, matrix.hints, not_genes, normalise)
         settings = dataclasses.replace(settings, penalty=np.where(reference.left_out, np.inf, settings.penalty))
         result = train(Data(reference, labels.target, donors, counts), settings).in_order(labels.order, labels.colors)

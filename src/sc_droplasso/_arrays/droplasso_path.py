@@ -11,7 +11,7 @@ from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.path import find_top
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import Grid, solve_path, warn_unconverged
-from sc_droplasso._threads import serial_blas
+from sc_droplasso._threads import computing
 
 
 class Path(NamedTuple):
@@ -96,7 +96,7 @@ def droplasso_path(
     settings = read_solver(solver, tol, max_iter, default_tol=1e-3)
 
     cells = Cells(design, response, objective)
-    with serial_blas():
+    with computing():
         top = find_top(cells)
         values = grid.below(top.optimum.alpha)
         solutions = [step.solution for step in solve_path(cells, top, values, settings)]

@@ -18,7 +18,7 @@ from sc_droplasso._solver.path import find_top
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import solve, warn_unconverged
-from sc_droplasso._threads import serial_blas
+from sc_droplasso._threads import computing
 
 _MATRIX: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -61,7 +61,7 @@ class _DropLasso(BaseEstimator):
         objective = read_objective(family, design.n_genes, *options)
         solver = read_solver(self.solver, self.tol, self.max_iter, default_tol=1e-8)
         problems = (Cells(design, read_response(y, family, weight), objective) for y in responses)
-        with serial_blas():
+        with computing():
             solutions = [solve(cells, find_top(cells), alpha, solver) for cells in problems]
         warn_unconverged(solutions)
         self.n_iter_ = max(1, *(solution.n_iter for solution in solutions))

@@ -14,7 +14,7 @@ from scipy import sparse
 from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
-from sc_droplasso._threads import serial_blas, threaded
+from sc_droplasso._threads import computing, threaded
 
 _FAN_IN = 8
 _RAISED_IN_WORK = "Raised by sc_droplasso on a worker."
@@ -92,7 +92,7 @@ class _Opaque:
 def _work(work: _Opaque, *blocks: Any) -> _Opaque:
     try:
         chunks = [as_csr(block) for block in blocks]
-        with serial_blas():
+        with computing():
             return _Opaque(work.value(chunks[0] if len(chunks) == 1 else sparse.vstack(chunks, format="csr")))
     except Exception as error:
         error.add_note(_RAISED_IN_WORK)
@@ -100,7 +100,7 @@ def _work(work: _Opaque, *blocks: Any) -> _Opaque:
 
 
 def _other_work(work: _Opaque, item: int) -> _Opaque:
-    with serial_blas():
+    with computing():
         return _Opaque(work.value(item))
 
 

@@ -8,7 +8,8 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import LINE, add_scaled, aligned
+from sc_droplasso._kernels.lanes import LINE, add_scaled
+from sc_droplasso._kernels.scratch import scratch
 
 
 class Rows(NamedTuple):
@@ -138,7 +139,8 @@ def weighted_column_sums(
     results: list[np.ndarray] = []
     for first in range(0, len(weights), LINE):
         batch = weights[first : first + LINE]
-        source, lines = (aligned(size * LINE, np.float64).reshape(-1, LINE) for size in (len(cells), n_columns))
+        source = scratch("weights", len(cells) * LINE, np.float64).reshape(-1, LINE)
+        lines = scratch("sums", n_columns * LINE, np.float64).reshape(-1, LINE)
         source[:], lines[:] = 0, 0
         source[:, : len(batch)] = np.transpose(batch)
         _add_rows_to_lines(rows, cells, source, lines)

@@ -31,6 +31,7 @@ from sc_droplasso._kernels.lanes import (
     where_above,
     zeros,
 )
+from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver.losses import Bends, DataSum
 from sc_droplasso._solver.terms import Terms, list_groups, list_terms, merge, term_of
 from sc_droplasso._solver.tiles import is_stored, open_tile
@@ -68,9 +69,20 @@ class _Sample(NamedTuple):
     root: np.ndarray  # sqrt(v_i c_i / chance), and 0 beyond the last
 
 
+def room_for(data: DataSum) -> np.ndarray:
+    """Return scratch memory that holds the factor, at any ordinary effort."""
+    _, n_genes, _ = data.tiles.values.shape
+    return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 2 * _FACTOR_VALUES), data.tiles.values.dtype)
+
+
 @allocating_kernel
-def measure(data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, effort: float) -> Curvature:
-    """Return the curvature, as factors, at `coef`, the last point evaluated. `effort` multiplies the sample."""
+def measure(
+    data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, effort: float, room: np.ndarray
+) -> Curvature:
+    """Return the curvature, as factors, at `coef`, the last point evaluated.
+
+    `effort` multiplies the sample. The factor is put into `room` if it fits.
+    """
     n_genes, n_cells, dtype = len(genes), len(data.y), data.tiles.values.dtype
     mass, total = np.empty(n_cells), 1e-300
     for i in range(n_cells):
@@ -96,7 +108,8 @@ def measure(data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, e
             numbers[data.dropout.group[j]] = n_groups
         place[j], group[k] = k, numbers[data.dropout.group[j]]
     width = WIDTH * ((n_sampled + 2 * WIDTH - 1) // WIDTH | 1)  # Odd, so that the rows spread over the cache
-    factor = aligned((n_genes + 1) * width, dtype).reshape(n_genes + 1, width)
+    size = (n_genes + 1) * width
+    factor = (room[:size] if size <= len(room) else aligned(size, dtype)).reshape(n_genes + 1, width)
     group_factor = np.zeros((n_genes + 1 if n_groups else 0, width), dtype)
     sums = aligned(3 * (n_genes + 1) * WIDTH, dtype)
     _add_tiles(data, genes, coef, place, mass, sample, sums, factor, group_factor)

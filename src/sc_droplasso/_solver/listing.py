@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sc_droplasso._kernels.lanes import WIDTH, aligned
+from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver import losses
 from sc_droplasso._solver.batch import batch_for, choose_rule
 from sc_droplasso._solver.design import Design, Residuals
@@ -18,7 +19,10 @@ def precision_for(accuracy: float) -> np.dtype:
 
 
 class Listing:
-    """The tiles of some genes. They hold `cells` in the given `order`; all else is in the order of `cells`."""
+    """The tiles of some genes. They hold `cells` in the given `order`; all else is in the order of `cells`.
+
+    It lives in its thread's scratch memory, and is valid until the thread makes another.
+    """
 
     def __init__(
         self,
@@ -29,7 +33,8 @@ class Listing:
         genes: np.ndarray,
         dtype: DTypeLike,
     ) -> None:
-        self.genes, self.order, self.dtype, self._longest_row = genes, order, np.dtype(dtype), design.longest_row
+        self.genes, self.order, self.dtype = genes, order, np.dtype(dtype)
+        self._batch = batch_for(len(genes), design.longest_row, self.dtype)
         self._tiles, self._square = Tiles.of(design, cells[order], genes, dtype), objective.family == "gaussian"
         self._groups, group = np.array([-1]), np.zeros(len(genes), np.uint32)
         if objective.groups is not None:
@@ -42,21 +47,20 @@ class Listing:
         bends = losses.Bends(
             aligned(3 * size, dtype).reshape(-1, 3 * WIDTH),
             np.zeros(size // WIDTH + 1, np.int64),
-            np.empty(n_values, np.uint32),
-            np.empty(n_values, dtype),
+            scratch("sources", n_values, np.uint32),
+            scratch("bends", n_values, dtype),
         )
         group_slope = aligned(len(self._groups) * size, dtype).reshape(len(self._groups), size)
         self._last = losses.Derivatives(np.empty(size), group_slope, bends, np.zeros(size, np.uint32))
 
     def data_sum(self, y: np.ndarray, weight: np.ndarray, accuracy: float) -> losses.DataSum:
-        """Return what the kernels take. It is valid until this thread asks any listing again."""
+        """Return what the kernels take."""
         padded = np.zeros((2, len(self._last.slope)))
         padded[0, : len(y)], padded[1, : len(y)] = y[self.order], weight[self.order]
-        batch, rule = (
-            batch_for(len(self.genes), self._longest_row, self.dtype),
-            choose_rule(self._lowest_keep, accuracy),
+        rule = choose_rule(self._lowest_keep, accuracy)
+        return losses.DataSum(
+            self._tiles, padded[0], padded[1], self._square, self._dropout, rule, self._batch, self._last
         )
-        return losses.DataSum(self._tiles, padded[0], padded[1], self._square, self._dropout, rule, batch, self._last)
 
     def spread(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of a point's genes, which must be listed, and a weight for each listed gene."""

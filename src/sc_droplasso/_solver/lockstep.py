@@ -8,7 +8,7 @@ from sc_droplasso._kernels.lanes import WIDTH
 from sc_droplasso._solver.design import Design, Residuals
 from sc_droplasso._solver.dialogue import Dialogue, Result
 from sc_droplasso._solver.listing import Listing, precision_for
-from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response
+from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response, distinct
 from sc_droplasso._threads import checkpoint, threaded
 
 Requests = dict[int, Request]
@@ -59,7 +59,10 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
 def _evaluate(
     design: Design, objective: Objective, requests: list[Request], responses: list[Response]
 ) -> tuple[list[DataTerm], list[Residuals]]:
-    cells, genes = responses[0].cells, np.unique(np.concatenate([request.point.genes for request in requests]))
+    cells, genes = (
+        responses[0].cells,
+        distinct(np.concatenate([request.point.genes for request in requests]), design.n_genes),
+    )
     dtype, size = (
         precision_for(min(request.accuracy for request in requests)),
         max(_BLOCK_VALUES // max(len(genes), 1) // WIDTH, 1) * WIDTH,

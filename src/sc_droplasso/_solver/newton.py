@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     violation: float
     n_steps: int
     stalled: bool
-    effort: float  # See `curvature.measure`.
+    effort: float
 
 
 @allocating_kernel
@@ -52,10 +52,12 @@ def minimise(
     intercept: float,
     genes: np.ndarray,
     effort: float,
+    room: np.ndarray,
 ) -> Progress:
     """Take steps on a working set, and let genes enter it, until no listed gene violates optimality.
 
-    `genes` is the first working set. If it is empty, the gradient at the start chooses one.
+    `genes` is the first working set. If it is empty, the gradient at the start chooses one. `effort` and `room` are
+    for `curvature.measure`.
     """
     check_below = limits.tolerance if len(genes) else np.inf
     if not len(genes):
@@ -77,7 +79,7 @@ def minimise(
             effort *= 2
         if not curvatures:
             curvatures.append(
-                in_cheapest_form(measure(data, genes, here.coef, penalty.fit_intercept, effort), data.rule.keep)
+                in_cheapest_form(measure(data, genes, here.coef, penalty.fit_intercept, effort, room), data.rule.keep)
             )
         target = newton_point(
             here, genes, curvatures[0], penalty, max(OF_VIOLATION * worst, OF_TOLERANCE * limits.tolerance)

@@ -48,6 +48,13 @@ def absent(genes: np.ndarray, sorted_genes: np.ndarray) -> np.ndarray:
     return sorted_genes.searchsorted(genes, "right") == sorted_genes.searchsorted(genes)
 
 
+def distinct(genes: np.ndarray, n_genes: int) -> np.ndarray:
+    """Return them sorted, and each once. This is many times faster than `np.unique`, which holds the GIL."""
+    seen = np.zeros(n_genes, bool)
+    seen[genes] = True
+    return np.flatnonzero(seen)
+
+
 class Point(NamedTuple):
     """A model that is zero outside its working set."""
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from sc_droplasso._solver import newton
 from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.curvature import room_for
 from sc_droplasso._solver.design import Residuals
 from sc_droplasso._solver.listing import Listing, precision_for
 from sc_droplasso._solver.optimality import Penalty, StoppingRule, genes_over, largest_excess
-from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, distinct
 from sc_droplasso._threads import checkpoint
 
 # A gene is listed once its pull reaches this share of its threshold. A list may grow so far beyond the model.
@@ -72,7 +73,7 @@ class Shortlist:
                 stop.tolerance, accuracy, min(_STEPS_PER_CALL, stop.max_iter - n_steps), stop.all_at_once
             )
             data = listing.data_sum(y, weight, accuracy)
-            found = newton.minimise(data, penalty, limits, coef, intercept, working, effort)
+            found = newton.minimise(data, penalty, limits, coef, intercept, working, effort, room_for(data))
             coef, intercept, working, effort = found.position.coef, found.position.intercept, _NO_GENES, found.effort
             n_steps, in_float32 = n_steps + found.n_steps, accuracy >= FLOAT32_ACCURACY
             if found.violation <= stop.tolerance or n_steps >= stop.max_iter or (found.stalled and not in_float32):
@@ -116,7 +117,7 @@ class Shortlist:
 
     def _list(self, genes: np.ndarray) -> None:
         self.release()
-        self.genes = np.unique(genes)
+        self.genes = distinct(genes, self.cells.design.n_genes)
         self.penalty = self.cells.objective.penalty[self.genes]
 
     def _listing_for(self, accuracy: float) -> Listing:

@@ -48,7 +48,9 @@ class Steering:
     def _measure(self, point: Point, accuracy: float) -> Curvature:
         (_, y, weight), listing = self.cells.response, self.cells.listing(point.genes, precision_for(accuracy))
         listing.evaluate(data := listing.data_sum(y, weight, accuracy), point)
-        found = measure(data, *listing.spread(point), self.cells.objective.fit_intercept, _ALL_CELLS)
+        found = measure(
+            data, *listing.spread(point), self.cells.objective.fit_intercept, _ALL_CELLS, np.empty(0, listing.dtype)
+        )
         if len(point.genes) > _MAX_GRAM_GENES:
             return found
         gram, nothing = found.factor @ found.factor.T, np.empty((0, 0), listing.dtype)

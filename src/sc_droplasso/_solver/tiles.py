@@ -5,14 +5,16 @@ worked on in less time than its entries would be one by one. Where the tiles wou
 stays sparse, and one tile at a time is filled as it is needed.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from sc_droplasso._kernels.jit import inlined, kernel
-from sc_droplasso._kernels.lanes import WIDTH, aligned, put_row
+from sc_droplasso._kernels.lanes import WIDTH, put_row
 from sc_droplasso._kernels.rows import Rows, frozen
+from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver.design import Design
 
 # Tiles are stored if they hold at most this many values, or this many for each one that is not 0.
@@ -36,16 +38,16 @@ class Tiles(NamedTuple):
         usual_entries = design.column_sizes[genes].sum() * len(cells) / len(design.scale)
         stored = len(cells) * n_genes <= max(_ALWAYS_STORED, _VALUES_PER_ENTRY * usual_entries)
         shape = (n_tiles if stored else 1, n_genes + 1, WIDTH)
-        values = aligned(shape[0] * shape[1] * WIDTH, dtype).reshape(shape)
-        scratch = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
+        values = scratch("tiles", math.prod(shape), dtype).reshape(shape)
+        marks = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
         if not stored:
-            return cls(values, design.values(cells, genes, dtype), most_entries, *scratch)
+            return cls(values, design.values(cells, genes, dtype), most_entries, *marks)
         if n_genes:
             place = np.full(design.n_genes, WIDTH * n_genes, np.uint32)
             place[genes] = WIDTH * np.arange(n_genes)
             _fill(design.rows, cells, design.scale, place, values.reshape(n_tiles, WIDTH * (n_genes + 1)))
         no_rows = frozen(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
-        return cls(values, no_rows, most_entries, *scratch)
+        return cls(values, no_rows, most_entries, *marks)
 
 
 @kernel

@@ -9,7 +9,7 @@ from sc_droplasso._model.scaling import Scaling
 from sc_droplasso._model.scoring import Linear
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.problem import Objective, Point
+from sc_droplasso._solver.problem import Objective, Point, distinct
 from sc_droplasso._training.rest_sampling import RestSampling
 from sc_droplasso._training.target import FITTED_OF_TWO, Target
 
@@ -69,7 +69,9 @@ class OneVsRest:
     def linear(self, points: dict[int, Point]) -> Linear:
         """Gather the classes' models. Those of the `unfitted` classes are zero."""
         points, n_classes = self.by_class(points), len(self.target.classes)
-        genes = np.unique(np.concatenate([np.empty(0, np.int64), *(point.genes for point in points.values())]))
+        genes = distinct(
+            np.concatenate([np.empty(0, np.int64), *(point.genes for point in points.values())]), self.design.n_genes
+        )
         coef, intercept = np.zeros((len(genes), n_classes)), np.zeros(n_classes)
         for code, point in points.items():
             coef[genes.searchsorted(point.genes), code], intercept[code] = point.coef, point.intercept

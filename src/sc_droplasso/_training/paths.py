@@ -10,7 +10,7 @@ from sc_droplasso._chunks.source import Result, Source
 from sc_droplasso._model.scoring import Linear
 from sc_droplasso._report import progress
 from sc_droplasso._solver.path import PathTop, find_top
-from sc_droplasso._solver.problem import Solution
+from sc_droplasso._solver.problem import Solution, distinct
 from sc_droplasso._solver.settings import Solver
 from sc_droplasso._solver.shortlist import likely_genes
 from sc_droplasso._solver.solve import Grid, solve_path
@@ -46,7 +46,8 @@ class Paths(NamedTuple):
 
     def n_genes(self, step: int) -> int:
         """Return the size of that model."""
-        return len(np.unique(np.concatenate([path.solutions[step].point.genes for path in self.of_class.values()])))
+        genes = np.concatenate([path.solutions[step].point.genes for path in self.of_class.values()])
+        return len(distinct(genes, self.problem.design.n_genes))
 
     def solutions(self) -> Iterator[Solution]:
         """Yield every solution."""

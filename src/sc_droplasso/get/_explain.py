@@ -24,7 +24,7 @@ from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.explanation import new_genes, split_log_odds
 from sc_droplasso._model.model import Model, class_memory
 from sc_droplasso._report import listing, logger
-from sc_droplasso._threads import serial_blas
+from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000
 
@@ -88,7 +88,7 @@ def explain(
     matrix = read_matrix(
         query, options.get("layer"), options.get("use_raw"), options.get("gene_symbols"), _checks.n_jobs(None)
     )
-    with _silently() if was_predicted else contextlib.nullcontext(), serial_blas():
+    with _silently() if was_predicted else contextlib.nullcontext(), computing():
         read = classify(model, matrix, read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else [])
         final = read.predictions
         if options.get("adapt"):

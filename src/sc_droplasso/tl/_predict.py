@@ -22,7 +22,7 @@ from sc_droplasso._model.model import Model, class_memory
 from sc_droplasso._model.prediction import report_missing_genes
 from sc_droplasso._model.record import text_array
 from sc_droplasso._report import warn
-from sc_droplasso._threads import serial_blas
+from sc_droplasso._threads import computing
 
 # Fewer cells than this say nothing of a query as a whole.
 _FEWEST_FOR_VERDICT = 10
@@ -123,7 +123,7 @@ def predict(
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
 
     classified = classify(model, matrix, pairs)
-    with serial_blas():
+    with computing():
         close_pairs = report_missing_genes(model, classified.column)
         predictions = classified.predictions
         if memory is not None:

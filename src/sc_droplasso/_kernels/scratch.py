@@ -1,0 +1,16 @@
+"""Large arrays that a thread uses again and again. Fresh memory costs as much as the work that is done in it."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sc_droplasso._kernels.lanes import aligned
+from sc_droplasso._threads import thread_memory
+
+
+def scratch(name: str, size: int, dtype: DTypeLike) -> np.ndarray:
+    """Return aligned memory that is this thread's until it asks for the same name again."""
+    kept, n_values = thread_memory(), -(-size * np.dtype(dtype).itemsize // 4)
+    if name not in kept or len(kept[name]) < n_values:
+        grows = kept.pop(name, None) is not None  # What is never written to takes no room.
+        kept[name] = aligned(n_values * (3 if grows else 1), np.float32)
+    return kept[name][:n_values].view(dtype)
