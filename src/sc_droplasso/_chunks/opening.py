@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._chunks import stored_rows
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.source import LocalSource, Source
 from sc_droplasso._kernels.rows import row_view
@@ -41,11 +42,13 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
             np.asarray(matrix).__getitem__, matrix.shape, _even_chunks(n_cells, dense_rows), True, n_jobs
         )
 
-    lock = threading.Lock()
+    lock, read_rows = threading.Lock(), matrix.__getitem__
+    if stored_rows.is_stored_by_row(matrix):
+        read_rows = functools.partial(stored_rows.read_rows, matrix.group, n_genes)
 
     def read_backed(rows: slice) -> Any:
         with lock:  # Backed matrices do not promise to be thread-safe.
-            return matrix[rows]
+            return read_rows(rows)
 
     size = _SPARSE_CHUNK_ROWS if hasattr(matrix, "format") else dense_rows
     return LocalSource(read_backed, matrix.shape, _even_chunks(n_cells, size), False, n_jobs)

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import LINE, add_scaled
+from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, row_of
 from sc_droplasso._kernels.scratch import scratch
 
 
@@ -30,6 +30,10 @@ class Rows(NamedTuple):
         """View it as scipy's."""
         arrays = self.value, self.column.view(np.int32), self.start.view(np.int64)
         return sparse.csr_array(arrays, shape=(len(self.start) - 1, n_columns))
+
+    def n_entries(self, rows: np.ndarray) -> int:
+        """Return the number of stored values in these rows."""
+        return int((self.start[1:][rows] - self.start[rows]).sum())
 
     def row_of_entries(self) -> np.ndarray:
         """Return the row of each stored value."""
@@ -54,13 +58,39 @@ def as_csr(matrix: Any) -> sparse.csr_array:
         fits_float32 = matrix.size == 0 or max(float(matrix.max()), -float(matrix.min())) <= 2**24
         matrix = matrix.astype(np.float32 if fits_float32 else np.float64)
     csr = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
-    # Kernels do not check their indices.
-    if np.any(np.diff(csr.indptr) < 0) or (csr.nnz and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]):
-        raise ValueError("The sparse matrix is damaged: its indices point outside it.")
-    if not csr.has_canonical_format:
-        csr = csr.copy()
-        csr.sum_duplicates()
+    if not _is_plainly_canonical(csr):
+        # Kernels do not check their indices.
+        if np.any(np.diff(csr.indptr) < 0) or (
+            csr.nnz and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]
+        ):
+            raise ValueError("The sparse matrix is damaged: its indices point outside it.")
+        if not csr.has_canonical_format:
+            csr = csr.copy()
+            csr.sum_duplicates()
     return csr
+
+
+def _is_plainly_canonical(csr: sparse.csr_array) -> bool:
+    """Check the usual matrix in one quick pass, and spare scipy its own."""
+    if csr.indices.dtype != np.int32 or not csr.indices.flags.c_contiguous or csr.indptr[-1] > len(csr.indices):
+        return False
+    start, column, _ = as_rows(csr)
+    if found := _columns_rise(start, column, csr.shape[1]):
+        csr.has_canonical_format = True
+    return found
+
+
+@kernel
+def _columns_rise(start: np.ndarray, column: np.ndarray, n_columns: int) -> bool:
+    for i in range(len(start) - 1):
+        if not start[i] <= start[i + 1] <= start[-1]:
+            return False
+        row, n_falls = column[start[i] : start[i + 1]], 0
+        for k in range(len(row) - 1):
+            n_falls += row[np.uint64(k + 1)] <= row[np.uint64(k)]
+        if n_falls or (len(row) and row[-1] >= n_columns):
+            return False
+    return True
 
 
 def as_rows(matrix: sparse.csr_array) -> Rows:
@@ -86,27 +116,14 @@ def row_view(matrix: Any, rows: slice) -> sparse.csr_array:
     return view
 
 
-def count_entries(rows: Rows, n_columns: int) -> np.ndarray:
-    """Return the number of stored values in each column."""
-    sizes = np.zeros(n_columns, np.int64)
-    _count_entries(rows, sizes)
-    return sizes
-
-
-@kernel
-def _count_entries(rows: Rows, sizes: np.ndarray) -> None:
-    for column in rows.column:
-        sizes[column] += 1
-
-
 def take(
-    rows: Rows, cells: np.ndarray, scale: np.ndarray, columns: np.ndarray, column_sizes: np.ndarray, dtype: DTypeLike
+    rows: Rows, cells: np.ndarray, scale: np.ndarray, columns: np.ndarray, n_columns: int, dtype: DTypeLike
 ) -> Rows:
-    """Return `scale[:, None] * X[cells][:, columns]`. No column of X has more entries than `column_sizes`."""
-    new_column, n_kept = np.full(len(column_sizes), -1, np.int32), len(columns)
+    """Return `scale[:, None] * X[cells][:, columns]`, where X has `n_columns`."""
+    new_column, n_kept = np.full(n_columns, -1, np.int32), len(columns)
     new_column[columns] = np.arange(n_kept)
     # Room for the worst case, and for the entry that the loop writes before it decides
-    room = min(int(column_sizes[columns].sum()), len(cells) * n_kept) + 1
+    room = min(rows.n_entries(cells), len(cells) * n_kept) + 1
     out = Rows(np.zeros(len(cells) + 1, np.uint64), np.empty(room, np.uint32), np.empty(room, dtype))
     if n_kept:
         _take(rows, cells, scale, new_column, out)
@@ -129,22 +146,30 @@ def _take(rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarr
 
 
 def weighted_column_sums(
-    rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int
+    rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int, *, in_float32: bool = False
 ) -> list[np.ndarray]:
-    """Return `X[cells].T @ weight` for each weight. Several share a pass, for little more than the cost of one."""
+    """Return `X[cells].T @ weight` for each weight. Several share a pass, for little more than the cost of one.
+
+    Twice as many do, if the sums may be taken `in_float32`.
+    """
     if len(weights) == 1:
         sums = np.zeros(n_columns)
         _add_rows(rows, cells, weights[0], sums)
         return [sums]
     results: list[np.ndarray] = []
-    for first in range(0, len(weights), LINE):
-        batch = weights[first : first + LINE]
-        source = scratch("weights", len(cells) * LINE, np.float64).reshape(-1, LINE)
-        lines = scratch("sums", n_columns * LINE, np.float64).reshape(-1, LINE)
+    width, dtype, add = (
+        (WIDTH, np.float32, _add_rows_to_lanes)
+        if in_float32 and len(weights) > LINE
+        else (LINE, np.float64, _add_rows_to_lines)
+    )
+    for first in range(0, len(weights), width):
+        batch = weights[first : first + width]
+        source = scratch("weights", len(cells) * width, dtype).reshape(-1, width)
+        lines = scratch("sums", n_columns * width, dtype).reshape(-1, width)
         source[:], lines[:] = 0, 0
         source[:, : len(batch)] = np.transpose(batch)
-        _add_rows_to_lines(rows, cells, source, lines)
-        results.extend(lines[:, : len(batch)].T.copy())
+        add(rows, cells, source, lines)
+        results.extend(np.array(lines[:, : len(batch)].T, np.float64, order="C"))
     return results
 
 
@@ -162,3 +187,11 @@ def _add_rows_to_lines(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums:
     for k, i in enumerate(cells):
         for entry in range(rows.start[i], rows.start[i + 1]):
             add_scaled(sums, rows.column[entry], weights, k, rows.value[entry])
+
+
+@kernel
+def _add_rows_to_lanes(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        weight = row_of(weights, k)
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            add_to_row(sums, rows.column[entry], weight * rows.value[entry])

@@ -34,16 +34,21 @@ def _entries(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
 def row_sums(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> np.ndarray:
     """Sum each row in float64, without a float64 copy of the matrix."""
     sums = np.empty(matrix.shape[0])
-    _row_sums(as_rows(matrix), np.ones(matrix.shape[1], bool) if counted is None else counted, sums)
+    _row_sums(as_rows(matrix), np.empty(0, bool) if counted is None or counted.all() else counted, sums)
     return sums
 
 
 @kernel
 def _row_sums(rows: Rows, counted: np.ndarray, sums: np.ndarray) -> None:
+    """An empty `counted` means all columns."""
     for i in range(len(sums)):
         total = 0.0
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            total += rows.value[entry] if counted[rows.column[entry]] else 0.0
+        if len(counted):
+            for entry in range(rows.start[i], rows.start[i + 1]):
+                total += rows.value[entry] if counted[rows.column[entry]] else 0.0
+        else:
+            for entry in range(rows.start[i], rows.start[i + 1]):
+                total += rows.value[entry]
         sums[i] = total
 
 

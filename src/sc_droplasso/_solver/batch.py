@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from sc_droplasso._kernels.lanes import WIDTH, aligned
 from sc_droplasso._solver.terms import Terms
 
-ORDER = 10  # Of the series for small terms
+ORDER, SLIGHT_ORDER = 10, 5  # Of the series for small terms, and for slight ones
 NODES = 24  # Taken at a time, which bounds both the scratch memory and the drift of the recurrence
 # A thread keeps its batch between calls, up to this many genes.
 _MOST_KEPT = 4096
@@ -23,6 +23,7 @@ class Rule(NamedTuple):
 
     digits: float  # The error is about exp(-digits).
     small: float  # Terms up to this size go through the series.
+    slight: float  # And up to this size through the shorter one.
     keep: float  # The p of those terms. One with another p is never small.
     series: np.ndarray  # c_m, of 1 / (p + (1 - p) exp(-z)) = sum_m c_m z^m
 
@@ -32,7 +33,8 @@ def choose_rule(keep: float, accuracy: float) -> Rule:
     digits = math.log(1 / (accuracy * keep))  # Conditioning on d = 1 divides an error by p.
     # The first neglected term of the series is at most 2e-4 a^11 / p, and t a must stay inside its radius, pi.
     small = min((accuracy * keep / 2e-4) ** (1 / (ORDER + 1)), 0.8 * math.pi**2 / digits)
-    return Rule(digits, small, keep, _series(keep))
+    slight = min((accuracy * keep / 3.2e-4) ** (1 / (SLIGHT_ORDER + 1)), small)  # Likewise, with 3.2e-4 a^6 / p
+    return Rule(digits, small, slight, keep, _series(keep))
 
 
 @functools.lru_cache(32)
@@ -116,7 +118,9 @@ def _new_batch(n_genes: int, n_large: int, dtype: DTypeLike) -> Batch:
     by_term = numbers(n_terms), np.empty(n_terms, dtype), np.empty(n_terms)
     by_place = (places(n_large + 1) for _ in range(4))
     return Batch(
-        Terms(*by_term, of_gene=numbers(n_genes), of_group=numbers(n_terms), merged=rows(n_terms)),
+        Terms(
+            *by_term, of_gene=numbers(n_genes), of_group=numbers(n_terms), others=numbers(n_genes), merged=rows(n_terms)
+        ),
         LargeTerms(np.empty(n_terms, np.int64), numbers(n_places), numbers(n_places), numbers(WIDTH), *by_place),
         Scratch(log_phi=rows(ORDER + 1), phi=rows(2 * NODES), factors=rows(2 * NODES * n_large)),
         Integrals(derivatives=rows(ORDER + 1), dropped=rows(2 * n_large), cell=rows(4)),

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.listing import Listing, precision_for
+from sc_droplasso._solver.listing import Listing, Spread, precision_for
 from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response
 from sc_droplasso._solver.separation import NO_RIDGE, Ridge, find_ridge
 
@@ -36,7 +36,7 @@ class Cells:
         """Return the data term and its gradient."""
         (point, accuracy, all_genes), (cells, y, weight) = request, self.response
         listing = self.listing(point.genes, precision_for(accuracy))
-        term = listing.evaluate(data := listing.data_sum(y, weight, accuracy), point)
+        term = listing.evaluate(data := listing.data_sum(y, weight, accuracy), Spread.of(point, point.genes))
         if not all_genes:
             return term
         (all_gradient,) = self.design.gradients(cells, [listing.residuals(data)], self.objective.groups)

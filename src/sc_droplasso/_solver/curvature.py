@@ -211,7 +211,9 @@ def _add_tiles(
     for number in range(len(mass) // WIDTH):
         tile, shown = open_tile(data.tiles, number, genes)
         if number == 0 or not is_stored(data.tiles):
-            n_terms = list_terms(terms, data.dropout, coef, n_shared, shown)
+            n_terms = list_terms(
+                terms, data.dropout, coef, n_shared, shown, data.tiles.highest, data.rule.keep, data.rule.slight
+            ).n_terms
         if n_shared > 1:
             merge(terms, data.dropout, coef, n_terms, tile, shown)
         _bend_ratios(terms, n_terms, terms.merged if n_shared > 1 else tile, data.last.bends, number, ratio)

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.rows import Rows, as_rows, count_entries, take, weighted_column_sums
+from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
 from sc_droplasso._solver.problem import absent
 
 
@@ -31,21 +31,16 @@ class Design(NamedTuple):
 
     rows: Rows
     scale: np.ndarray
-    column_sizes: np.ndarray  # At least each gene's number of entries
+    n_genes: int
     longest_row: int
     magnitude: float  # About the largest mean of |x| of any gene. It turns errors in cells into errors in gradients.
-
-    @property
-    def n_genes(self) -> int:
-        """The number of columns."""
-        return len(self.column_sizes)
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
         """Wrap a matrix from `as_csr`."""
         (n_cells, n_genes), rows = matrix.shape, as_rows(matrix)
-        sizes, longest_row = count_entries(rows, n_genes), int(np.diff(matrix.indptr).max(initial=0))
-        design = cls(rows, np.ones(n_cells) if scale is None else scale, sizes, longest_row, 1.0)
+        longest_row = int(np.diff(matrix.indptr).max(initial=0))
+        design = cls(rows, np.ones(n_cells) if scale is None else scale, n_genes, longest_row, 1.0)
         some = np.arange(0, n_cells, max(1, n_cells // 100))
         sample = design.values(some, np.arange(n_genes), np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
@@ -53,14 +48,16 @@ class Design(NamedTuple):
 
     def values(self, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> Rows:
         """Return a part of the scaled matrix."""
-        return take(self.rows, cells, self.scale[cells], genes, self.column_sizes, dtype)
+        return take(self.rows, cells, self.scale[cells], genes, self.n_genes, dtype)
 
     def gradients(
-        self, cells: np.ndarray, residuals: Sequence[Residuals], groups: np.ndarray | None
+        self, cells: np.ndarray, residuals: Sequence[Residuals], groups: np.ndarray | None, *, in_float32: bool = False
     ) -> list[np.ndarray]:
         """Return each problem's gradient wherever w_j = 0. Without groups it is X^T r, for S ignores d_ij."""
         scale = self.scale[cells]
-        gradients = weighted_column_sums(self.rows, cells, [each.slope * scale for each in residuals], self.n_genes)
+        gradients = weighted_column_sums(
+            self.rows, cells, [each.slope * scale for each in residuals], self.n_genes, in_float32=in_float32
+        )
         for gradient, (_, weighted, excess) in zip(gradients, residuals, strict=True):
             if groups is not None and len(weighted):
                 place = np.where(absent(groups, weighted), -1, weighted.searchsorted(groups))

@@ -27,6 +27,9 @@ from sc_droplasso._solver.steering import Steering
 Result = TypeVar("Result")
 Dialogue = Generator[Request, DataTerm, Result]
 
+# Hardly any step leaves less than this share of the violation, and its pass need not resolve more.
+_FORESEEN = 0.02
+
 
 def minimise(steering: Steering, stop: StoppingRule, start: Point) -> Dialogue[Solution]:
     """Take steps, and let genes enter, until no gene violates optimality."""
@@ -34,12 +37,15 @@ def minimise(steering: Steering, stop: StoppingRule, start: Point) -> Dialogue[S
     yield from search.move_to(start)
     while True:
         worst = search.check()
+        if worst <= stop.tolerance and search.reached > search.accuracy:  # Only an exact pass can certify it.
+            yield from search.move_to(search.point)
+            continue
         if worst <= stop.tolerance or stalled or n_steps >= stop.max_iter:
             return Solution(search.point.pruned(), worst / stop.unit, worst <= stop.tolerance, n_steps)
         moved = yield from search.step(worst)
         n_steps += 1
-        if search.accuracy >= FLOAT32_ACCURACY and (not moved or n_steps == newton.FLOAT32_STEPS):
-            search.accuracy = FLOAT32_ACCURACY / 100
+        if search.is_hopeful and (not moved or n_steps == newton.FLOAT32_STEPS):
+            search.accuracy, search.is_hopeful = min(search.accuracy, FLOAT32_ACCURACY / 100), False
             steering.discard()
             yield from search.move_to(search.point)
         else:
@@ -51,13 +57,15 @@ class _Search:
 
     point: Point
     term: DataTerm
+    reached: float  # The accuracy of `term`
 
     def __init__(self, steering: Steering, stop: StoppingRule) -> None:
         self.steering, self.stop, self.accuracy = steering, stop, stop.accuracy
+        self.is_hopeful = True  # Whether a pass far from the optimum may be less exact
         self.objective, self._ridge = steering.cells.objective, steering.cells.ridge
 
     def move_to(self, point: Point) -> Dialogue[None]:
-        self.point, self.term = point, (yield from self._evaluate(point))
+        self.point, self.term, self.reached = point, (yield from self._evaluate(point, self.accuracy)), self.accuracy
 
     def check(self) -> float:
         """Return the violation over all genes, and take those to blame into the working set."""
@@ -85,18 +93,19 @@ class _Search:
             penalty,
             max(newton.OF_VIOLATION * worst, newton.OF_TOLERANCE * self.stop.tolerance),
         )
+        accuracy = max(self.accuracy, self.stop.accuracy_for(_FORESEEN * worst)) if self.is_hopeful else self.accuracy
         for _ in range(newton.MAX_HALVINGS):
             if not (promised := promised_change(here, coef, intercept, penalty)) < 0:
                 break
-            term = yield from self._evaluate(trial := Point(genes, coef, intercept))
-            if is_downhill(here, _position(trial, term), promised, self.accuracy):
-                self.point, self.term = trial, term
+            term = yield from self._evaluate(trial := Point(genes, coef, intercept), accuracy)
+            if is_downhill(here, _position(trial, term), promised, max(accuracy, self.reached)):
+                self.point, self.term, self.reached = trial, term, accuracy
                 return True
             coef, intercept = (coef + here.coef) / 2, (intercept + here.intercept) / 2
         return False
 
-    def _evaluate(self, point: Point) -> Dialogue[DataTerm]:
-        return self._ridge.added_to((yield Request(point, self.accuracy, all_genes=True)), point)
+    def _evaluate(self, point: Point, accuracy: float) -> Dialogue[DataTerm]:
+        return self._ridge.added_to((yield Request(point, accuracy, all_genes=True)), point)
 
     def _penalty(self) -> Penalty:
         genes, objective = self.point.genes, self.objective

@@ -6,9 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso._kernels.jit import inlined
-from sc_droplasso._kernels.lanes import WIDTH, Lanes, lane_sum, load, prefetch, put_row, row_of, store, zeros
-from sc_droplasso._solver.batch import LOSS, MEAN, ORDER, SHRINK, SIDE, Integrals, LargeTerms, Rule
-from sc_droplasso._solver.terms import Terms, term_of
+from sc_droplasso._kernels.lanes import (
+    WIDTH,
+    Lanes,
+    add_to_row,
+    lane_sum,
+    load,
+    prefetch,
+    put_row,
+    row_of,
+    store,
+    zeros,
+)
+from sc_droplasso._solver.batch import LOSS, MEAN, ORDER, SHRINK, SIDE, SLIGHT_ORDER, Integrals, LargeTerms, Rule
+from sc_droplasso._solver.terms import Counts, Terms, term_of
 
 
 class TileCells(NamedTuple):
@@ -89,6 +100,20 @@ def condition_small(
         a = term_of(terms, tile, term) * shrink
         high = ((((c10 * a + c9) * a + c8) * a + c7) * a + c6) * a + c5
         put_row(slope, term, ((((high * a + c4) * a + c3) * a + c2) * a + c1) * a + c0)
+
+
+@inlined
+def add_slight(
+    terms: Terms, counts: Counts, tile: np.ndarray, found: Integrals, rule: Rule, cells: TileCells, sums: np.ndarray
+) -> None:
+    """The same for the slight terms, whose slopes go straight into their genes' `sums`."""
+    shrink = row_of(found.cell, SHRINK)
+    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.slope, 0)
+    c1, c2, c3 = _coefficient(found, rule, 1, v), _coefficient(found, rule, 2, v), _coefficient(found, rule, 3, v)
+    c4, c5 = _coefficient(found, rule, 4, v), _coefficient(found, rule, SLIGHT_ORDER, v)
+    for term in range(counts.first_slight, counts.n_terms):
+        j, a = terms.row[np.uint64(term)], term_of(terms, tile, term) * shrink
+        add_to_row(sums, j, row_of(tile, j) * (((((c5 * a + c4) * a + c3) * a + c2) * a + c1) * a + c0))
 
 
 @inlined

@@ -1,5 +1,7 @@
 """The data term of some listed genes, as Python sees it: its memory, and the way back from tiles to cells."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -18,6 +20,21 @@ def precision_for(accuracy: float) -> np.dtype:
     return np.dtype(np.float32 if accuracy >= FLOAT32_ACCURACY else np.float64)
 
 
+class Spread(NamedTuple):
+    """A point as the kernels take it."""
+
+    places: np.ndarray  # Of its genes in the list
+    coef: np.ndarray  # For every listed gene
+    intercept: float
+
+    @classmethod
+    def of(cls, point: Point, listed: np.ndarray) -> "Spread":
+        """Lay it over a list that has all its genes."""
+        places, coef = listed.searchsorted(point.genes).astype(np.uint32), np.zeros(len(listed))
+        coef[places] = point.coef
+        return cls(places, coef, float(point.intercept))
+
+
 class Listing:
     """The tiles of some genes. They hold `cells` in the given `order`; all else is in the order of `cells`.
 
@@ -33,7 +50,7 @@ class Listing:
         genes: np.ndarray,
         dtype: DTypeLike,
     ) -> None:
-        self.genes, self.order, self.dtype = genes, order, np.dtype(dtype)
+        self.order, self.dtype = order, np.dtype(dtype)
         self._batch = batch_for(len(genes), design.longest_row, self.dtype)
         self._tiles, self._square = Tiles.of(design, cells[order], genes, dtype), objective.family == "gaussian"
         self._groups, group = np.array([-1]), np.zeros(len(genes), np.uint32)
@@ -62,17 +79,10 @@ class Listing:
             self._tiles, padded[0], padded[1], self._square, self._dropout, rule, self._batch, self._last
         )
 
-    def spread(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """Return the places of a point's genes, which must be listed, and a weight for each listed gene."""
-        places, coef = self.genes.searchsorted(point.genes).astype(np.uint32), np.zeros(len(self.genes))
-        coef[places] = point.coef
-        return places, coef
-
-    def evaluate(self, data: losses.DataSum, point: Point) -> DataTerm:
+    def evaluate(self, data: losses.DataSum, point: Spread) -> DataTerm:
         """Return the data term, with the gradient of the point's genes."""
-        (places, coef), gradient = self.spread(point), np.empty(len(self.genes))
-        loss, intercept_gradient = losses.evaluate(data, places, coef, float(point.intercept), gradient)
-        return DataTerm(loss, intercept_gradient, gradient[places])
+        gradient = np.empty(len(point.coef))
+        return DataTerm(*losses.evaluate(data, *point, gradient), gradient[point.places])
 
     def residuals(self, data: losses.DataSum) -> Residuals:
         """Return those of the last evaluation."""

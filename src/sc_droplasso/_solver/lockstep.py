@@ -1,5 +1,6 @@
 """Many problems that share each pass over cells which come in chunks."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from sc_droplasso._kernels.lanes import WIDTH
 from sc_droplasso._solver.design import Design, Residuals
 from sc_droplasso._solver.dialogue import Dialogue, Result
-from sc_droplasso._solver.listing import Listing, precision_for
+from sc_droplasso._solver.listing import Listing, Spread, precision_for
 from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response, distinct
 from sc_droplasso._threads import checkpoint, threaded
 
@@ -17,6 +18,8 @@ Answers = dict[int, DataTerm]
 _TOGETHER = 16
 # The tiles of so many values stay in the cache while the problems take their turns.
 _BLOCK_VALUES = 3_000_000
+# A sum of n terms in float32 is off by about sqrt(n) times this share of their sizes.
+_FLOAT32_ERROR = 2e-8
 
 
 def converse_together(
@@ -48,8 +51,17 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
     cells, numbers, answers = next(iter(responses.values())).cells, list(requests), {}
     # The tiles of a few problems are cut at once, which spares each a pass. Those of many would be most of the matrix.
     for batch in (numbers[first : first + _TOGETHER] for first in range(0, len(numbers), _TOGETHER)):
-        terms, residuals = _evaluate(design, objective, [requests[k] for k in batch], [responses[k] for k in batch])
-        gradients = design.gradients(cells, residuals, objective.groups)
+        accuracy = min(requests[number].accuracy for number in batch)
+        terms, residuals = _evaluate(
+            design, objective, [requests[k] for k in batch], [responses[k] for k in batch], precision_for(accuracy)
+        )
+        # The chunks' rounding errors add up like noise, so each may have the root of its share.
+        in_float32 = all(
+            _FLOAT32_ERROR * math.sqrt(len(cells)) * np.abs(each.slope).sum()
+            <= accuracy * math.sqrt(responses[k].weight.sum())
+            for k, each in zip(batch, residuals, strict=True)
+        )
+        gradients = design.gradients(cells, residuals, objective.groups, in_float32=in_float32)
         for number, term, gradient in zip(batch, terms, gradients, strict=True):
             gradient[requests[number].point.genes] = term.gradient
             answers[number] = term._replace(all_gradient=gradient)
@@ -57,26 +69,20 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
 
 
 def _evaluate(
-    design: Design, objective: Objective, requests: list[Request], responses: list[Response]
+    design: Design, objective: Objective, requests: list[Request], responses: list[Response], dtype: np.dtype
 ) -> tuple[list[DataTerm], list[Residuals]]:
-    cells, genes = (
-        responses[0].cells,
-        distinct(np.concatenate([request.point.genes for request in requests]), design.n_genes),
-    )
-    dtype, size = (
-        precision_for(min(request.accuracy for request in requests)),
-        max(_BLOCK_VALUES // max(len(genes), 1) // WIDTH, 1) * WIDTH,
-    )
+    genes = distinct(np.concatenate([request.point.genes for request in requests]), design.n_genes)
+    cells, size = responses[0].cells, WIDTH * max(_BLOCK_VALUES // (WIDTH * len(genes) + 1), 1)
+    problems = [(Spread.of(point, genes), accuracy) for point, accuracy, _ in requests]
     terms: list[list[DataTerm]] = [[] for _ in requests]
     residuals: list[list[Residuals]] = [[] for _ in requests]
     for first in range(0, max(len(cells), 1), size):
         checkpoint()
         block = slice(first, first + size)
         listing = Listing(design, objective, cells[block], np.arange(len(cells[block])), genes, dtype)
-        for number, ((point, accuracy, _), (_, y, weight)) in enumerate(zip(requests, responses, strict=True)):
+        for number, ((point, accuracy), (_, y, weight)) in enumerate(zip(problems, responses, strict=True)):
             terms[number].append(listing.evaluate(data := listing.data_sum(y[block], weight[block], accuracy), point))
             residuals[number].append(listing.residuals(data))
-        del listing, data  # Frees its memory for the next.
     totals = [DataTerm(*map(sum, zip(*(term[:3] for term in each), strict=True))) for each in terms]
     return totals, list(map(Residuals.joined, residuals))
 

@@ -8,9 +8,16 @@ import numpy as np
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, add_to_row, lane_sum, load, prefetch, put_row, row_of, store
 from sc_droplasso._solver.batch import Batch, LargeTerms, Rule
-from sc_droplasso._solver.expectations import TileCells, closed_form, condition_large, condition_small, logistic_loss
+from sc_droplasso._solver.expectations import (
+    TileCells,
+    add_slight,
+    closed_form,
+    condition_large,
+    condition_small,
+    logistic_loss,
+)
 from sc_droplasso._solver.quadrature import integrate
-from sc_droplasso._solver.terms import Dropout, list_groups, list_terms, merge
+from sc_droplasso._solver.terms import Counts, Dropout, list_groups, list_terms, merge
 from sc_droplasso._solver.tiles import Tiles, is_stored, open_tile
 
 # Sums over this many tiles are taken in the precision of the lanes, and then go on in float64.
@@ -58,34 +65,35 @@ def evaluate(
     """
     tiles, (terms, large, scratch, integrals, slope, _, sums), last = data.tiles, data.batch, data.last
     n_shared, is_random = list_groups(terms, data.dropout, coef)
-    n_tiles, n_terms, loss, intercept_gradient = len(data.y) // WIDTH, 0, 0.0, 0.0
+    n_tiles, counts, loss, intercept_gradient = len(data.y) // WIDTH, Counts(0, 0, 0), 0.0, 0.0
+    is_closed = data.square or not is_random
     _clear(sums, gradient)
     for number in range(n_tiles):
         (tile, shown), first = open_tile(tiles, number, genes), WIDTH * number
         if number == 0 or not is_stored(tiles):
-            n_terms = list_terms(terms, data.dropout, coef, n_shared, shown)
+            slight = 0.0 if is_closed else data.rule.slight
+            counts = list_terms(terms, data.dropout, coef, n_shared, shown, tiles.highest, data.rule.keep, slight)
         if n_shared > 1:
-            merge(terms, data.dropout, coef, n_terms, tile, shown)
+            merge(terms, data.dropout, coef, counts.n_terms, tile, shown)
         values, n_values = terms.merged if n_shared > 1 else tile, 0
         cells = TileCells(data.y[first:], data.weight[first:], last.slope[first:], last.bends.polynomial[number])
-        if data.square or not is_random:
-            loss += closed_form(terms, n_terms, values, intercept, data.square, cells, slope)
+        if is_closed:
+            loss += closed_form(terms, counts.n_terms, values, intercept, data.square, cells, slope)
         else:
-            period, n_rows, n_values = integrate(
-                terms, n_terms, values, intercept, data.rule, large, scratch, integrals
-            )
+            period, n_rows, n_values = integrate(terms, counts, values, intercept, data.rule, large, scratch, integrals)
             if period == math.inf:
                 _forget(last)
                 return math.inf, 0.0
             loss += logistic_loss(integrals, period, intercept, cells)
-            condition_small(terms, n_terms, values, integrals, data.rule, cells, slope)
+            condition_small(terms, counts.first_slight, values, integrals, data.rule, cells, slope)
+            add_slight(terms, counts, values, integrals, data.rule, cells, sums)
             condition_large(large, n_rows, integrals, cells)
             _hand_out_large(large, n_values, slope, last, number)
         last.bends.first_large[number + 1] = last.bends.first_large[number] + n_values
         intercept_gradient += lane_sum(load(cells.slope, 0))
         for term in range(n_shared):
             store(last.group_slope, term * len(data.y) + first, row_of(slope, term))
-        for j in shown:
+        for j in terms.others[: counts.n_others]:
             add_to_row(sums, j, row_of(tile, j) * row_of(slope, terms.of_gene[j]))
         _carry(tiles, number, n_tiles, shown, sums, gradient)
     return loss, intercept_gradient

@@ -32,7 +32,11 @@ class StoppingRule(NamedTuple):
     @property
     def accuracy(self) -> float:
         """The error allowed in each cell, so that the quadrature takes a small part of the tolerance."""
-        return min(0.25 * self.tolerance / max(self.scale, self.magnitude), 1e-4)
+        return self.accuracy_for(self.tolerance)
+
+    def accuracy_for(self, tolerance: float) -> float:
+        """Return the same for another tolerance."""
+        return min(0.25 * tolerance / max(self.scale, self.magnitude), 1e-4)
 
     @property
     def all_at_once(self) -> bool:

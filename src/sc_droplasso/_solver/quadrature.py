@@ -34,7 +34,7 @@ from sc_droplasso._kernels.lanes import (
     zeros,
 )
 from sc_droplasso._solver.batch import LOSS, MEAN, NODES, ORDER, SHRINK, SIDE, Integrals, LargeTerms, Rule, Scratch
-from sc_droplasso._solver.terms import Terms, term_of
+from sc_droplasso._solver.terms import Counts, Terms, term_of
 
 # Beyond this range of scores the loss is smoothed at a scale of range / _MAX_PERIOD, so that time is bounded.
 _MAX_PERIOD = 50_000.0
@@ -46,14 +46,29 @@ _Range = tuple[Lanes, Lanes, Lanes]
 
 
 @inlined
+def _sum_slight(terms: Terms, counts: Counts, tile: np.ndarray) -> tuple[Lanes, ...]:
+    """Return the sums of the first six powers."""
+    s1 = s2 = s3 = s4 = s5 = s6 = zeros(tile)  # Named, to stay in registers
+    for term in range(counts.first_slight, counts.n_terms):
+        prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])  # For the next tile, while there is work to do
+        a = term_of(terms, tile, term)
+        a2 = a * a
+        a3 = a2 * a
+        s1, s2, s3, s4, s5, s6 = s1 + a, s2 + a2, s3 + a3, s4 + a2 * a2, s5 + a2 * a3, s6 + a3 * a3
+    return s1, s2, s3, s4, s5, s6
+
+
+@inlined
 def _sum_small(
-    terms: Terms, n_terms: int, tile: np.ndarray, rule: Rule, log_phi: np.ndarray, marks: np.ndarray
+    terms: Terms, counts: Counts, tile: np.ndarray, rule: Rule, log_phi: np.ndarray, marks: np.ndarray
 ) -> tuple[_Range, int]:
     """Fill `log_phi` from the small terms, and mark the others. Return the former's range, and the number of marks."""
-    spread = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = zeros(tile)  # Named, to stay in registers
+    s1, s2, s3, s4, s5, s6 = _sum_slight(terms, counts, tile)
+    s7 = s8 = s9 = s10 = s11 = zeros(tile)
+    spread = square_root(s2 * (counts.n_terms - counts.first_slight))  # At least the sum of their sizes
     keep, small, n_marks = rule.keep, tile.dtype.type(rule.small), np.uint64(0)
-    for term in range(1, n_terms):
-        prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])  # For the next tile, while there is work to do
+    for term in range(1, counts.first_slight):
+        prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])
         a, limit = term_of(terms, tile, term), small if terms.keep[np.uint64(term)] == keep else tile.dtype.type(0)
         large = lanes_above(absolute(a), limit)
         marks[n_marks] = term << WIDTH | large
@@ -226,7 +241,7 @@ def _add_dropped(scratch: Scratch, dropped: np.ndarray, n_large: int, step: floa
 @inlined
 def integrate(
     terms: Terms,
-    n_terms: int,
+    counts: Counts,
     tile: np.ndarray,
     intercept: float,
     rule: Rule,
@@ -235,7 +250,7 @@ def integrate(
     out: Integrals,
 ) -> tuple[float, int, int]:
     """Fill `out` and `large`. Return the period, infinite if a score is, and the large rows and values."""
-    of_small, n_marks = _sum_small(terms, n_terms, tile, rule, scratch.log_phi, large.marks)
+    of_small, n_marks = _sum_small(terms, counts, tile, rule, scratch.log_phi, large.marks)
     n_large, n_values = _collect_large(terms, tile, large, n_marks)
     period = _choose_period(_widened(of_small, large, n_large), intercept, rule.digits, out.cell)
     for m in range(ORDER + 1):

@@ -9,7 +9,7 @@ from sc_droplasso._solver import newton
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.curvature import room_for
 from sc_droplasso._solver.design import Residuals
-from sc_droplasso._solver.listing import Listing, precision_for
+from sc_droplasso._solver.listing import Listing, Spread, precision_for
 from sc_droplasso._solver.optimality import Penalty, StoppingRule, genes_over, largest_excess
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, distinct
 from sc_droplasso._threads import checkpoint
@@ -63,8 +63,7 @@ class Shortlist:
             weight[cells.searchsorted(part.response.cells)] = part.response.weight
         ridge = (part or self.cells).ridge.on(self.genes)
         penalty = Penalty(stop.alpha * self.penalty, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
-        accuracy, intercept, n_steps, effort = stop.accuracy, float(start.intercept), 0, 1.0
-        places, coef = self._listing_for(accuracy).spread(start)
+        (places, coef, intercept), accuracy, n_steps, effort = Spread.of(start, self.genes), stop.accuracy, 0, 1.0
         working = places if is_working_set else _NO_GENES
         while True:
             checkpoint()

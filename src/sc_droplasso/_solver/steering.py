@@ -10,7 +10,7 @@ import numpy as np
 
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.curvature import Curvature, add_blocks, measure
-from sc_droplasso._solver.listing import precision_for
+from sc_droplasso._solver.listing import Spread, precision_for
 from sc_droplasso._solver.newton import GOOD_PROGRESS
 from sc_droplasso._solver.problem import DataTerm, Point
 
@@ -47,9 +47,9 @@ class Steering:
 
     def _measure(self, point: Point, accuracy: float) -> Curvature:
         (_, y, weight), listing = self.cells.response, self.cells.listing(point.genes, precision_for(accuracy))
-        listing.evaluate(data := listing.data_sum(y, weight, accuracy), point)
+        listing.evaluate(data := listing.data_sum(y, weight, accuracy), spread := Spread.of(point, point.genes))
         found = measure(
-            data, *listing.spread(point), self.cells.objective.fit_intercept, _ALL_CELLS, np.empty(0, listing.dtype)
+            data, spread.places, spread.coef, self.cells.objective.fit_intercept, _ALL_CELLS, np.empty(0, listing.dtype)
         )
         if len(point.genes) > _MAX_GRAM_GENES:
             return found

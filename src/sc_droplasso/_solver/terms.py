@@ -27,7 +27,16 @@ class Terms(NamedTuple):
     keep: np.ndarray
     of_gene: np.ndarray
     of_group: np.ndarray
+    others: np.ndarray  # The genes whose terms are not slight. Those that are fill it from its end.
     merged: np.ndarray  # With groups, the tile of the terms themselves
+
+
+class Counts(NamedTuple):
+    """Most weights of a large model are so small that their terms are slight: a short series will do in all cells."""
+
+    first_slight: int
+    n_terms: int
+    n_others: int
 
 
 @inlined
@@ -52,15 +61,32 @@ def list_groups(terms: Terms, dropout: Dropout, coef: np.ndarray) -> tuple[int, 
 
 
 @inlined
-def list_terms(terms: Terms, dropout: Dropout, coef: np.ndarray, n_shared: int, genes: np.ndarray) -> int:
-    """Add the terms of those genes that are on their own, and return the number of all."""
-    n_terms = n_shared
+def list_terms(
+    terms: Terms,
+    dropout: Dropout,
+    coef: np.ndarray,
+    n_shared: int,
+    genes: np.ndarray,
+    highest: np.ndarray,
+    keep: float,
+    slight: float,
+) -> Counts:
+    """Add the terms of the genes that are on their own. Those with this `keep` that never exceed `slight` go last."""
+    n_terms, n_others, n_slight = n_shared, 0, 0
     for j in genes:  # A wild trial step overflows here, has an infinite loss, and is turned down.
-        keep, is_term = dropout.keep_prob[j], (coef[j] != 0) & (dropout.group[j] == 0)
-        terms.row[n_terms], terms.factor[n_terms] = (j, coef[j] / keep) if n_shared == 1 else (np.uint32(n_terms), 1.0)
-        terms.keep[n_terms], terms.of_gene[j] = keep, n_terms if is_term else np.int64(terms.of_group[dropout.group[j]])
-        n_terms += is_term
-    return n_terms
+        factor, is_term = coef[j] / dropout.keep_prob[j], (coef[j] != 0) & (dropout.group[j] == 0)
+        if is_term and n_shared == 1 and dropout.keep_prob[j] == keep and abs(factor) * highest[j] < slight:
+            n_slight += 1
+            terms.others[-n_slight] = j
+            continue
+        terms.row[n_terms], terms.factor[n_terms] = (j, factor) if n_shared == 1 else (np.uint32(n_terms), 1.0)
+        terms.keep[n_terms], terms.others[n_others] = dropout.keep_prob[j], j
+        terms.of_gene[j] = n_terms if is_term else np.int64(terms.of_group[dropout.group[j]])
+        n_terms, n_others = n_terms + is_term, n_others + 1
+    for k in range(n_slight):
+        j, term = terms.others[-1 - k], n_terms + k
+        terms.row[term], terms.factor[term], terms.keep[term], terms.of_gene[j] = j, coef[j] / keep, keep, term
+    return Counts(n_terms, n_terms + n_slight, n_others)
 
 
 @inlined

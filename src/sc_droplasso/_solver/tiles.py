@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sc_droplasso._kernels.jit import inlined, kernel
-from sc_droplasso._kernels.lanes import WIDTH, put_row
+from sc_droplasso._kernels.lanes import WIDTH, absolute, lane_max, larger, prefetch, put_row, row_of
 from sc_droplasso._kernels.rows import Rows, frozen
 from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver.design import Design
 
-# Tiles are stored if they hold at most this many values, or this many for each one that is not 0.
-_ALWAYS_STORED, _VALUES_PER_ENTRY = 8_000_000, 8
+# Tiles are stored if they hold at most this many values, or this many for each entry that their cells have in all.
+_ALWAYS_STORED, _VALUES_PER_ENTRY = 8_000_000, 4
 
 
 class Tiles(NamedTuple):
@@ -27,39 +27,62 @@ class Tiles(NamedTuple):
     values: np.ndarray  # Tiles by genes by lanes. One more gene takes the values of all that are not listed.
     sparse: Rows  # Without rows, if all tiles are stored
     most_entries: int  # At least the number of values that are not 0
+    highest: np.ndarray  # At least each gene's largest absolute value
     shown: np.ndarray  # Scratch: the genes of a sparse tile
     is_shown: np.ndarray  # Scratch, and False between tiles
 
     @classmethod
     def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> "Tiles":
         """Cut them from the scaled matrix."""
-        n_tiles, n_genes = -(-len(cells) // WIDTH), len(genes)
-        most_entries = int(np.minimum(design.column_sizes[genes], len(cells)).sum())
-        usual_entries = design.column_sizes[genes].sum() * len(cells) / len(design.scale)
-        stored = len(cells) * n_genes <= max(_ALWAYS_STORED, _VALUES_PER_ENTRY * usual_entries)
+        n_tiles, n_genes, n_entries = -(-len(cells) // WIDTH), len(genes), design.rows.n_entries(cells)
+        stored = len(cells) * n_genes <= max(_ALWAYS_STORED, _VALUES_PER_ENTRY * n_entries)
         shape = (n_tiles if stored else 1, n_genes + 1, WIDTH)
-        values = scratch("tiles", math.prod(shape), dtype).reshape(shape)
-        marks = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
+        values, highest = scratch("tiles", math.prod(shape), dtype).reshape(shape), np.full(n_genes, np.inf)
+        sparse = frozen(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
         if not stored:
-            return cls(values, design.values(cells, genes, dtype), most_entries, *marks)
-        if n_genes:
-            place = np.full(design.n_genes, WIDTH * n_genes, np.uint32)
+            sparse = design.values(cells, genes, dtype)
+        elif n_genes:
+            place, size = np.full(design.n_genes, WIDTH * n_genes, np.uint32), WIDTH * (n_genes + 1)
             place[genes] = WIDTH * np.arange(n_genes)
-            _fill(design.rows, cells, design.scale, place, values.reshape(n_tiles, WIDTH * (n_genes + 1)))
-        no_rows = frozen(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
-        return cls(values, no_rows, most_entries, *marks)
+            _fill(
+                design.rows,
+                cells,
+                design.scale,
+                place,
+                values.reshape(n_tiles, size),
+                scratch("tops", size, dtype),
+                highest,
+            )
+        most_entries = min(n_entries, len(cells) * n_genes)
+        return cls(values, sparse, most_entries, highest, np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool))
 
 
 @kernel
-def _fill(rows: Rows, cells: np.ndarray, scale: np.ndarray, place: np.ndarray, values: np.ndarray) -> None:
+def _fill(
+    rows: Rows,
+    cells: np.ndarray,
+    scale: np.ndarray,
+    place: np.ndarray,
+    values: np.ndarray,
+    tops: np.ndarray,
+    highest: np.ndarray,
+) -> None:
+    """`tops` is scratch, for the highest value of each gene in each lane."""
+    for j in range(len(highest)):
+        put_row(tops, j, 0.0)
     for number in range(len(values)):
         tile = values[number]
-        for j in range(len(tile) // WIDTH):
+        for j in range(len(highest)):
             put_row(tile, j, 0.0)
         for lane, i in enumerate(cells[WIDTH * number : WIDTH * (number + 1)]):
             factor = values.dtype.type(scale[i])
             for entry in range(rows.start[i], rows.start[i + 1]):
                 tile[place[rows.column[entry]] + np.uint64(lane)] = factor * rows.value[entry]
+        for j in range(len(highest)):
+            prefetch(tile, len(tile) + WIDTH * j)
+            put_row(tops, j, larger(absolute(row_of(tile, j)), row_of(tops, j)))
+    for j in range(len(highest)):
+        highest[j] = lane_max(row_of(tops, j))
 
 
 @inlined

@@ -117,9 +117,7 @@ def _factors(
     n_factors = min(_N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _CELLS_PER_FACTOR, len(genes))
     if n_factors < 1:
         return np.empty((0, n_genes))
-    residuals = (
-        take(as_rows(matrix), rows, scale, genes, np.full(n_genes, len(rows)), np.float32).as_csr(len(genes)).toarray()
-    )
+    residuals = take(as_rows(matrix), rows, scale, genes, n_genes, np.float32).as_csr(len(genes)).toarray()
     weight = 1 / np.sqrt(size[codes] * np.count_nonzero(size))  # Classes weigh alike.
     for block, profile in zip(np.split(residuals, np.cumsum(size)[:-1]), profiles.mean[:, genes], strict=True):
         block -= profile
