@@ -1,5 +1,6 @@
 """A Dask array whose chunks are worked on by the workers of a `dask.distributed` cluster."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -11,12 +12,15 @@ import numpy as np
 from distributed import as_completed
 from scipy import sparse
 
-from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError
+from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError, read_checked
+from sc_droplasso._chunks.stored_rows import Reader
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
 from sc_droplasso._threads import computing, threaded
 
 _FAN_IN = 8
+# Each task costs some milliseconds, so it takes several chunks of a file, while each thread has this many tasks.
+_TASKS_PER_THREAD, _MOST_CHUNKS = 2, 10
 _RAISED_IN_WORK = "Raised by sc_droplasso on a worker."
 
 
@@ -25,6 +29,7 @@ class ClusterSource:
     """Results are combined on the workers. Every task can be redone from the array, so a worker may be lost."""
 
     array: Any  # Not split by columns
+    read: Reader | None  # Reads its rows, where it is a plain file
     chunks: list[slice]  # Each is a run of whole blocks.
     client: Any
     n_jobs: int  # Of this process
@@ -37,30 +42,32 @@ class ClusterSource:
 
     def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
         """Do the planned work on every chunk, and combine the results in row order."""
-        blocks, edges = self.array.to_delayed().ravel(), np.cumsum((0, *self.array.chunks[0]))
-        level = []
-        for rows in self.chunks:
-            first, last = np.searchsorted(edges, [rows.start, rows.stop])
-            level.append(dask.delayed(_work, pure=False)(_Opaque(plan(rows)), *blocks[first:last]))
-        ticks = [
-            dask.delayed(_tick)(result, rows.stop - rows.start) for result, rows in zip(level, self.chunks, strict=True)
-        ]
-        while len(level) > 1:
+        level, sizes = self._tasks(plan, combine)
+        ticks = [dask.delayed(_tick)(result) for result in level] if len(level) > _FAN_IN else []
+        while len(level) > _FAN_IN:
             groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
             level = [dask.delayed(_combine)(combine, *group) for group in groups]
 
-        futures = self.client.compute([*ticks, level[0]])
+        futures = self.client.compute([*ticks, *level], optimize_graph=self.read is None)
+        n_cells, results = dict(zip(futures[: len(sizes)], sizes, strict=True)), dict.fromkeys(futures[len(ticks) :])
         try:
             with progress(self.shape[0], description, "cells") as bar:
-                for tick in as_completed(futures[:-1], loop=self.client.loop):
-                    bar.update(_result(tick))
-            return _result(futures[-1]).value
+                for future in as_completed(futures, loop=self.client.loop):  # Results travel while others are made.
+                    found = _result(future)
+                    bar.update(n_cells.get(future, 0))
+                    if future in results:
+                        results[future] = found.value
+            return functools.reduce(combine, results.values())
         finally:
             self.client.cancel(futures)
 
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
-        return as_csr(_result(self.client.compute(self.array[:HEAD_ROWS])))
+        if self.read is None:
+            return as_csr(_result(self.client.compute(self.array[:HEAD_ROWS])))
+        return _result(
+            self.client.submit(_read, _Opaque(self.read), slice(0, min(HEAD_ROWS, self.shape[0])), pure=False)
+        )
 
     def view(self) -> None:
         """The matrix is elsewhere."""
@@ -81,6 +88,22 @@ class ClusterSource:
         finally:
             self.client.cancel([*futures, sent])
 
+    def _tasks(self, plan: Plan[Result], combine: Callable[[Result, Result], Result]) -> tuple[list[Any], list[int]]:
+        """Return the delayed results of successive rows, and how many rows each has."""
+        if self.read is not None:
+            n_threads = max(sum(self.client.nthreads().values()), 1)
+            size = int(np.clip(len(self.chunks) // (_TASKS_PER_THREAD * n_threads), 1, _MOST_CHUNKS))
+            runs = [self.chunks[first : first + size] for first in range(0, len(self.chunks), size)]
+            works = (_Opaque((self.read, combine, [(rows, plan(rows)) for rows in run])) for run in runs)
+            return [dask.delayed(_read_and_work, pure=False)(each) for each in works], [
+                run[-1].stop - run[0].start for run in runs
+            ]
+        blocks, edges, tasks = self.array.to_delayed().ravel(), np.cumsum((0, *self.array.chunks[0])), []
+        for rows in self.chunks:
+            first, last = np.searchsorted(edges, [rows.start, rows.stop])
+            tasks.append(dask.delayed(_work, pure=False)(_Opaque(plan(rows)), *blocks[first:last]))
+        return tasks, [rows.stop - rows.start for rows in self.chunks]
+
 
 class _Opaque:
     """Keeps Dask from looking for tasks inside a value."""
@@ -89,14 +112,31 @@ class _Opaque:
         self.value = value
 
 
-def _work(work: _Opaque, *blocks: Any) -> _Opaque:
+@contextlib.contextmanager
+def _our_work() -> Iterator[None]:
     try:
-        chunks = [as_csr(block) for block in blocks]
         with computing():
-            return _Opaque(work.value(chunks[0] if len(chunks) == 1 else sparse.vstack(chunks, format="csr")))
+            yield
     except Exception as error:
         error.add_note(_RAISED_IN_WORK)
         raise
+
+
+def _work(work: _Opaque, *blocks: Any) -> _Opaque:
+    with _our_work():
+        chunks = [as_csr(block) for block in blocks]
+        return _Opaque(work.value(chunks[0] if len(chunks) == 1 else sparse.vstack(chunks, format="csr")))
+
+
+def _read(read: _Opaque, rows: slice) -> sparse.csr_array:
+    with _our_work():
+        return read_checked(read.value, rows)
+
+
+def _read_and_work(task: _Opaque) -> _Opaque:
+    read, combine, works = task.value
+    with _our_work():
+        return _Opaque(functools.reduce(combine, (work(read_checked(read, rows)) for rows, work in works)))
 
 
 def _other_work(work: _Opaque, item: int) -> _Opaque:
@@ -104,8 +144,8 @@ def _other_work(work: _Opaque, item: int) -> _Opaque:
         return _Opaque(work.value(item))
 
 
-def _tick(_: _Opaque, n_cells: int) -> int:
-    return n_cells
+def _tick(_: _Opaque) -> None:
+    """Tell the client that a result is made, without sending it."""
 
 
 def _combine(combine: Callable[[Any, Any], Any], *results: _Opaque) -> _Opaque:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._chunks import stored_rows
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.source import LocalSource, Source
+from sc_droplasso._chunks.stored_rows import reader_of_backed, reader_of_lazy
 from sc_droplasso._kernels.rows import row_view
 from sc_droplasso._report import warn
 
@@ -42,9 +42,7 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
             np.asarray(matrix).__getitem__, matrix.shape, _even_chunks(n_cells, dense_rows), True, n_jobs
         )
 
-    lock, read_rows = threading.Lock(), matrix.__getitem__
-    if stored_rows.is_stored_by_row(matrix):
-        read_rows = functools.partial(stored_rows.read_rows, matrix.group, n_genes)
+    lock, read_rows = threading.Lock(), reader_of_backed(matrix) or matrix.__getitem__
 
     def read_backed(rows: slice) -> Any:
         with lock:  # Backed matrices do not promise to be thread-safe.
@@ -78,8 +76,9 @@ def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
     if client is not None:
         from sc_droplasso._chunks.cluster import ClusterSource
 
-        return ClusterSource(array, chunks, client, n_jobs)
-    return LocalSource(lambda rows: array[rows].compute(scheduler="synchronous"), array.shape, chunks, False, n_jobs)
+        return ClusterSource(array, reader_of_lazy(array), chunks, client, n_jobs)
+    read = reader_of_lazy(array) or (lambda rows: array[rows].compute(scheduler="synchronous"))
+    return LocalSource(read, array.shape, chunks, False, n_jobs)
 
 
 def _runs_of_blocks(block_rows: Sequence[int], size: int) -> list[slice]:

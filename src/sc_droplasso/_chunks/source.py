@@ -66,6 +66,17 @@ class UnreadableChunkError(ValueError):
         )
 
 
+def read_checked(read: Callable[[slice], Any], rows: slice) -> sparse.csr_array:
+    """Read some rows from a file."""
+    try:
+        chunk = read(rows)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise UnreadableChunkError.at(rows, error) from error
+    return as_csr(chunk)
+
+
 @dataclass(frozen=True)
 class LocalSource:
     """A matrix whose chunks this process reads and works on, with threads."""
@@ -102,10 +113,4 @@ class LocalSource:
 
     def rows(self, rows: slice) -> sparse.csr_array:
         """Read some rows."""
-        try:
-            chunk = self.read(rows)
-        except Exception as error:
-            if self.in_memory or isinstance(error, MemoryError):
-                raise
-            raise UnreadableChunkError.at(rows, error) from error
-        return as_csr(chunk)
+        return as_csr(self.read(rows)) if self.in_memory else read_checked(self.read, rows)
