@@ -18,7 +18,10 @@ from sc_droplasso._training.fold_fits import Folds
 from sc_droplasso._training.out_of_fold import FoldModel
 from sc_droplasso._training.paths import Paths
 from sc_droplasso._training.profiling import HeldOutProfiles
-from sc_droplasso._training.validation import HeldOut, Loss, held_out_loss
+from sc_droplasso._training.validation import HeldOut, Loss, Scores, held_out_loss
+
+# So many steps share the cutting out of a fold's cells. Each takes memory for its scores.
+_STEPS_AT_ONCE = 4
 
 
 class Choice(NamedTuple):
@@ -47,18 +50,27 @@ def cross_validate(
     similarity = None if profiles is None else profiles.similarity
     models: dict[tuple[int, int], list[Linear]] = {}
     solutions: list[Solution] = []
+    latest: dict[tuple[int, int], Scores] = {}  # The step that is chosen is usually the last that was scored.
 
-    def scores(candidate: int, step: int) -> tuple[np.ndarray, np.ndarray]:
-        return held_out.scores(models[candidate, step], unfitted, candidates[candidate].whole.at(step))
+    def scores(candidate: int, steps: Sequence[int]) -> list[Scores]:
+        whole = [candidates[candidate].whole.at(step) for step in steps]
+        return held_out.scores([models[candidate, step] for step in steps], unfitted, whole, settings.n_jobs)
+
+    def loss(found: Scores) -> Loss:
+        return held_out_loss(held_out, *found, similarity, settings.balanced)
 
     def measure(candidate: int, steps: list[int], delivered: int | None) -> list[Loss]:
-        def loss(step: int) -> Loss:
-            return held_out_loss(held_out, *scores(candidate, step), similarity, settings.balanced)
-
         fitted, solved = candidates[candidate].fit(steps, delivered, source)
         models.update(((candidate, step), of_folds) for step, of_folds in zip(steps, fitted, strict=True))
         solutions.extend(solution for solution in solved if not solution.converged)
-        return list(threaded(loss, steps, settings.n_jobs))
+        losses: list[Loss] = []
+        size = max(settings.n_jobs, _STEPS_AT_ONCE)
+        for some in (steps[first : first + size] for first in range(0, len(steps), size)):
+            found = scores(candidate, some)
+            losses += threaded(loss, found, settings.n_jobs)
+            latest.clear()
+            latest[candidate, some[-1]] = found[-1]
+        return losses
 
     n_genes = [[each.whole.n_genes(step) for step in range(each.whole.n_steps)] for each in candidates]
     # A panel's genes are chosen already, and the penalty is not to choose among them again.
@@ -72,7 +84,8 @@ def cross_validate(
         calibration = Calibration.plain(1)
         classifiers = [Classifier(linear, None, 1.0, "log") for linear in models[candidate, step]]
     else:
-        evidence = Evidence(*scores(candidate, step), profiles.similarity, held_out.target, held_out.folds)
+        chosen = latest.pop((candidate, step), None) or scores(candidate, [step])[0]
+        evidence = Evidence(*chosen, profiles.similarity, held_out.target, held_out.folds)
         # Where no gene predicts the labels, the profiles would add only noise.
         with_profiles = n_genes[candidate][step] > 0
         calibration, *of_folds = calibrate(evidence, profiles, with_profiles, settings.balanced, settings.n_jobs)

@@ -43,7 +43,7 @@ def finish_on_sample(paths: Paths, step: int, source: Source, settings: FitSetti
 def _finish_class(paths: Paths, step: int, solver: Solver, code: int) -> Solution:
     path = paths.of_class[code]
     return solve(
-        paths.problem.cells(code), path.top, path.alphas[step], solver, path.solutions[step].point, path.likely[step]
+        paths.problem.cells(code), path.top, path.alphas[step], solver, path.solutions[step].point, path.imminent[step]
     )
 
 

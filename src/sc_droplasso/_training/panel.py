@@ -59,7 +59,10 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
     """Order the genes on all cells and, where the fit is cross-validated, without each fold."""
     target, folds, budget = held_out.target, held_out.folds, settings.max_genes
     assert budget is not None
-    views = [sparse.vstack(of_folds, format="csr") for of_folds in list(zip(*held_out.views, strict=True))[:_VIEWS]]
+    views = [
+        sparse.vstack(of_folds, format="csr")
+        for of_folds in list(zip(*map(held_out.views, range(held_out.n_folds)), strict=True))[:_VIEWS]
+    ]
     views = [scaled_rows(*scaling.apply(view)) for view in views]
     is_regression, n_classes = target.family == "gaussian", len(target.classes)
     response = _standardised(target).astype(np.float32) if is_regression else target.codes
@@ -83,7 +86,7 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
         order = select(training, settings.penalty[genes], settings.positive, budget, _dense(views[0][held], genes))
         return order._replace(genes=genes[order.genes])
 
-    parts = [folds == fold for fold in range(-1, len(held_out.views) * settings.cross_validates)]
+    parts = [folds == fold for fold in range(-1, held_out.n_folds * settings.cross_validates)]
     whole, *of_fold = threaded(choose, parts, settings.n_jobs)
     return Panels(whole, of_fold, target)
 

@@ -12,12 +12,15 @@ from sc_droplasso._report import progress
 from sc_droplasso._solver.path import PathTop, find_top
 from sc_droplasso._solver.problem import Solution, distinct
 from sc_droplasso._solver.settings import Solver
-from sc_droplasso._solver.shortlist import likely_genes
+from sc_droplasso._solver.shortlist import LIKELY, likely_genes
 from sc_droplasso._solver.solve import Grid, solve_path
 from sc_droplasso._threads import release_memory
 from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.one_vs_rest import OneVsRest
 from sc_droplasso._training.rest_sampling import RestSampling
+
+# The share of its threshold at which a gene's entry is imminent
+_IMMINENT = 0.95
 
 
 class ClassPath(NamedTuple):
@@ -27,6 +30,7 @@ class ClassPath(NamedTuple):
     alphas: np.ndarray
     solutions: list[Solution]
     likely: list[np.ndarray]  # At each step, the genes that are in the model or near to entering it
+    imminent: list[np.ndarray]  # Those of them that a tighter tolerance could bring in
 
 
 class Paths(NamedTuple):
@@ -79,10 +83,13 @@ def _fit_path(problem: OneVsRest, sampling: RestSampling | None, grid: Grid, sol
     cells = problem.sampled_for(code, sampling).cells(code)
     top = find_top(cells)
     alphas = grid.below(top.optimum.alpha)
-    solutions, likely = [], []
+    path = ClassPath(top, alphas, [], [], [])
     for alpha, (solution, gradient) in zip(alphas, solve_path(cells, top, alphas, solver, rough=True), strict=True):
-        solutions.append(solution)
-        likely.append(
-            solution.point.genes if gradient is None else likely_genes(cells, solution.point, gradient, alpha)
-        )
-    return ClassPath(top, alphas, solutions, likely)
+        path.solutions.append(solution)
+        for genes, share in ((path.likely, LIKELY), (path.imminent, _IMMINENT)):
+            genes.append(
+                solution.point.genes
+                if gradient is None
+                else likely_genes(cells, solution.point, gradient, alpha, share)
+            )
+    return path

@@ -76,7 +76,11 @@ class Profiler:
         return np.ascontiguousarray((found - found.max(axis=1, keepdims=True)).T, np.float32)
 
     def learn_and_try(
-        self, views: Sequence[Sequence[sparse.csr_array]], folds: np.ndarray, counted: Sequence[np.ndarray], n_jobs: int
+        self,
+        views: Callable[[int], Sequence[sparse.csr_array]],
+        folds: np.ndarray,
+        counted: Sequence[np.ndarray],
+        n_jobs: int,
     ) -> tuple[Profiles, HeldOutProfiles]:
         """Learn the profiles of all genes. Learn others without each fold, on its genes, and try them on its views."""
 
@@ -87,7 +91,7 @@ class Profiler:
                 Similarity.over(profiles, column),
                 Strangeness.over(profiles, column, len(counted[fold])),
             )
-            for view in views[fold]:
+            for view in views(fold):
                 found, n_detected = comparison.measure(cells := roots(view, self.units))
                 strangeness = meter.measure(cells, found.argmax(axis=1)) + vagueness(
                     comparison.lead_of(found, n_detected)

@@ -98,7 +98,7 @@ def _choose_model(
     panels = None if settings.max_genes is None else choose_panels(held_out, scaling, settings)
     profiles = closeness = tried = None
     if sample.target.family == "binomial":
-        profiler, counted = _profiler(reference, sample, settings), [scaling.counted] * len(held_out.views)
+        profiler, counted = _profiler(reference, sample, settings), [scaling.counted] * held_out.n_folds
         if panels is not None:
             orders = panels.of_fold or [panels.whole] * len(counted)
             counted = [np.isin(np.arange(len(scaling.counted)), order.genes) for order in orders]

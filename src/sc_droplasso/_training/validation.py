@@ -19,12 +19,21 @@ _MOST_SCORES, _FEWEST_PER_CLASS = 2_000_000, 10
 _ENOUGH, _ENOUGH_PER_CLASS = 4000, 100
 
 
+class Scores(NamedTuple):
+    """What the folds' models say of the held-out cells."""
+
+    scores: np.ndarray  # Views by cells by classes
+    intercepts: np.ndarray  # Cells by classes
+
+
 class HeldOut(NamedTuple):
     """The cells that judge the folds' models, fold by fold."""
 
     target: Target
     folds: np.ndarray
-    views: list[list[sparse.csr_array]]  # For each fold, its cells as they are and then thinned
+    matrix: sparse.csr_array  # The sample's
+    rows: np.ndarray
+    thinned: list[list[sparse.csr_array]]  # For each fold, copies of its cells at each depth
 
     @classmethod
     def of(
@@ -43,31 +52,44 @@ class HeldOut(NamedTuple):
         order = np.argsort(folds[rows], kind="stable")
         rows, mass = rows[order], mass[order]
 
-        def views(fold: int) -> list[sparse.csr_array]:
+        def thinned(fold: int) -> list[sparse.csr_array]:
             held = rows[folds[rows] == fold]
-            cells = sample.matrix[held]
-            return [cells, *(thinning.copies(cells, None if counts is None else counts[held]) if thinning else [])]
+            return thinning.copies(sample.matrix[held], None if counts is None else counts[held]) if thinning else []
 
         target = sample.target.take(rows)._replace(mass=mass)
-        return cls(target, folds[rows], list(threaded(views, range(folds.max() + 1), n_jobs)))
+        return cls(target, folds[rows], sample.matrix, rows, list(threaded(thinned, range(folds.max() + 1), n_jobs)))
+
+    @property
+    def n_folds(self) -> int:
+        """The number of folds."""
+        return len(self.thinned)
+
+    def views(self, fold: int) -> list[sparse.csr_array]:
+        """Return a fold's cells as they are, and then thinned."""
+        return [self.matrix[self.rows[self.folds == fold]], *self.thinned[fold]]
 
     def scores(
-        self, models: Sequence[Linear], unfitted: Sequence[np.ndarray], whole: Linear
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the out-of-fold scores (views by cells by classes), and each cell's intercepts.
+        self, steps: Sequence[Sequence[Linear]], unfitted: Sequence[np.ndarray], whole: Sequence[Linear], n_jobs: int
+    ) -> list[Scores]:
+        """Return the out-of-fold scores at some steps, given each step's models of the folds and of all cells.
 
         A class that a fold's training part lacks gets the score of the whole model instead. Otherwise the layer
         would learn never to call it.
         """
-        scores = np.empty((len(self.views[0]), len(self.folds), len(self.target.classes)))
-        intercepts = np.empty(scores.shape[1:])
-        for fold, (linear, lacking, views) in enumerate(zip(models, unfitted, self.views, strict=True)):
-            found, intercept = np.array([linear.score(view).scores for view in views]), linear.intercept
-            if lacking.any():
-                found = np.where(lacking, [whole.score(view).scores for view in views], found)
-                intercept = np.where(lacking, whole.intercept, intercept)
-            scores[:, self.folds == fold], intercepts[self.folds == fold] = found, intercept
-        return scores, intercepts
+        shape = (1 + len(self.thinned[0]), len(self.folds), len(self.target.classes))
+        results = [Scores(np.empty(shape), np.empty(shape[1:])) for _ in steps]
+
+        def fill(fold: int) -> None:
+            views, lacking, cells = self.views(fold), unfitted[fold], self.folds == fold
+            for models, stand_in, result in zip(steps, whole, results, strict=True):
+                found, intercept = np.array([models[fold].score(view).scores for view in views]), models[fold].intercept
+                if lacking.any():
+                    found = np.where(lacking, [stand_in.score(view).scores for view in views], found)
+                    intercept = np.where(lacking, stand_in.intercept, intercept)
+                result.scores[:, cells], result.intercepts[cells] = found, intercept
+
+        list(threaded(fill, range(self.n_folds), n_jobs))
+        return results
 
 
 class Loss(NamedTuple):
@@ -87,7 +109,7 @@ def held_out_loss(
     Those are the whole classifier and the signature by itself. Where the profiles do nearly all the work, the first
     alone would not tell a good signature from none.
     """
-    target, folds, n_folds = held_out.target, held_out.folds, len(held_out.views)
+    target, folds, n_folds = held_out.target, held_out.folds, held_out.n_folds
     weight = target.cell_weights(balanced)
     if similarity is None:
         losses = alone = np.mean((scores[:, :, 0] - target.values) ** 2, axis=0)
