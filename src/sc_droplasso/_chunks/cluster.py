@@ -16,7 +16,7 @@ from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunk
 from sc_droplasso._chunks.stored_rows import Reader
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
-from sc_droplasso._threads import computing, threaded
+from sc_droplasso._threads import computing, started
 
 _FAN_IN = 8
 # Each task costs some milliseconds, so it takes several chunks of a file, while each thread has this many tasks.
@@ -49,7 +49,8 @@ class ClusterSource:
             level = [dask.delayed(_combine)(combine, *group) for group in groups]
 
         futures = self.client.compute([*ticks, *level], optimize_graph=self.read is None)
-        n_cells, results = dict(zip(futures[: len(sizes)], sizes, strict=True)), dict.fromkeys(futures[len(ticks) :])
+        n_cells = dict(zip(futures[: len(sizes)], sizes, strict=True))
+        results: dict[Any, Any] = dict.fromkeys(futures[len(ticks) :])
         try:
             with progress(self.shape[0], description, "cells") as bar:
                 for future in as_completed(futures, loop=self.client.loop):  # Results travel while others are made.
@@ -72,19 +73,24 @@ class ClusterSource:
     def view(self) -> None:
         """The matrix is elsewhere."""
 
-    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
-        """Yield the results of other work, in order. It stays here if the workers have fewer threads than we do."""
+    @contextlib.contextmanager
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Iterator[Result]]:
+        """Begin other work, and give its results in order. It stays here if the workers have fewer threads."""
         if sum(self.client.nthreads().values()) < self.n_jobs:
-            yield from threaded(work, items, self.n_jobs)
+            with started(work, items, self.n_jobs) as results:
+                yield results
             return
+
+        def result(item: int, future: Any) -> Result:
+            try:
+                return future.result().value
+            except CancelledError:  # What was sent is lost once every worker that held it is.
+                return work(item)
+
         sent = self.client.scatter(_Opaque(work), broadcast=True, hash=False)
         futures = [self.client.submit(_other_work, sent, item, pure=False) for item in items]
         try:
-            for item, future in zip(items, futures, strict=True):
-                try:
-                    yield future.result().value
-                except CancelledError:  # What was sent is lost once every worker that held it is.
-                    yield work(item)
+            yield map(result, items, futures)
         finally:
             self.client.cancel([*futures, sent])
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -9,12 +10,13 @@ from scipy import sparse
 
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._report import progress
-from sc_droplasso._threads import threaded
+from sc_droplasso._threads import started, threaded
 
 Result = TypeVar("Result")
 # Given a chunk's rows, this returns the work to do on them. Only that work travels to a cluster, so it
 # should carry the chunk's own labels and not those of all cells.
 Plan = Callable[[slice], Callable[[sparse.csr_array], Result]]
+Started = AbstractContextManager[Iterator[Result]]
 
 
 class Source(Protocol):
@@ -37,8 +39,8 @@ class Source(Protocol):
     def view(self) -> sparse.csr_array | None:
         """Return the whole matrix, if that needs no copy."""
 
-    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
-        """Yield the results of other work, in order, done by the threads or workers that do the chunks."""
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Started[Result]:
+        """Begin other work on the threads or workers that do the chunks, and give its results in order."""
 
 
 HEAD_ROWS = 1000
@@ -103,9 +105,9 @@ class LocalSource:
         """Return the first rows."""
         return self.rows(slice(0, min(HEAD_ROWS, self.shape[0])))
 
-    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
-        """Yield the results of other work, in order."""
-        return threaded(work, items, self.n_jobs)
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Started[Result]:
+        """Begin other work, and give its results in order."""
+        return started(work, items, self.n_jobs)
 
     def view(self) -> sparse.csr_array | None:
         """Return the whole matrix, if that needs no copy."""

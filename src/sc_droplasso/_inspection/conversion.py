@@ -1,13 +1,13 @@
 """Steps that turn a chunk of stored values into others. Each treats a cell by itself, and keeps the columns."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._chunks.source import Plan, Result, Source
+from sc_droplasso._chunks.source import Plan, Result, Source, Started
 from sc_droplasso._inspection.counts import two_smallest
 from sc_droplasso._inspection.survey import cell_values
 from sc_droplasso._inspection.units import ROUNDING
@@ -56,7 +56,7 @@ class ConvertedSource:
         """Return the whole matrix, if that needs no copy."""
         return None if self.conversion else self.stored.view()
 
-    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
+    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Started[Result]:
         """Yield the results of other work, in order."""
         return self.stored.spread(work, items)
 

@@ -268,19 +268,19 @@ def add_to_row(array: np.ndarray, row: int, lanes: Lanes) -> None:
 
 @intrinsic
 def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any, factor: Any) -> Any:
-    """Do `target[row] += factor * source[source_row]` on float64 arrays of `LINE` columns, unchecked."""
+    """Do `target[row] += factor * source[source_row]` on arrays of `LINE` columns, unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        line = ir.VectorType(ir.DoubleType(), LINE).as_pointer()
+        line = ir.VectorType(context.get_value_type(target.dtype), LINE).as_pointer()
         into, out_of = (
             builder.gep(builder.bitcast(context.make_array(kind)(context, builder, array).data, line), [index])
             for kind, array, index in ((target, *values[:2]), (source, *values[2:4]))
         )
-        lanes = _broadcast(context, builder, values[4], types.float64, _LanesType(types.float64))
-        product = _multiply(builder, _pick(builder, lanes, range(LINE)), builder.load(out_of, align=8))
-        builder.store(_add(builder, builder.load(into, align=8), product), into, align=8)
+        lanes = _broadcast(context, builder, values[4], factor, _LanesType(target.dtype))
+        product = _multiply(builder, _pick(builder, lanes, range(LINE)), builder.load(out_of, align=4))
+        builder.store(_add(builder, builder.load(into, align=4), product), into, align=4)
 
-    return types.void(target, types.intp, source, types.intp, types.float64), emit
+    return types.void(target, types.intp, source, types.intp, factor), emit
 
 
 @register_jitable

@@ -150,20 +150,18 @@ def weighted_column_sums(
 ) -> list[np.ndarray]:
     """Return `X[cells].T @ weight` for each weight. Several share a pass, for little more than the cost of one.
 
-    Twice as many do, if the sums may be taken `in_float32`.
+    Sums that may be taken `in_float32` need half of the cache, or twice as many share a pass.
     """
     if len(weights) == 1:
         sums = np.zeros(n_columns)
         _add_rows(rows, cells, weights[0], sums)
         return [sums]
     results: list[np.ndarray] = []
-    width, dtype, add = (
-        (WIDTH, np.float32, _add_rows_to_lanes)
-        if in_float32 and len(weights) > LINE
-        else (LINE, np.float64, _add_rows_to_lines)
-    )
-    for first in range(0, len(weights), width):
-        batch = weights[first : first + width]
+    dtype, first = np.float32 if in_float32 else np.float64, 0
+    while first < len(weights):
+        is_wide = in_float32 and len(weights) - first > LINE
+        width, add = (WIDTH, _add_rows_to_lanes) if is_wide else (LINE, _add_rows_to_lines)
+        batch, first = weights[first : first + width], first + width
         source = scratch("weights", len(cells) * width, dtype).reshape(-1, width)
         lines = scratch("sums", n_columns * width, dtype).reshape(-1, width)
         source[:], lines[:] = 0, 0

@@ -39,6 +39,6 @@ class Cells:
         term = listing.evaluate(data := listing.data_sum(y, weight, accuracy), Spread.of(point, point.genes))
         if not all_genes:
             return term
-        (all_gradient,) = self.design.gradients(cells, [listing.residuals(data)], self.objective.groups)
+        (all_gradient,) = self.design.gradients(cells, [listing.residuals(data)], self.objective.groups, [accuracy])
         all_gradient[point.genes] = term.gradient
         return term._replace(all_gradient=all_gradient)

@@ -1,5 +1,6 @@
 """The matrix that a problem is solved on, and the passes over all of its genes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,9 @@ from scipy import sparse
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
 from sc_droplasso._solver.problem import absent
+
+# A sum of n terms in float32 is off by about sqrt(n) times this share of their sizes.
+_FLOAT32_ERROR = 2e-8
 
 
 class Residuals(NamedTuple):
@@ -51,10 +55,16 @@ class Design(NamedTuple):
         return take(self.rows, cells, self.scale[cells], genes, self.n_genes, dtype)
 
     def gradients(
-        self, cells: np.ndarray, residuals: Sequence[Residuals], groups: np.ndarray | None, *, in_float32: bool = False
+        self, cells: np.ndarray, residuals: Sequence[Residuals], groups: np.ndarray | None, errors: Sequence[float]
     ) -> list[np.ndarray]:
-        """Return each problem's gradient wherever w_j = 0. Without groups it is X^T r, for S ignores d_ij."""
-        scale = self.scale[cells]
+        """Return each problem's gradient wherever w_j = 0. Without groups it is X^T r, for S ignores d_ij.
+
+        Rounding may cost each gradient its error, in units of `magnitude`.
+        """
+        scale, rounding = self.scale[cells], _FLOAT32_ERROR * math.sqrt(len(cells))
+        in_float32 = all(
+            rounding * np.abs(each.slope).sum() <= error for each, error in zip(residuals, errors, strict=True)
+        )
         gradients = weighted_column_sums(
             self.rows, cells, [each.slope * scale for each in residuals], self.n_genes, in_float32=in_float32
         )

@@ -18,8 +18,6 @@ Answers = dict[int, DataTerm]
 _TOGETHER = 16
 # The tiles of so many values stay in the cache while the problems take their turns.
 _BLOCK_VALUES = 3_000_000
-# A sum of n terms in float32 is off by about sqrt(n) times this share of their sizes.
-_FLOAT32_ERROR = 2e-8
 
 
 def converse_together(
@@ -56,12 +54,8 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
             design, objective, [requests[k] for k in batch], [responses[k] for k in batch], precision_for(accuracy)
         )
         # The chunks' rounding errors add up like noise, so each may have the root of its share.
-        in_float32 = all(
-            _FLOAT32_ERROR * math.sqrt(len(cells)) * np.abs(each.slope).sum()
-            <= accuracy * math.sqrt(responses[k].weight.sum())
-            for k, each in zip(batch, residuals, strict=True)
-        )
-        gradients = design.gradients(cells, residuals, objective.groups, in_float32=in_float32)
+        errors = [accuracy * math.sqrt(responses[k].weight.sum()) for k in batch]
+        gradients = design.gradients(cells, residuals, objective.groups, errors)
         for number, term, gradient in zip(batch, terms, gradients, strict=True):
             gradient[requests[number].point.genes] = term.gradient
             answers[number] = term._replace(all_gradient=gradient)
@@ -83,7 +77,7 @@ def _evaluate(
         for number, ((point, accuracy), (_, y, weight)) in enumerate(zip(problems, responses, strict=True)):
             terms[number].append(listing.evaluate(data := listing.data_sum(y[block], weight[block], accuracy), point))
             residuals[number].append(listing.residuals(data))
-    totals = [DataTerm(*map(sum, zip(*(term[:3] for term in each), strict=True))) for each in terms]
+    totals = [DataTerm(*(sum(term[field] for term in each) for field in range(3))) for each in terms]  # type: ignore[arg-type, misc]
     return totals, list(map(Residuals.joined, residuals))
 
 

@@ -89,8 +89,8 @@ class Shortlist:
         if len(self.genes) == objective.n_allowed:
             gradients = list(np.zeros((len(attempts), cells.design.n_genes)))
         else:
-            residuals = [attempt.residuals for attempt in attempts]
-            gradients = cells.design.gradients(cells.response.cells, residuals, objective.groups)
+            residuals, errors = [each.residuals for each in attempts], [each.stop.accuracy for each in attempts]
+            gradients = cells.design.gradients(cells.response.cells, residuals, objective.groups, errors)
         for (stop, solution, _, listed, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
             outside = largest_excess(gradient, objective.penalty, stop.alpha, objective.positive)

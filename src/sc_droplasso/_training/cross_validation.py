@@ -1,6 +1,7 @@
 """Cross-validation: fit the folds, choose keep_prob and alpha, and calibrate."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from sc_droplasso._solver.problem import Solution
 from sc_droplasso._threads import threaded
 from sc_droplasso._training.alpha_search import Found, search
 from sc_droplasso._training.calibrating import Evidence, calibrate, calibrate_profiles_only
+from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.fold_fits import Folds
+from sc_droplasso._training.one_vs_rest import OneVsRest
 from sc_droplasso._training.out_of_fold import FoldModel
 from sc_droplasso._training.paths import Paths
 from sc_droplasso._training.profiling import HeldOutProfiles
@@ -24,15 +27,21 @@ from sc_droplasso._training.validation import HeldOut, Loss, Scores, held_out_lo
 _STEPS_AT_ONCE = 4
 
 
+class Calibrated(NamedTuple):
+    """The calibration of the final model, and the classifiers of the folds."""
+
+    calibration: Calibration
+    fold_models: Sequence[FoldModel] = ()
+
+
 class Choice(NamedTuple):
     """The model to finish, and the evidence for it."""
 
     paths: Paths
     step: int
-    calibration: Calibration
+    calibrate: Callable[[], Calibrated]  # It is left to do while other threads finish the model.
     search: Found | None = None
     n_genes: Sequence[Sequence[int]] = ()  # Candidates by steps
-    fold_models: Sequence[FoldModel] = ()
     fold_solutions: Sequence[Solution] = ()
 
     @property
@@ -80,30 +89,44 @@ def cross_validate(
     if 0 < step == first_paths.n_steps - 1 and settings.grid.last is None and settings.max_genes is None:
         _remark_on_last_step(found)
 
-    if profiles is None:
-        calibration = Calibration.plain(1)
-        classifiers = [Classifier(linear, None, 1.0, "log") for linear in models[candidate, step]]
-    else:
+    evidence = None
+    if profiles is not None:
         chosen = latest.pop((candidate, step), None) or scores(candidate, [step])[0]
         evidence = Evidence(*chosen, profiles.similarity, held_out.target, held_out.folds)
-        # Where no gene predicts the labels, the profiles would add only noise.
-        with_profiles = n_genes[candidate][step] > 0
-        calibration, *of_folds = calibrate(evidence, profiles, with_profiles, settings.balanced, settings.n_jobs)
-        classifiers = [
-            Classifier(linear, of_fold, 1.0, profiles.units, comparison)
-            for linear, of_fold, comparison in zip(models[candidate, step], of_folds, profiles.of_fold, strict=True)
-        ]
-    fold_models = [
-        FoldModel(classifier, part.unfitted, part.target.class_mass() == 0)
-        for classifier, part in zip(classifiers, parts, strict=True)
-    ]
-    return Choice(candidates[candidate].whole, step, calibration, found, n_genes, fold_models, solutions)
+    # Where no gene predicts the labels, the profiles would add only noise.
+    with_profiles = n_genes[candidate][step] > 0
+    later = functools.partial(_calibrate, models[candidate, step], parts, evidence, profiles, with_profiles, settings)
+    return Choice(candidates[candidate].whole, step, later, found, n_genes, solutions)
 
 
 def take_last_step(paths: Paths, held_out: HeldOut, profiles: HeldOutProfiles | None) -> Choice:
     """Without cross-validation only the profiles are tried on held-out cells, which costs little."""
     calibration = Calibration.plain(1) if profiles is None else calibrate_profiles_only(profiles, held_out.target)
-    return Choice(paths, paths.n_steps - 1, calibration)
+    return Choice(paths, paths.n_steps - 1, lambda: Calibrated(calibration))
+
+
+def _calibrate(
+    models: Sequence[Linear],
+    parts: Sequence[OneVsRest],
+    evidence: Evidence | None,
+    profiles: HeldOutProfiles | None,
+    with_profiles: bool,
+    settings: FitSettings,
+) -> Calibrated:
+    if evidence is None or profiles is None:
+        calibration = Calibration.plain(1)
+        classifiers = [Classifier(linear, None, 1.0, "log") for linear in models]
+    else:
+        calibration, *of_folds = calibrate(evidence, profiles, with_profiles, settings.balanced, settings.n_jobs)
+        classifiers = [
+            Classifier(linear, of_fold, 1.0, profiles.units, comparison)
+            for linear, of_fold, comparison in zip(models, of_folds, profiles.of_fold, strict=True)
+        ]
+    fold_models = [
+        FoldModel(classifier, part.unfitted, part.target.class_mass() == 0)
+        for classifier, part in zip(classifiers, parts, strict=True)
+    ]
+    return Calibrated(calibration, fold_models)
 
 
 def _remark_on_last_step(found: Found) -> None:

@@ -1,6 +1,8 @@
 """The final model: from a step of the sample's paths to the optimum on all training cells."""
 
 import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +36,10 @@ class AllCells(NamedTuple):
     counts: sparse.csr_array | None
 
 
-def finish_on_sample(paths: Paths, step: int, source: Source, settings: FitSettings) -> dict[int, Solution]:
-    """Tighten a rough step, where the sample is all there is."""
+def begin_on_sample(
+    paths: Paths, step: int, source: Source, settings: FitSettings
+) -> AbstractContextManager[Callable[[], dict[int, Solution]]]:
+    """Begin to tighten a rough step, where the sample is all there is. Give a function that ends it."""
     work = functools.partial(_finish_class, paths, step, settings.solver)
     return for_each_class(work, list(paths.of_class), source, "Final fit")
 

@@ -45,7 +45,8 @@ class Folds(NamedTuple):
         The models of the `delivered` step may give the out-of-fold labels. The others only serve to compare alphas.
         """
         work = functools.partial(_fit_class, self, steps, delivered)
-        found = for_each_class(work, list(self.whole.of_class), source, "Cross-validation")
+        with for_each_class(work, list(self.whole.of_class), source, "Cross-validation") as finish:
+            found = finish()
         models = [
             [
                 part.linear({code: found[code][step, fold].point for code in part.codes})

@@ -1,5 +1,6 @@
 """The paths of every class."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -59,24 +60,34 @@ class Paths(NamedTuple):
             yield from path.solutions
 
 
+@contextlib.contextmanager
 def for_each_class(
     work: Callable[[int], Result], codes: Sequence[int], source: Source, description: str
-) -> dict[int, Result]:
-    """Do the work for each class, on the threads or workers that serve `source`."""
-    results = {}
+) -> Iterator[Callable[[], dict[int, Result]]]:
+    """Begin the work for each class, on the threads or workers that serve `source`. Give a function that ends it."""
+
+    def finish() -> dict[int, Result]:
+        results = {}
+        release_memory(source.shape)
+        with progress(len(codes), description, "classes") as bar:
+            for code, result in zip(codes, found, strict=True):
+                results[code] = result
+                bar.update()
+        return results
+
+    with source.spread(work, codes) as found:
+        yield finish
     release_memory(source.shape)
-    with progress(len(codes), description, "classes") as bar:
-        for code, result in zip(codes, source.spread(work, codes), strict=True):
-            results[code] = result
-            bar.update()
-    release_memory(source.shape)
-    return results
 
 
-def fit_paths(problem: OneVsRest, sampling: RestSampling | None, source: Source, settings: FitSettings) -> Paths:
-    """Fit all classes."""
+@contextlib.contextmanager
+def begin_paths(
+    problem: OneVsRest, sampling: RestSampling | None, source: Source, settings: FitSettings
+) -> Iterator[Callable[[], Paths]]:
+    """Begin to fit all classes, and give a function that ends it."""
     work = functools.partial(_fit_path, problem, sampling, settings.grid, settings.solver)
-    return Paths(problem, for_each_class(work, problem.codes, source, "Paths"))
+    with for_each_class(work, problem.codes, source, "Paths") as finish:
+        yield lambda: Paths(problem, finish())
 
 
 def _fit_path(problem: OneVsRest, sampling: RestSampling | None, grid: Grid, solver: Solver, code: int) -> ClassPath:

@@ -128,7 +128,7 @@ def _factors(
     residuals *= weight[:, None].astype(np.float32)
     residuals /= noise[genes].astype(np.float32)
     loadings = randomized_svd(residuals, n_factors, n_iter=2, random_state=0, transpose=False)[0].T * weight
-    sums = np.array(weighted_column_sums(as_rows(matrix), rows, list(loadings * scale), n_genes))
+    sums = np.array(weighted_column_sums(as_rows(matrix), rows, list(loadings * scale), n_genes, in_float32=True))
     return sums - np.array([np.bincount(codes, each, len(size)) for each in loadings]) @ profiles.mean
 
 

@@ -22,7 +22,7 @@ from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.intake import Reference
 from sc_droplasso._training.out_of_fold import predict_all
 from sc_droplasso._training.panel import choose_panels
-from sc_droplasso._training.profiling import Profiler
+from sc_droplasso._training.profiling import HeldOutProfiles, Profiler
 from sc_droplasso._training.result import CrossValidation, Fit
 from sc_droplasso._training.sample import Sample, draw_sample
 from sc_droplasso._training.target import Target
@@ -55,7 +55,9 @@ def train(data: Data, settings: FitSettings) -> Fit:
     all_cells = None
     if not source.in_memory or len(sample.rows) < np.count_nonzero(data.target.mass):
         all_cells = AllCells(source, data.target, thinning if settings.min_depth else None, data.counts)
-    paths, final, n_passes = trainer.finish(choice, all_cells)
+    with trainer.begin_final(choice, all_cells) as finish:
+        calibration, fold_models = choice.calibrate()
+        paths, final, n_passes = finish()
     warn_unconverged([*final.values(), *paths.solutions(), *choice.fold_solutions])
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
@@ -63,10 +65,10 @@ def train(data: Data, settings: FitSettings) -> Fit:
         profiles = _profiler(reference, sample, settings).learn(linear.scaling.counted)
     eligible = np.isfinite(settings.penalty) & (detection_counts(sample.matrix) > 0)
     eligible[linear.columns] = True
-    model = build_model(linear, choice.calibration, profiles, sample, reference, eligible)
+    model = build_model(linear, calibration, profiles, sample, reference, eligible)
     column, background = np.flatnonzero(linear.scaling.counted), model._background
     as_query = background.scaling(column, source.shape[1], renormalise=background.renormalise, from_log=True)
-    predictions, calls = predict_all(source, Classifier.over(model, column, as_query), choice.fold_models, folds)
+    predictions, calls = predict_all(source, Classifier.over(model, column, as_query), fold_models, folds)
     return Fit(
         model=model,
         columns=linear.columns,
@@ -74,7 +76,7 @@ def train(data: Data, settings: FitSettings) -> Fit:
         classes=class_results(paths, choice.step, final),
         candidate=choice.candidate,
         step=choice.step,
-        cv=_cross_validation(choice, thinning, calls),
+        cv=_cross_validation(choice, len(fold_models), thinning, calls),
         eligible=eligible,
         panel=None if trainer.panels is None else trainer.panels.result(),
         n_sampled=len(sample.rows),
@@ -92,40 +94,51 @@ def _choose_model(
 ) -> tuple[Trainer, Choice, Profiles | None]:
     """What only the choice needs is freed on return, for the passes over all cells need the room."""
     release_memory(sample.matrix.shape)
-    scaling, n_jobs = _scaling(sample, settings), settings.n_jobs
+    scaling = _scaling(sample, settings)
     folds = folds if settings.cross_validates else folding.two_halves(sample.target)
-    held_out = HeldOut.of(sample, folds, thinning, counts, settings.seed, n_jobs)
-    panels = None if settings.max_genes is None else choose_panels(held_out, scaling, settings)
-    profiles = closeness = tried = None
-    if sample.target.family == "binomial":
-        profiler, counted = _profiler(reference, sample, settings), [scaling.counted] * held_out.n_folds
-        if panels is not None:
-            orders = panels.of_fold or [panels.whole] * len(counted)
-            counted = [np.isin(np.arange(len(scaling.counted)), order.genes) for order in orders]
-        profiles, tried = profiler.learn_and_try(held_out.views, folds, counted, n_jobs)
-        if isinstance(settings.solver, ExactSolver) and len(sample.target.classes) > 2:
-            closeness = profiler.closeness(profiles, n_jobs)
-        del profiler
     copies = thinning.copies(sample.matrix, counts) if thinning and settings.min_depth else []
-    trainer = Trainer(sample, copies, scaling, closeness, panels, reference.source, settings)
+    trainer = Trainer(sample, copies, scaling, reference.source, settings)
+    del copies
+    with trainer.first_paths_meanwhile():
+        held_out = HeldOut.of(sample, folds, thinning, counts, settings.seed, settings.n_jobs)
+        trainer.panels = None if settings.max_genes is None else choose_panels(held_out, scaling, settings)
+        profiles = tried = None
+        if sample.target.family == "binomial":
+            profiles, tried, trainer.closeness = _profile(reference, sample, folds, held_out, trainer, settings)
     if not settings.cross_validates:
         return trainer, take_last_step(trainer.paths(0), held_out, tried), profiles
     candidates = [trainer.folds(candidate, folds) for candidate in range(len(settings.keep_probs))]
     return trainer, cross_validate(candidates, held_out, tried, reference.source), profiles
 
 
+def _profile(
+    reference: Reference, sample: Sample, folds: np.ndarray, held_out: HeldOut, trainer: Trainer, settings: FitSettings
+) -> tuple[Profiles, HeldOutProfiles, np.ndarray | None]:
+    """Return the profiles, what those of the folds say of their held-out cells, and the closeness if it is needed."""
+    profiler, n_genes, panels = _profiler(reference, sample, settings), sample.matrix.shape[1], trainer.panels
+    counted = [np.ones(n_genes, bool)] * held_out.n_folds
+    if panels is not None:
+        orders = panels.of_fold or [panels.whole] * len(counted)
+        counted = [np.isin(np.arange(n_genes), order.genes) for order in orders]
+    profiles, tried = profiler.learn_and_try(held_out.views, folds, counted, settings.n_jobs)
+    samples_rest = isinstance(settings.solver, ExactSolver) and (settings.cross_validates or trainer.is_large)
+    if not samples_rest or len(sample.target.classes) <= 2:
+        return profiles, tried, None
+    return profiles, tried, profiler.closeness(profiles, settings.n_jobs)
+
+
 def _profiler(reference: Reference, sample: Sample, settings: FitSettings) -> Profiler:
     return Profiler(sample.matrix, sample.target, sample.units, settings, reference.measured)
 
 
-def _cross_validation(choice: Choice, thinning: Thinning | None, calls: np.ndarray) -> CrossValidation | None:
+def _cross_validation(
+    choice: Choice, n_folds: int, thinning: Thinning | None, calls: np.ndarray
+) -> CrossValidation | None:
     if choice.search is None:
         return None
     loss, error, class_loss, _ = map(np.array, zip(*choice.search.curves, strict=True))
     n_genes, depths = np.array(choice.n_genes), thinning.depths if thinning else ()
-    return CrossValidation(
-        loss, error, class_loss, n_genes, choice.search.measured, len(choice.fold_models), depths, calls
-    )
+    return CrossValidation(loss, error, class_loss, n_genes, choice.search.measured, n_folds, depths, calls)
 
 
 def _folds(data: Data, settings: FitSettings) -> np.ndarray:

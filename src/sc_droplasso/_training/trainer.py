@@ -1,19 +1,23 @@
 """The problems of a fit: their paths, with or without a panel, their folds, and the final model."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._model.scaling import Scaling
-from sc_droplasso._solver.problem import Objective, Solution
+from sc_droplasso._solver.problem import Objective, Solution, distinct
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._training.cross_validation import Choice
-from sc_droplasso._training.final_fit import AllCells, finish_on_all, finish_on_sample
+from sc_droplasso._training.final_fit import AllCells, begin_on_sample, finish_on_all
 from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.fold_fits import Folds
 from sc_droplasso._training.one_vs_rest import OneVsRest
 from sc_droplasso._training.panel import Panels, within
-from sc_droplasso._training.paths import Paths, fit_paths
+from sc_droplasso._training.paths import Paths, begin_paths
 from sc_droplasso._training.rest_sampling import RestSampling
 from sc_droplasso._training.sample import Sample
 
@@ -23,21 +27,27 @@ _REST_OF_FOLD, _REST_OF_PATH, _REST_OF_PILOT = 300, 1500, 4000
 _LARGE_PATHS = 500_000
 
 
+class Finished(NamedTuple):
+    """The final solutions, and the paths that they belong to."""
+
+    paths: Paths
+    solutions: dict[int, Solution]
+    n_passes: int
+
+
 class Trainer:
     """Fits on the sample, stacked with its thinned copies where those are trained on."""
 
+    # They are learnt within `first_paths_meanwhile`.
+    closeness: np.ndarray | None = None
+    panels: Panels | None = None
+
     def __init__(
-        self,
-        sample: Sample,
-        copies: list[sparse.csr_array],
-        scaling: Scaling,
-        closeness: np.ndarray | None,
-        panels: Panels | None,
-        source: Source,
-        settings: FitSettings,
+        self, sample: Sample, copies: list[sparse.csr_array], scaling: Scaling, source: Source, settings: FitSettings
     ) -> None:
-        self.closeness, self.panels, self.source, self.settings = closeness, panels, source, settings
+        self.source, self.settings = source, settings
         self.n_views, self.logged = 1 + len(copies), sample.units == "log"
+        self._paths: dict[int, Paths] = {}
         self.matrix = sparse.vstack([sample.matrix, *copies], format="csr") if copies else sample.matrix
         design, target = scaling.design(self.matrix), sample.target.repeated(self.n_views)
         rules = settings.penalty, settings.fit_intercept, settings.positive, settings.dropout_groups
@@ -48,12 +58,21 @@ class Trainer:
         by_default = isinstance(settings.solver, ExactSolver) and settings.solver.max_cells is None
         self.is_large = by_default and len(sample.rows) * len(target.classes) > _LARGE_PATHS
 
-    def paths(self, candidate: int, genes: np.ndarray | None = None) -> Paths:
-        """Return the paths for one keep_prob, within these genes or else the panel, if there is one."""
-        problem = self.problems[candidate]
-        if self.panels is not None:
-            problem = self._within(problem, self.panels.whole.genes if genes is None else genes)
-        return fit_paths(problem, self._sampling(_REST_OF_PATH) if self.is_large else None, self.source, self.settings)
+    @contextlib.contextmanager
+    def first_paths_meanwhile(self) -> Iterator[None]:
+        """Let other threads begin the first paths, unless those must wait for the closeness or the panels."""
+        if self.is_large or self.settings.max_genes is not None:
+            yield
+            return
+        with begin_paths(self.problems[0], None, self.source, self.settings) as finish:
+            yield
+            self._paths[0] = finish()
+
+    def paths(self, candidate: int) -> Paths:
+        """Return the paths for one keep_prob, within the panel if there is one."""
+        if candidate in self._paths:
+            return self._paths[candidate]
+        return self._fit_paths(candidate, None if self.panels is None else self.panels.whole.genes)
 
     def folds(self, candidate: int, folds: np.ndarray) -> Folds:
         """Return the paths together with the problems of the folds."""
@@ -62,24 +81,45 @@ class Trainer:
             parts = [self._within(part, panel.genes) for part, panel in zip(parts, self.panels.of_fold, strict=True)]
         return Folds(self.paths(candidate), parts, self._sampling(_REST_OF_FOLD), self.settings)
 
-    def finish(self, choice: Choice, all_cells: AllCells | None) -> tuple[Paths, dict[int, Solution], int]:
-        """Return the paths, the final solutions and the number of passes that they took."""
-        paths, n_passes, pilot = choice.paths, 0, self._sampling(_REST_OF_PILOT) if self.is_large else None
-        while True:
-            if all_cells is None:
-                final = finish_on_sample(paths, choice.step, self.source, self.settings)
-            else:
-                final, more = finish_on_all(paths, choice.step, pilot, all_cells, self.settings)
-                n_passes += more
+    @contextlib.contextmanager
+    def begin_final(self, choice: Choice, all_cells: AllCells | None) -> Iterator[Callable[[], Finished]]:
+        """Begin the final fit, and give a function that ends it."""
+
+        def finish() -> Finished:
+            found = solve()
             # A panel's gene without a weight would not be listed, and so not be measured: it must not be counted.
-            used = np.unique(np.concatenate([solution.point.genes for solution in final.values()]))
-            counted = paths.problem.scaling.counted
-            if counted.all() or len(used) in (0, counted.sum()):
-                return paths, final, n_passes
-            paths = self.paths(choice.candidate, used)
+            while (used := _genes_that_remain(found)) is not None:
+                with self._begin_final(self._fit_paths(choice.candidate, used), choice.step, all_cells) as again:
+                    found = (new := again())._replace(n_passes=found.n_passes + new.n_passes)
+            return found
+
+        with self._begin_final(choice.paths, choice.step, all_cells) as solve:
+            yield finish
+
+    @contextlib.contextmanager
+    def _begin_final(self, paths: Paths, step: int, all_cells: AllCells | None) -> Iterator[Callable[[], Finished]]:
+        if all_cells is None:
+            with begin_on_sample(paths, step, self.source, self.settings) as finish:
+                yield lambda: Finished(paths, finish(), 0)
+        else:
+            pilot = self._sampling(_REST_OF_PILOT) if self.is_large else None
+            yield lambda: Finished(paths, *finish_on_all(paths, step, pilot, all_cells, self.settings))
+
+    def _fit_paths(self, candidate: int, genes: np.ndarray | None) -> Paths:
+        problem = self.problems[candidate] if genes is None else self._within(self.problems[candidate], genes)
+        sampling = self._sampling(_REST_OF_PATH) if self.is_large else None
+        with begin_paths(problem, sampling, self.source, self.settings) as finish:
+            return finish()
 
     def _sampling(self, fewest: int) -> RestSampling | None:
         return None if self.closeness is None else RestSampling(self.closeness, fewest * self.n_views)
 
     def _within(self, problem: OneVsRest, genes: np.ndarray) -> OneVsRest:
         return within(problem, genes, self.matrix, self.logged)
+
+
+def _genes_that_remain(found: Finished) -> np.ndarray | None:
+    """Return the genes of a panel that have a weight, if only some have."""
+    counted = found.paths.problem.scaling.counted
+    used = distinct(np.concatenate([solution.point.genes for solution in found.solutions.values()]), len(counted))
+    return None if counted.all() or len(used) in (0, counted.sum()) else used
