@@ -66,8 +66,9 @@ class _Batch(Generic[Item, Result]):
                 wait([first], timeout=0.2)  # On Windows, Ctrl-C does not end a wait without a time limit.
 
     def close(self) -> None:
+        running = [future for _, future in self._offered if not future.cancel()]
         self._stop.set()
-        wait([future for _, future in self._offered if not future.cancel()])
+        wait(running)
         self._memory.clear()
 
     def _offer(self, count: int | None) -> None:

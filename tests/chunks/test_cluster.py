@@ -89,6 +89,14 @@ def test_errors_come_back_clearly_and_write_nothing(client, in_memory):
         assert "new_label" not in lazy.obs
 
 
+def test_a_file_that_the_workers_cannot_read_is_a_clear_error(client, in_memory, tmp_path):
+    round_trip(ad.AnnData(in_memory.X, obs=in_memory.obs[["type"]], var=in_memory.var), tmp_path, "h5ad")
+    lazy = with_matrix(in_memory, ad.experimental.read_lazy(tmp_path / "saved.h5ad").X)
+    (tmp_path / "saved.h5ad").rename(tmp_path / "moved.h5ad")
+    with pytest.raises(ValueError, match="Rows 0 to 239 of the matrix could not be read"):
+        sdl.tl.fit(lazy, "type", **OPTIONS)
+
+
 def test_a_lost_worker_does_not_lose_the_fit(client, in_memory, tmp_path, monkeypatch):
     armed, reduce, workers = tmp_path / "armed", ClusterSource.reduce, set(client.run(os.getpid).values())
 

@@ -1,3 +1,4 @@
+import functools
 import logging
 
 import anndata as ad
@@ -10,6 +11,9 @@ from support import QUICK, accuracy, coef, dense, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
+from sc_droplasso._chunks.stored_rows import reader_of_lazy
+from sc_droplasso._solver import dialogue
+from sc_droplasso._training import final_fit
 
 SUBSAMPLED = sdl.ExactSolver(max_cells=90, tol=1e-7)
 
@@ -67,6 +71,25 @@ def test_a_subsample_does_not_move_the_optimum(adata, key, options):
     assert adata.uns["droplasso"]["convergence"]["n_passes"] > 1
 
 
+def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
+    asked, converse = {}, final_fit.converse_together
+
+    def recording(dialogues, answer, n_jobs):
+        def recorded(requests):
+            for number, request in requests.items():
+                asked.setdefault(number, []).append(request.accuracy)
+            return answer(requests)
+
+        return converse(dialogues, recorded, n_jobs)
+
+    monkeypatch.setattr(final_fit, "converse_together", recording)
+    monkeypatch.setattr(dialogue, "_FORESEEN", 1e6)  # Every step then takes a loose pass.
+    sdl.tl.fit(adata, "type", alpha=0.03, solver=sdl.ExactSolver(max_cells=90))
+    assert len(asked) == 3
+    for first, *between, last in asked.values():
+        assert last == first < max(between)
+
+
 def test_the_subsample_is_reported_and_every_cell_is_validated(adata, caplog):
     with caplog.at_level(logging.INFO, "sc_droplasso"):
         sdl.tl.fit(adata, "type", solver=SUBSAMPLED, **QUICK)
@@ -105,15 +128,27 @@ def test_a_matrix_stored_by_gene_is_loaded_with_a_warning(adata, tmp_path):
     assert accuracy(backed) > 0.8
 
 
-def test_an_unreadable_chunk_is_a_clear_error(adata, tmp_path):
+@pytest.mark.parametrize("kind", ["lazy h5ad", "lazy zarr"])
+@pytest.mark.parametrize("change", [None, lambda X: X * 2, lambda X: X[::-1], lambda X: X[:, 5:], lambda X: X[7:]])
+def test_only_an_untouched_lazy_matrix_is_read_past_dask(adata, kind, change, tmp_path):
+    X = on_disk(adata, kind, tmp_path).X
+    X, wanted = (X, adata.X) if change is None else (change(X), change(adata.X))
+    assert (reader_of_lazy(X) is None) == (change is not None)
+    np.testing.assert_array_equal(dense(opening.open_matrix(X, 1).rows(slice(30, 90))), dense(wanted[30:90]))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_an_unreadable_chunk_is_a_clear_error(adata, lazy, tmp_path):
     adata.write_h5ad(tmp_path / "cells.h5ad", compression="gzip")
     with h5py.File(tmp_path / "cells.h5ad") as file:
         chunk = file["X/data"].id.get_chunk_info(file["X/data"].id.get_num_chunks() - 1)
     with (tmp_path / "cells.h5ad").open("r+b") as file:
         file.seek(chunk.byte_offset)
         file.write(bytes(chunk.size))
-    backed = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")
-    with pytest.raises(ValueError, match="Rows 200 to 239 of the matrix could not be read"):
+    backed = (ad.experimental.read_lazy if lazy else functools.partial(ad.read_h5ad, backed="r"))(
+        tmp_path / "cells.h5ad"
+    )
+    with pytest.raises(ValueError, match=f"Rows {0 if lazy else 200} to 239 of the matrix could not be read"):
         sdl.tl.fit(backed, "type")
     assert list(backed.obs) == list(adata.obs)
     assert not backed.uns

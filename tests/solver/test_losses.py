@@ -10,6 +10,7 @@ from support import enumerated
 
 import sc_droplasso as sdl
 from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._solver import cells
 from sc_droplasso._solver.batch import choose_rule
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.design import Design
@@ -85,6 +86,21 @@ def test_the_series_holds_for_the_largest_terms_that_it_takes(keep_prob, accurac
     for n_genes, intercept in itertools.product([1, 3, 10], [-2.0, -0.3, 0.0, 1.0]):
         problem = np.ones((1, n_genes)), [1], np.full(n_genes, term * keep_prob), intercept, keep_prob
         assert_agree(evaluate(*problem, accuracy=accuracy), enumerated(*problem), 3 * accuracy)
+
+
+@pytest.mark.parametrize("keep_prob", [0.05, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-5, 1e-9, 1e-12])
+def test_the_short_series_holds_for_any_number_of_slight_terms(keep_prob, accuracy, monkeypatch):
+    # Hundreds of equal terms all round the same way, which in float32 would hide the error of the series.
+    monkeypatch.setattr(cells, "precision_for", lambda _: np.dtype(np.float64))
+    term = 0.999 * choose_rule(keep_prob, accuracy).slight
+    for n_genes, mean in itertools.product([1, 3, 30, 300], [-2.0, -0.3, 0.0, 1.0]):
+        intercept, kept = mean - term * keep_prob * n_genes, np.arange(n_genes + 1)
+        problem = np.ones((1, n_genes)), [0], np.full(n_genes, term * keep_prob), intercept, keep_prob
+        (loss, gradient, _), scores = evaluate(*problem, accuracy=accuracy), intercept + term * kept
+        wanted_loss = stats.binom.pmf(kept, n_genes, keep_prob) @ np.logaddexp(0, scores)
+        wanted_gradient = stats.binom.pmf(kept - 1, n_genes - 1, keep_prob) @ expit(scores)
+        assert_agree((loss, gradient), (wanted_loss, np.full(n_genes, wanted_gradient)), 3 * accuracy)
 
 
 def test_extreme_cells_do_not_disturb_the_others_of_their_batch():

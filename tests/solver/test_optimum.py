@@ -1,3 +1,6 @@
+import gc
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,23 +67,29 @@ def test_the_square_loss_is_a_lasso_on_augmented_data(keep_prob):
     assert ours.intercept_ == pytest.approx(y.mean() - X.mean(axis=0) @ lasso.coef_, abs=1e-6)
 
 
+def without_stored_tiles(monkeypatch, thin):
+    monkeypatch.setattr(tiles, "most_stored", lambda _: 0)
+    monkeypatch.setattr(tiles, "_THIN", 2 * thin)
+
+
+@pytest.mark.parametrize("thin", [False, True])
 @pytest.mark.parametrize("alpha", [0.0, 0.01])
 @pytest.mark.parametrize("groups", [None, np.arange(300) // 3], ids=["single", "grouped"])
-def test_tiles_that_are_not_stored_give_the_same_optimum(alpha, groups, monkeypatch):
+def test_tiles_that_are_not_stored_give_the_same_optimum(alpha, groups, thin, monkeypatch):
     adata = toy(90)
     common = (dense(adata.X) > 0).sum(axis=0) > 40  # At alpha = 0 a rare gene's weight is unbounded.
     X, y = adata.X[:, common], adata.obs["type"] == "B"
     classifier = sdl.DropLassoClassifier(alpha, dropout_groups=None if groups is None else groups[common])
     wanted, n_iter = classifier.fit(X, y).coef_, classifier.n_iter_
-    monkeypatch.setattr(tiles, "_ALWAYS_STORED", 0)
-    monkeypatch.setattr(tiles, "_VALUES_PER_ENTRY", 0)
+    without_stored_tiles(monkeypatch, thin)
     np.testing.assert_allclose(classifier.fit(X, y).coef_, wanted, atol=1e-7)
-    assert classifier.n_iter_ <= n_iter + 1
+    # A wrong curvature would still end there, but slowly. Thin tiles let genes enter in another order.
+    assert classifier.n_iter_ <= (1.25 * n_iter if thin else n_iter)
 
 
-def test_a_gene_that_whole_tiles_lack_is_solved_alike_in_sparse_tiles(monkeypatch):
-    monkeypatch.setattr(tiles, "_ALWAYS_STORED", 0)
-    monkeypatch.setattr(tiles, "_VALUES_PER_ENTRY", 0)
+@pytest.mark.parametrize("thin", [False, True])
+def test_a_gene_that_whole_tiles_lack_is_solved_alike_in_sparse_tiles(thin, monkeypatch):
+    without_stored_tiles(monkeypatch, thin)
     X, y, _ = small_problem()
     X[20:, 1], X[:60, 4] = 0, 0
     wanted, _ = generic_optimum(X, y, 0.002, 0.5)
@@ -111,6 +120,20 @@ def test_a_huge_sparse_matrix_is_not_densified():
     weights = sdl.DropLassoClassifier(0.01).fit(X, y).coef_[0]
     assert np.flatnonzero(weights).tolist() == [0, 1]
     assert weights[1] == pytest.approx(-weights[0], rel=1e-5)
+
+
+def test_solving_leaves_no_memory_behind():
+    adata = toy()
+    X, y = adata.X, adata.obs["type"] == "B"
+    sdl.droplasso_path(X, y)  # It compiles, and makes what a thread keeps for good.
+    tracemalloc.start()
+    try:
+        sdl.droplasso_path(X, y)
+        gc.collect()
+        left, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert left < 50_000 < peak
 
 
 def test_stopping_short_warns_and_reports_the_violation():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._kernels.values import detection_counts, row_sums
+from sc_droplasso._kernels.values import detection_counts, row_sums, with_values
 
 # A gene that this many cells should show does not vanish by chance.
 _SURE_CELLS = 12
@@ -50,14 +50,13 @@ def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap
     """Return the genes that a batch lacks while other cells of the same classes show them."""
     n_cells, counts = sample.shape[0], detection_counts(sample)
     level = np.where(counts >= 0.1 * n_cells, sample.sum(axis=0) / np.maximum(counts, 1), 0)
-    shown = sample.sign()
 
     def zero_filled(cells: np.ndarray) -> np.ndarray:
         inside, outside = (np.bincount(classes[part], minlength=classes.max() + 1) for part in (cells, ~cells))
         weight = np.where(
             cells, 0, (inside / np.maximum(outside, 1) * (outside >= np.maximum(5, 0.1 * inside)))[classes]
         )
-        expected, found = shown.T @ weight, detection_counts(sample[cells])
+        expected, found = with_values(sample, np.sign(sample.data)).T @ weight, detection_counts(sample[cells])
         if weight.sum() < cells.sum() / 2:  # These cells are a class, not a batch.
             return np.zeros(len(found), bool)
         usual = expected / weight.sum()

@@ -6,13 +6,13 @@ They are too small, and too many, for BLAS. An odd length also spreads the rows 
 import numpy as np
 
 from sc_droplasso._kernels.jit import inlined, kernel
-from sc_droplasso._kernels.lanes import WIDTH, Lanes, lane_sum, load, store, zeros
+from sc_droplasso._kernels.lanes import WIDTH, Index, Lanes, lane_sum, load, store, zeros
 
 _Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
-def row_product(left: np.ndarray, left_row: int, right: np.ndarray, right_row: int) -> float:
+def row_product(left: np.ndarray, left_row: int, right: np.ndarray, right_row: Index) -> float:
     """Return `left[left_row] @ right[right_row]`."""
     width = left.shape[1]
     first, second = left_row * width, right_row * width
@@ -24,7 +24,7 @@ def row_product(left: np.ndarray, left_row: int, right: np.ndarray, right_row: i
 
 
 @inlined
-def add_row(target: np.ndarray, row: int, source: np.ndarray, source_row: int, factor: float) -> None:
+def add_row(target: np.ndarray, row: Index, source: np.ndarray, source_row: int, factor: float) -> None:
     """Do `target[row] += factor * source[source_row]`."""
     width = target.shape[1]
     for k in range(0, width, WIDTH):

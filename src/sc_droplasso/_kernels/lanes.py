@@ -21,6 +21,7 @@ from sc_droplasso._kernels.jit import inlined
 WIDTH = 16
 LINE = 8  # float64 values in a cache line
 Lanes: TypeAlias = Any
+Index: TypeAlias = int | np.integer
 
 # No reassociation: the quadrature relies on the order in which it rounds.
 _FUSED = ("contract",)
@@ -249,19 +250,19 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
 
 
 @inlined
-def row_of(array: np.ndarray, row: int) -> Lanes:
+def row_of(array: np.ndarray, row: Index) -> Lanes:
     """Read a row of an array that has `WIDTH` columns."""
     return load(array, WIDTH * row)
 
 
 @inlined
-def put_row(array: np.ndarray, row: int, lanes: Lanes) -> None:
+def put_row(array: np.ndarray, row: Index, lanes: Lanes) -> None:
     """Write such a row."""
     store(array, WIDTH * row, lanes)
 
 
 @inlined
-def add_to_row(array: np.ndarray, row: int, lanes: Lanes) -> None:
+def add_to_row(array: np.ndarray, row: Index, lanes: Lanes) -> None:
     """Add to such a row."""
     store(array, WIDTH * row, load(array, WIDTH * row) + lanes)
 

@@ -18,3 +18,9 @@ def scratch(name: str, size: int, dtype: DTypeLike) -> np.ndarray:
         # What is never written to takes no room.
         kept[name] = aligned(2 * n_values if n_values < _SMALL else max(2 * n_values, _MAPPED), np.float32)
     return kept[name][:n_values].view(dtype)
+
+
+def forget(*names: str) -> None:
+    """Free this thread's memory of these names."""
+    for name in names:
+        thread_memory().pop(name, None)

@@ -34,14 +34,14 @@ from sc_droplasso._kernels.lanes import (
 from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver.losses import Bends, DataSum
 from sc_droplasso._solver.terms import Terms, list_groups, list_terms, merge, term_of
-from sc_droplasso._solver.tiles import is_stored, open_tile
+from sc_droplasso._solver.tiles import open_tile
 
 # Above this many genes the Gram matrix costs more than descent on its factor.
 _MAX_GRAM_GENES = 2000
 _MAX_GRAM_GENES_WITH_DROPOUT, _STRONG_DROPOUT = 200, 0.7
 _SAMPLED_CELLS_PER_GENE, _FEWEST_SAMPLED = 6, 200
-# The size of a factor. More effort lets it grow fourfold, or to this many values for each entry of the tiles.
-_FACTOR_VALUES, _VALUES_PER_ENTRY = 3_000_000, 4
+# The size of a factor. With the root of the effort it grows eightfold, or to this many values for each entry.
+_FACTOR_VALUES, _VALUES_PER_ENTRY = 1_500_000, 4
 # So many multiplications of a Gram matrix take as long as half of an evaluation: for a cell, and for each of its genes
 _FLOPS_PER_CELL, _FLOPS_PER_VALUE = 2000, 15
 
@@ -72,7 +72,7 @@ class _Sample(NamedTuple):
 def room_for(data: DataSum) -> np.ndarray:
     """Return scratch memory that holds the factor, at any ordinary effort."""
     _, n_genes, _ = data.tiles.values.shape
-    return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 2 * _FACTOR_VALUES), data.tiles.values.dtype)
+    return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 3 * _FACTOR_VALUES), data.tiles.values.dtype)
 
 
 @allocating_kernel
@@ -156,7 +156,8 @@ def add_blocks(gram: np.ndarray, group_factor: np.ndarray, group: np.ndarray) ->
 def _sample_size(n_genes: int, n_cells: int, n_entries: int, effort: float) -> float:
     affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / (n_genes + 30) ** 2
     wanted = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
-    room = min(effort * _FACTOR_VALUES, max(4 * _FACTOR_VALUES, _VALUES_PER_ENTRY * n_entries)) / max(n_genes, 1)
+    most = max(8 * _FACTOR_VALUES, _VALUES_PER_ENTRY * n_entries)
+    room = min(np.sqrt(effort) * _FACTOR_VALUES, most) / max(n_genes, 1)
     return 1e200 if n_cells <= min(_FEWEST_SAMPLED + WIDTH, room) else min(wanted, room)
 
 
@@ -206,11 +207,11 @@ def _add_tiles(
     (n_shared, _), n_terms, most = list_groups(terms, data.dropout, coef), 0, zeros(sums) + 1 / data.rule.keep
     for row in range(len(sums) // WIDTH):
         put_row(sums, row, 0.0)
-    for row in range(0 if is_stored(data.tiles) else factor.size // WIDTH):
+    for row in range(factor.size // WIDTH if data.tiles.is_thin else 0):
         put_row(factor, row, 0.0)
     for number in range(len(mass) // WIDTH):
         tile, shown = open_tile(data.tiles, number, genes)
-        if number == 0 or not is_stored(data.tiles):
+        if number == 0 or data.tiles.is_thin:
             n_terms = list_terms(
                 terms, data.dropout, coef, n_shared, shown, data.tiles.highest, data.rule.keep, data.rule.slight
             ).n_terms

@@ -35,7 +35,7 @@ def newton_point(
         model.gradient[k] = gradient = here.gradient[j] - curvature.centre[k] * here.intercept_gradient
         model.diagonal[k] = max(curvature.diagonal[k] + penalty.ridge[j], floor * gradient * gradient + 1e-30)
         model.threshold[k], model.start[k], moved[k] = penalty.threshold[j], here.coef[j], here.coef[j]
-        n_groups = max(n_groups, np.int64(curvature.group[k]))
+        n_groups = max(n_groups, int(curvature.group[k]))
     if len(curvature.gram):
         _descend_gram(curvature.gram, model, moved, np.zeros(len(genes), dtype))
     else:

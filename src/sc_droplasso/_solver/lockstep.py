@@ -1,7 +1,9 @@
 """Many problems that share each pass over cells which come in chunks."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -77,10 +79,14 @@ def _evaluate(
         for number, ((point, accuracy), (_, y, weight)) in enumerate(zip(problems, responses, strict=True)):
             terms[number].append(listing.evaluate(data := listing.data_sum(y[block], weight[block], accuracy), point))
             residuals[number].append(listing.residuals(data))
-    totals = [DataTerm(*(sum(term[field] for term in each) for field in range(3))) for each in terms]  # type: ignore[arg-type, misc]
-    return totals, list(map(Residuals.joined, residuals))
+    return [functools.reduce(_added, each) for each in terms], list(map(Residuals.joined, residuals))
 
 
 def add_answers(first: Answers, second: Answers) -> Answers:
     """Add the data terms of two sets of cells."""
-    return {number: DataTerm._make(map(np.add, term, second[number])) for number, term in first.items()}  # type: ignore[arg-type]
+    return {number: _added(term, second[number]) for number, term in first.items()}
+
+
+def _added(first: DataTerm, second: DataTerm) -> DataTerm:
+    parts: Iterable[tuple[Any, Any]] = zip(first, second, strict=True)
+    return DataTerm._make(None if left is None else left + right for left, right in parts)

@@ -18,7 +18,7 @@ from sc_droplasso._solver.expectations import (
 )
 from sc_droplasso._solver.quadrature import integrate
 from sc_droplasso._solver.terms import Counts, Dropout, list_groups, list_terms, merge
-from sc_droplasso._solver.tiles import Tiles, is_stored, open_tile
+from sc_droplasso._solver.tiles import Tiles, open_tile
 
 # Sums over this many tiles are taken in the precision of the lanes, and then go on in float64.
 _TILES_PER_SUM = 16
@@ -70,7 +70,7 @@ def evaluate(
     _clear(sums, gradient)
     for number in range(n_tiles):
         (tile, shown), first = open_tile(tiles, number, genes), WIDTH * number
-        if number == 0 or not is_stored(tiles):
+        if number == 0 or tiles.is_thin:
             slight = 0.0 if is_closed else data.rule.slight
             counts = list_terms(terms, data.dropout, coef, n_shared, shown, tiles.highest, data.rule.keep, slight)
         if n_shared > 1:
@@ -103,10 +103,10 @@ def evaluate(
 def add_gradient(data: DataSum, genes: np.ndarray, gradient: np.ndarray) -> None:
     """Fill in the gradient of genes that the last evaluation left out. They have no weight."""
     tiles, terms, sums, n_cells = data.tiles, data.batch.terms, data.batch.sums, len(data.y)
-    if not is_stored(tiles):  # Then it left out none.
+    if tiles.is_thin:  # Then it left out none.
         return
     for number in range(n_cells // WIDTH):
-        tile, first = tiles.values[number], WIDTH * number
+        (tile, _), first = open_tile(tiles, number, genes), WIDTH * number
         for j in genes:
             prefetch(tile, tile.size + WIDTH * j)
             term = terms.of_group[data.dropout.group[j]]
@@ -133,7 +133,7 @@ def _clear(sums: np.ndarray, gradient: np.ndarray) -> None:
 @inlined
 def _carry(tiles: Tiles, number: int, n_tiles: int, genes: np.ndarray, sums: np.ndarray, gradient: np.ndarray) -> None:
     """After some tiles, or after each that has its own genes, move the sums to the gradient."""
-    if (number + 1) % _TILES_PER_SUM == 0 or number + 1 == n_tiles or not is_stored(tiles):
+    if (number + 1) % _TILES_PER_SUM == 0 or number + 1 == n_tiles or tiles.is_thin:
         for j in genes:
             gradient[j] += lane_sum(row_of(sums, j))
             put_row(sums, j, 0.0)

@@ -63,7 +63,7 @@ def minimise(
     if not len(genes):
         genes = working_set(coef, np.zeros(len(coef)), penalty.threshold, penalty.positive, False)
     here, n_steps, stalled = _position(data, penalty, genes, coef, intercept), 0, False
-    curvatures, before = [], np.inf  # At most one: numba has no better way to say "none yet".
+    has_curvature, before = False, np.inf
     while True:
         worst, is_spent = violation(here, genes, penalty), stalled or n_steps >= limits.max_steps
         if worst <= check_below or is_spent:
@@ -73,16 +73,14 @@ def minimise(
                 return Progress(here, worst, n_steps, stalled, effort)
             if outside > limits.tolerance:
                 genes = working_set(here.coef, here.gradient, penalty.threshold, penalty.positive, limits.all_at_once)
-                curvatures.clear()
-        if curvatures and worst > GOOD_PROGRESS * before:
-            curvatures.clear()
-            effort *= 2
-        if not curvatures:
-            curvatures.append(
-                in_cheapest_form(measure(data, genes, here.coef, penalty.fit_intercept, effort, room), data.rule.keep)
-            )
+                has_curvature = False
+        if has_curvature and worst > GOOD_PROGRESS * before:
+            has_curvature, effort = False, 2 * effort
+        if not has_curvature:
+            factors = measure(data, genes, here.coef, penalty.fit_intercept, effort, room)
+            curvature, has_curvature = in_cheapest_form(factors, data.rule.keep), True
         target = newton_point(
-            here, genes, curvatures[0], penalty, max(OF_VIOLATION * worst, OF_TOLERANCE * limits.tolerance)
+            here, genes, curvature, penalty, max(OF_VIOLATION * worst, OF_TOLERANCE * limits.tolerance)
         )
         here, stalled = _line_search(data, penalty, genes, here, target, limits.accuracy)
         before, n_steps = worst, n_steps + 1

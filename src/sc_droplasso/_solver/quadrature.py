@@ -11,6 +11,7 @@ ones enter log phi through the sums of their powers. docs/method.md derives all 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -61,7 +62,7 @@ def _sum_slight(terms: Terms, counts: Counts, tile: np.ndarray) -> tuple[Lanes, 
 @inlined
 def _sum_small(
     terms: Terms, counts: Counts, tile: np.ndarray, rule: Rule, log_phi: np.ndarray, marks: np.ndarray
-) -> tuple[_Range, int]:
+) -> tuple[_Range, Any]:
     """Fill `log_phi` from the small terms, and mark the others. Return the former's range, and the number of marks."""
     s1, s2, s3, s4, s5, s6 = _sum_slight(terms, counts, tile)
     s7 = s8 = s9 = s10 = s11 = zeros(tile)
@@ -87,7 +88,7 @@ def _sum_small(
 
 
 @inlined
-def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: int) -> tuple[int, int]:
+def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: int) -> tuple[Any, Any]:
     """Move the marked values up. Return the number of rows that they fill, and their own."""
     for row in range(min(n_marks, len(large.value) // WIDTH)):
         put_row(large.value, row, 0.0)
@@ -99,11 +100,11 @@ def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: i
         term, lanes = np.uint64(mark >> WIDTH), mark & (1 << WIDTH) - 1
         values, factor, keep = tile[terms.row[term]], terms.factor[term], terms.keep[term]
         while lanes:
-            lane = np.uint64(trailing_zeros(lanes))
-            place = large.free[lane]
-            large.value[place], large.keep[place] = factor * values[lane], keep
-            large.source[n_values], large.place[n_values] = term * np.uint64(WIDTH) + lane, place
-            large.free[lane], n_values, lanes = place + WIDTH, n_values + np.uint64(1), lanes & lanes - 1
+            cell = np.uint64(trailing_zeros(lanes))
+            place = large.free[cell]
+            large.value[place], large.keep[place] = factor * values[cell], keep
+            large.source[n_values], large.place[n_values] = term * np.uint64(WIDTH) + cell, place
+            large.free[cell], n_values, lanes = place + WIDTH, n_values + np.uint64(1), lanes & lanes - 1
     for place in large.free:
         last = max(last, np.uint64(place))
     return np.int64(last) // WIDTH, np.int64(n_values)

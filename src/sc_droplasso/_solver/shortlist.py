@@ -12,12 +12,13 @@ from sc_droplasso._solver.design import Residuals
 from sc_droplasso._solver.listing import Listing, Spread, precision_for
 from sc_droplasso._solver.optimality import Penalty, StoppingRule, genes_over, largest_excess
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, distinct
+from sc_droplasso._solver.tiles import most_stored
 from sc_droplasso._threads import checkpoint
 
 # A gene is listed once its pull reaches this share of its threshold. A list may grow so far beyond the model.
 LIKELY, _GROWTH, _SPARE = 0.4, 5, 200
-# Its tiles hold this many values, or take this share of the matrix's memory, unless the model itself needs more.
-_SMALL_LIST, _SHARE_OF_MATRIX, _LEAST_GROWTH = 4_000_000, 0.6, 0.2
+# Where its tiles could then not be stored, it grows less, but at least by this share of the model.
+_LEAST_GROWTH = 0.2
 # The share for a list that has missed a gene
 _RETRY = 0.7
 # A kernel cannot be interrupted, so it returns after this many steps.
@@ -129,11 +130,7 @@ class Shortlist:
 def likely_genes(cells: Cells, point: Point, gradient: np.ndarray, alpha: float, share: float = LIKELY) -> np.ndarray:
     """Return the genes that may be in the model at `alpha`, given a point near it."""
     objective, n_weights = cells.objective, len(point.genes)
-    # An entry of the matrix takes as much memory as two values of a tile.
-    room = max(
-        _SMALL_LIST / len(cells.response.y),
-        2 * _SHARE_OF_MATRIX * len(cells.design.rows.value) / len(cells.design.scale),
-    )
+    room = 0.9 * most_stored(cells.design) / len(cells.response.y)  # The list may yet be extended.
     most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))
     most = len(gradient) if alpha == 0 else int(most)
     return np.append(genes_over(gradient, objective.penalty, share * alpha, objective.positive, most), point.genes)

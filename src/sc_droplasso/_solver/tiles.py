@@ -5,7 +5,6 @@ worked on in less time than its entries would be one by one. Where the tiles wou
 stays sparse, and one tile at a time is filled as it is needed.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,47 +13,70 @@ from numpy.typing import DTypeLike
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, absolute, lane_max, larger, prefetch, put_row, row_of
 from sc_droplasso._kernels.rows import Rows, frozen
-from sc_droplasso._kernels.scratch import scratch
+from sc_droplasso._kernels.scratch import forget, scratch
 from sc_droplasso._solver.design import Design
 
-# Tiles are stored if they hold at most this many values, or this many for each entry that their cells have in all.
-_ALWAYS_STORED, _VALUES_PER_ENTRY = 8_000_000, 4
+# Tiles may hold this many values, or one for each entry of the matrix, which is half of its memory.
+_ALWAYS_STORED = 8_000_000
+# Below this share of values that are not 0, it pays to find out which genes each tile shows.
+_THIN = 1 / 16
 
 
 class Tiles(NamedTuple):
     """Genes are numbered by their place in the list that was asked for. The last tile is filled up with empty cells."""
 
     values: np.ndarray  # Tiles by genes by lanes. One more gene takes the values of all that are not listed.
-    sparse: Rows  # Without rows, if all tiles are stored
+    sparse: Rows  # A row for each tile, with gene * WIDTH + lane as columns. It has none if all tiles are stored.
     most_entries: int  # At least the number of values that are not 0
-    highest: np.ndarray  # At least each gene's largest absolute value
-    shown: np.ndarray  # Scratch: the genes of a sparse tile
+    highest: np.ndarray  # Each gene's largest absolute value
+    is_thin: bool  # Whether each tile has its own genes
+    shown: np.ndarray  # Scratch: the genes of a thin tile
     is_shown: np.ndarray  # Scratch, and False between tiles
 
     @classmethod
     def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> "Tiles":
         """Cut them from the scaled matrix."""
-        n_tiles, n_genes, n_entries = -(-len(cells) // WIDTH), len(genes), design.rows.n_entries(cells)
-        stored = len(cells) * n_genes <= max(_ALWAYS_STORED, _VALUES_PER_ENTRY * n_entries)
-        shape = (n_tiles if stored else 1, n_genes + 1, WIDTH)
-        values, highest = scratch("tiles", math.prod(shape), dtype).reshape(shape), np.full(n_genes, np.inf)
-        sparse = frozen(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
-        if not stored:
-            sparse = design.values(cells, genes, dtype)
-        elif n_genes:
-            place, size = np.full(design.n_genes, WIDTH * n_genes, np.uint32), WIDTH * (n_genes + 1)
-            place[genes] = WIDTH * np.arange(n_genes)
-            _fill(
-                design.rows,
-                cells,
-                design.scale,
-                place,
-                values.reshape(n_tiles, size),
-                scratch("tops", size, dtype),
-                highest,
-            )
-        most_entries = min(n_entries, len(cells) * n_genes)
-        return cls(values, sparse, most_entries, highest, np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool))
+        n_tiles, n_genes, size = -(-len(cells) // WIDTH), len(genes), WIDTH * (len(genes) + 1)
+        n_entries, highest = min(design.rows.n_entries(cells), len(cells) * n_genes), np.zeros(n_genes)
+        place = np.full(design.n_genes, WIDTH * n_genes, np.uint32)
+        place[genes] = WIDTH * np.arange(n_genes)
+        if len(cells) * n_genes <= most_stored(design):
+            forget("tile places", "tile values")
+            values, is_thin = scratch("tiles", n_tiles * size, dtype).reshape(n_tiles, size), False
+            sparse = Rows(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
+            if n_genes:
+                _fill(design.rows, cells, design.scale, place, values, scratch("tops", size, dtype), highest)
+        else:
+            forget("tiles")
+            entries = scratch("tile places", n_entries + 1, np.uint32), scratch("tile values", n_entries + 1, dtype)
+            values, sparse = scratch("tops", size, dtype), Rows(np.zeros(n_tiles + 1, np.uint64), *entries)
+            _collect(design.rows, cells, design.scale, place, sparse, highest)
+            n_entries = int(sparse.start[-1])
+            is_thin = n_entries < _THIN * len(cells) * n_genes
+        shown = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
+        return cls(values.reshape(-1, n_genes + 1, WIDTH), frozen(*sparse), n_entries, highest, is_thin, *shown)
+
+
+def most_stored(design: Design) -> int:
+    """Return how many values can be held as tiles."""
+    return max(_ALWAYS_STORED, len(design.rows.value))
+
+
+@kernel
+def _collect(
+    rows: Rows, cells: np.ndarray, scale: np.ndarray, place: np.ndarray, out: Rows, highest: np.ndarray
+) -> None:
+    filled, unlisted = np.uint64(0), np.uint32(WIDTH * len(highest))
+    for k, i in enumerate(cells):
+        factor, lane = out.value.dtype.type(scale[i]), np.uint32(k % WIDTH)
+        for entry in range(rows.start[i], rows.start[i + 1]):  # No branch: it could not be predicted.
+            row = place[rows.column[entry]]
+            out.column[filled], out.value[filled] = row + lane, factor * rows.value[entry]
+            filled += np.uint64(row != unlisted)
+        out.start[k // WIDTH + 1] = filled
+    for entry in range(filled):
+        j = out.column[entry] // np.uint32(WIDTH)
+        highest[j] = max(highest[j], abs(out.value[entry]))
 
 
 @kernel
@@ -86,27 +108,21 @@ def _fill(
 
 
 @inlined
-def is_stored(tiles: Tiles) -> bool:
-    """Tell whether all tiles are at hand."""
-    return len(tiles.sparse.start) == 0
-
-
-@inlined
 def open_tile(tiles: Tiles, number: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a tile, and the genes to read in it. Those include each wanted gene that is not 0 in all its cells."""
-    if is_stored(tiles):
+    """Return a tile, and the genes to read in it: the wanted ones or, in a thin tile, all that it shows."""
+    if len(tiles.sparse.start) == 0:
         return tiles.values[number], wanted
-    (start, column, value), tile, n_shown = tiles.sparse, tiles.values[0], 0
-    first, last = WIDTH * number, min(WIDTH * (number + 1), len(start) - 1)
-    for entry in range(start[first], start[last]):  # No branch: it could not be predicted.
-        j = column[entry]
-        tiles.shown[n_shown] = j
-        n_shown += not tiles.is_shown[j]
-        tiles.is_shown[j] = True
-    for j in tiles.shown[:n_shown]:
+    (start, place, value), tile, n_shown = tiles.sparse, tiles.values[0], 0
+    if tiles.is_thin:
+        for entry in range(start[number], start[number + 1]):  # No branch: it could not be predicted.
+            j = place[entry] // np.uint32(WIDTH)
+            tiles.shown[n_shown] = j
+            n_shown += not tiles.is_shown[j]
+            tiles.is_shown[j] = True
+        wanted = tiles.shown[:n_shown]
+    for j in wanted:
         put_row(tile, j, 0.0)
         tiles.is_shown[j] = False
-    for i in range(first, last):
-        for entry in range(start[i], start[i + 1]):
-            tile[column[entry], np.uint64(i - first)] = value[entry]
-    return tile, tiles.shown[:n_shown]
+    for entry in range(start[number], start[number + 1]):
+        tile.flat[place[entry]] = value[entry]
+    return tile, wanted
