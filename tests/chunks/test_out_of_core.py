@@ -1,4 +1,3 @@
-import functools
 import logging
 
 import anndata as ad
@@ -87,7 +86,7 @@ def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
     sdl.tl.fit(adata, "type", alpha=0.03, solver=sdl.ExactSolver(max_cells=90))
     assert len(asked) == 3
     for first, *between, last in asked.values():
-        assert last == first < max(between)
+        assert last <= first < max(between)
 
 
 def test_the_subsample_is_reported_and_every_cell_is_validated(adata, caplog):
@@ -145,9 +144,8 @@ def test_an_unreadable_chunk_is_a_clear_error(adata, lazy, tmp_path):
     with (tmp_path / "cells.h5ad").open("r+b") as file:
         file.seek(chunk.byte_offset)
         file.write(bytes(chunk.size))
-    backed = (ad.experimental.read_lazy if lazy else functools.partial(ad.read_h5ad, backed="r"))(
-        tmp_path / "cells.h5ad"
-    )
+    path = tmp_path / "cells.h5ad"
+    backed = ad.experimental.read_lazy(path) if lazy else ad.read_h5ad(path, backed="r")
     with pytest.raises(ValueError, match=f"Rows {0 if lazy else 200} to 239 of the matrix could not be read"):
         sdl.tl.fit(backed, "type")
     assert list(backed.obs) == list(adata.obs)

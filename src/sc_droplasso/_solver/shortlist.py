@@ -23,6 +23,8 @@ _LEAST_GROWTH = 0.2
 _RETRY = 0.7
 # A kernel cannot be interrupted, so it returns after this many steps.
 _STEPS_PER_CALL = 10
+# A search leaves room for what float32 can add to the gradient of a small class, in units of `Design.magnitude`.
+_FLOAT32_ROUNDING = 4e-8
 _NO_GENES = np.empty(0, np.uint32)
 
 
@@ -65,12 +67,11 @@ class Shortlist:
         penalty = Penalty(stop.alpha * self.penalty, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
         (places, coef, intercept), accuracy, n_steps, effort = Spread.of(start, self.genes), stop.accuracy, 0, 1.0
         working = places if is_working_set else _NO_GENES
+        aim = max(stop.tolerance - _FLOAT32_ROUNDING * stop.magnitude, stop.tolerance / 2)
         while True:
             checkpoint()
             listing = self._listing_for(accuracy)
-            limits = newton.Limits(
-                stop.tolerance, accuracy, min(_STEPS_PER_CALL, stop.max_iter - n_steps), stop.all_at_once
-            )
+            limits = newton.Limits(aim, accuracy, min(_STEPS_PER_CALL, stop.max_iter - n_steps), stop.all_at_once)
             data = listing.data_sum(y, weight, accuracy)
             found = newton.minimise(data, penalty, limits, coef, intercept, working, effort, room_for(data))
             coef, intercept, working, effort = found.position.coef, found.position.intercept, _NO_GENES, found.effort
