@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 from support import QUICK, coef, dense, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
+from sc_droplasso._chunks import opening
 from sc_droplasso._chunks.cluster import ClusterSource
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import LocalSource
@@ -87,6 +88,16 @@ def test_errors_come_back_clearly_and_write_nothing(client, in_memory):
             sdl.tl.fit(lazy, "type", key_added="new", **OPTIONS)
         assert not lazy.uns
         assert "new_label" not in lazy.obs
+
+
+def test_the_sample_outlasts_the_memory_that_its_chunks_were_read_into(client, in_memory, tmp_path, monkeypatch):
+    monkeypatch.setattr(opening, "_runs_of_blocks", lambda rows, _: opening._even_chunks(sum(rows), 20))
+    round_trip(ad.AnnData(in_memory.X, obs=in_memory.obs[["type"]], var=in_memory.var), tmp_path, "h5ad")
+    lazy, wanted = ad.experimental.read_lazy(tmp_path / "saved.h5ad"), in_memory.copy()
+    for adata in (lazy, wanted):
+        sdl.tl.fit(adata, "type", alpha=0.03)
+    np.testing.assert_allclose(lazy.varm["droplasso_coef"], wanted.varm["droplasso_coef"], atol=1e-4)
+    np.testing.assert_allclose(lazy.obsm["droplasso_proba"], wanted.obsm["droplasso_proba"], atol=1e-4)
 
 
 def test_a_file_that_the_workers_cannot_read_is_a_clear_error(client, in_memory, tmp_path):

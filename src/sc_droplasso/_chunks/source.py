@@ -14,7 +14,7 @@ from sc_droplasso._threads import started, threaded
 
 Result = TypeVar("Result")
 # Given a chunk's rows, this returns the work to do on them. Only that work travels to a cluster, so it
-# should carry the chunk's own labels and not those of all cells.
+# should carry the chunk's own labels and not those of all cells. Its result must not share memory with the chunk.
 Plan = Callable[[slice], Callable[[sparse.csr_array], Result]]
 Started = AbstractContextManager[Iterator[Result]]
 
@@ -48,7 +48,12 @@ HEAD_ROWS = 1000
 
 def collect(source: Source, plan: Plan[Result], description: str) -> list[Result]:
     """Return the result of each chunk, in row order."""
-    return source.reduce(lambda rows: functools.partial(_listed, plan(rows)), list.__add__, description)
+    return source.reduce(lambda rows: functools.partial(_listed, plan(rows)), concatenated, description)
+
+
+def concatenated(first: list[Result], second: list[Result]) -> list[Result]:
+    """Combine results without making them any smaller."""
+    return first + second
 
 
 def _listed(work: Callable[[sparse.csr_array], Result], chunk: sparse.csr_array) -> list[Result]:

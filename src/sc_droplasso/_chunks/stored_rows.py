@@ -5,15 +5,22 @@ recognised here is read through anndata.
 """
 
 import functools
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
 from scipy import sparse
 
-Reader = Callable[[slice], sparse.csr_array]
+from sc_droplasso._kernels.rows import sharing
+from sc_droplasso._kernels.scratch import scratch
+
+
+class Reader(Protocol):
+    """Reads some rows. Those that are `borrowed` may be valid only until this thread borrows again."""
+
+    def __call__(self, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
+        """Read them."""
 
 
 def reader_of_backed(matrix: Any) -> Reader | None:
@@ -42,15 +49,23 @@ def _is_anndatas_reader(call: functools.partial[Any]) -> bool:
     return module.startswith("anndata.") and name == "make_dask_chunk" and len(call.args) == 2 and not call.keywords
 
 
-def _read_file(path: Path, name: str, n_columns: int, rows: slice) -> sparse.csr_array:
+def _read_file(path: Path, name: str, n_columns: int, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
     with h5py.File(path, "r") as file:
-        return _read_group(file[name], n_columns, rows)
+        return _read_group(file[name], n_columns, rows, borrowed=borrowed)
 
 
-def _read_group(group: Any, n_columns: int, rows: slice) -> sparse.csr_array:
+def _read_group(group: Any, n_columns: int, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
     pointers = np.asarray(group["indptr"][rows.start : rows.stop + 1], np.int64)
-    entries = slice(int(pointers[0]), int(pointers[-1]))
-    values, columns, pointers = group["data"][entries], group["indices"][entries], pointers - pointers[0]
-    if columns.dtype == np.int32 and len(columns) < 2**31:  # Else scipy would widen the columns too.
-        pointers = pointers.astype(np.int32)
+    entries, pointers = slice(int(pointers[0]), int(pointers[-1])), pointers - pointers[0]
+    values, columns = (_read_part(group[part], part, entries, borrowed) for part in ("data", "indices"))
+    if columns.dtype == np.int32 and len(values) == len(columns) == pointers[-1] < 2**31:
+        return sharing(values, columns, pointers, n_columns)
     return sparse.csr_array((values, columns, pointers), (rows.stop - rows.start, n_columns))
+
+
+def _read_part(stored: Any, name: str, entries: slice, borrowed: bool) -> np.ndarray:
+    is_plain = isinstance(stored, h5py.Dataset) and stored.dtype in (np.int32, np.float32, np.float64)
+    if not (borrowed and is_plain and 0 <= entries.start < entries.stop <= len(stored)):
+        return stored[entries]
+    stored.read_direct(found := scratch(f"stored {name}", entries.stop - entries.start, stored.dtype), entries)
+    return found

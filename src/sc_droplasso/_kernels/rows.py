@@ -109,11 +109,14 @@ def row_view(matrix: Any, rows: slice) -> sparse.csr_array:
     """Slice a CSR matrix by its pointers, which is several times faster than scipy's general indexing."""
     pointers = matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(pointers[0], pointers[-1])
-    shape = (len(pointers) - 1, matrix.shape[1])
-    view = sparse.csr_array(shape, dtype=matrix.dtype)  # The constructor would copy a small part of a large array.
-    view.data, view.indices = matrix.data[entries], matrix.indices[entries]
-    view.indptr = (pointers - pointers[0]).astype(view.indices.dtype)
-    return view
+    return sharing(matrix.data[entries], matrix.indices[entries], pointers - pointers[0], matrix.shape[1])
+
+
+def sharing(values: np.ndarray, columns: np.ndarray, pointers: np.ndarray, n_columns: int) -> sparse.csr_array:
+    """Return the matrix of these very arrays. scipy's constructor would copy a small part of a large array."""
+    matrix = sparse.csr_array((len(pointers) - 1, n_columns), dtype=values.dtype)
+    matrix.data, matrix.indices, matrix.indptr = values, columns, pointers.astype(columns.dtype)
+    return matrix
 
 
 def take(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._inspection.units import Units
+from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.model import Model
 from sc_droplasso._model.novelty import Strangeness, vagueness
@@ -84,7 +85,10 @@ class Classifier(NamedTuple):
             return Predictions(scores, scores[:, :0], n_genes, blank, absent, absent, absent)
         if self.similarity is None:
             return Predictions(scores, self.calibration.logits(scores), n_genes, blank, absent, absent, absent)
-        by_depth, cells = self.calibration.by_depth, roots(chunk, self.units)
+        by_depth, cells = (
+            self.calibration.by_depth,
+            roots(chunk, self.units, scratch("roots", len(chunk.data), np.float32)),
+        )
         assert by_depth is not None
         assert self.strangeness is not None
         similarity, n_detected = self.similarity.measure(cells)

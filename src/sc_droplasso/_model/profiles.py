@@ -40,9 +40,9 @@ class Profiles(NamedTuple):
         return np.sqrt(self.variance + max(floor, 1e-6))
 
 
-def roots(matrix: sparse.csr_array, units: Units) -> sparse.csr_array:
+def roots(matrix: sparse.csr_array, units: Units, out: np.ndarray | None = None) -> sparse.csr_array:
     """Return the square roots of the unlogged values. Scaled values stand in for their own, where above 0."""
-    values = np.empty(len(matrix.data), np.float32)
+    values = np.empty(len(matrix.data), np.float32) if out is None else out
     if units == "log":
         _roots_of_logs(as_rows(matrix), values)
     else:

@@ -42,7 +42,7 @@ def draw_sample(source: Source, units: Units, target: Target, size: int, seed: i
 
 
 def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    return row_sums(chunk), chunk if len(rows) == chunk.shape[0] else chunk[rows]
+    return row_sums(chunk), chunk[rows]
 
 
 def stratified_part(target: Target, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
