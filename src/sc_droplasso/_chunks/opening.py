@@ -12,7 +12,7 @@ from scipy import sparse
 
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.source import LocalSource, Source
-from sc_droplasso._chunks.stored_rows import reader_of_backed, reader_of_lazy
+from sc_droplasso._chunks.stored_rows import Reader, reader_of_backed, reader_of_lazy
 from sc_droplasso._kernels.rows import row_view
 from sc_droplasso._report import warn
 
@@ -42,14 +42,14 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
             np.asarray(matrix).__getitem__, matrix.shape, _even_chunks(n_cells, dense_rows), True, n_jobs
         )
 
-    lock, read_rows = threading.Lock(), reader_of_backed(matrix) or matrix.__getitem__
+    lock, reader = threading.Lock(), reader_of_backed(matrix)
 
-    def read_backed(rows: slice) -> Any:
+    def read_backed(rows: slice, *, borrowed: bool = False) -> Any:
         with lock:  # Backed matrices do not promise to be thread-safe.
-            return read_rows(rows)
+            return matrix[rows] if reader is None else reader(rows, borrowed=borrowed)
 
-    size = _SPARSE_CHUNK_ROWS if hasattr(matrix, "format") else dense_rows
-    return LocalSource(read_backed, matrix.shape, _even_chunks(n_cells, size), False, n_jobs)
+    chunks = _even_chunks(n_cells, _SPARSE_CHUNK_ROWS if hasattr(matrix, "format") else dense_rows)
+    return _from_reader(read_backed, matrix.shape, chunks, n_jobs)
 
 
 def is_dask(matrix: Any) -> bool:
@@ -77,8 +77,13 @@ def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
         from sc_droplasso._chunks.cluster import ClusterSource
 
         return ClusterSource(array, reader_of_lazy(array), chunks, client, n_jobs)
-    read = reader_of_lazy(array) or (lambda rows: array[rows].compute(scheduler="synchronous"))
-    return LocalSource(read, array.shape, chunks, False, n_jobs)
+    if (reader := reader_of_lazy(array)) is not None:
+        return _from_reader(reader, array.shape, chunks, n_jobs)
+    return LocalSource(lambda rows: array[rows].compute(scheduler="synchronous"), array.shape, chunks, False, n_jobs)
+
+
+def _from_reader(read: Reader, shape: tuple[int, int], chunks: list[slice], n_jobs: int) -> Source:
+    return LocalSource(read, shape, chunks, False, n_jobs, borrow=functools.partial(read, borrowed=True))
 
 
 def _runs_of_blocks(block_rows: Sequence[int], size: int) -> list[slice]:

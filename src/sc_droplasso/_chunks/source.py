@@ -94,13 +94,14 @@ class LocalSource:
     in_memory: bool
     n_jobs: int
     shares_memory: bool = False  # Whether reading makes a view, and no copy
+    borrow: Callable[[slice], Any] | None = None  # Like `read`, into memory that the thread's next chunk will reuse
 
     def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
         """Do the planned work on every chunk, and combine the results in row order."""
         with progress(self.shape[0], description, "cells") as bar:
 
             def work(rows: slice) -> Result:
-                result = plan(rows)(self.rows(rows))
+                result = plan(rows)(self.rows(rows) if self.borrow is None else read_checked(self.borrow, rows))
                 bar.update(rows.stop - rows.start)
                 return result
 

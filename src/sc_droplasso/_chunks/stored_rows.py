@@ -57,10 +57,19 @@ def _read_file(path: Path, name: str, n_columns: int, rows: slice, *, borrowed: 
 def _read_group(group: Any, n_columns: int, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
     pointers = np.asarray(group["indptr"][rows.start : rows.stop + 1], np.int64)
     entries, pointers = slice(int(pointers[0]), int(pointers[-1])), pointers - pointers[0]
-    values, columns = (_read_part(group[part], part, entries, borrowed) for part in ("data", "indices"))
+    values, columns = (_read_part(_opened(group, part), part, entries, borrowed) for part in ("data", "indices"))
     if columns.dtype == np.int32 and len(values) == len(columns) == pointers[-1] < 2**31:
         return sharing(values, columns, pointers, n_columns)
     return sparse.csr_array((values, columns, pointers), (rows.stop - rows.start, n_columns))
+
+
+def _opened(group: Any, name: str) -> Any:
+    """HDF5's cache of chunks would only copy each value once more."""
+    if not isinstance(group, h5py.Group):
+        return group[name]
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_chunk_cache(1, 0, 1.0)
+    return h5py.Dataset(h5py.h5d.open(group.id, name.encode(), access))
 
 
 def _read_part(stored: Any, name: str, entries: slice, borrowed: bool) -> np.ndarray:

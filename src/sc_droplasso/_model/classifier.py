@@ -85,10 +85,8 @@ class Classifier(NamedTuple):
             return Predictions(scores, scores[:, :0], n_genes, blank, absent, absent, absent)
         if self.similarity is None:
             return Predictions(scores, self.calibration.logits(scores), n_genes, blank, absent, absent, absent)
-        by_depth, cells = (
-            self.calibration.by_depth,
-            roots(chunk, self.units, scratch("roots", len(chunk.data), np.float32)),
-        )
+        by_depth = self.calibration.by_depth
+        cells = roots(chunk, self.units, scratch("roots", len(chunk.data), np.float32))
         assert by_depth is not None
         assert self.strangeness is not None
         similarity, n_detected = self.similarity.measure(cells)
