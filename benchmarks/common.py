@@ -144,6 +144,11 @@ class Release:
         self.pool.shutdown()
 
 
+def in_fresh_process(source, function, *arguments):
+    with Release(source) as release:
+        return release(function, *arguments)
+
+
 def _prefer(source):
     if source is not None:
         assert "sc_droplasso" not in sys.modules, "The benchmark must import the package inside its functions."

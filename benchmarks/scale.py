@@ -9,12 +9,13 @@ import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
-from common import Release, hardware, memory, parser, quiet, read_counts, resampled, row, table, timed
+from common import hardware, in_fresh_process, memory, parser, quiet, read_counts, resampled, row, table, timed
 
 BLOCK = 20_000
 
@@ -47,11 +48,26 @@ def time_passes(source_class):
         start, result = time.perf_counter(), reduce(self, plan, combine, description)
         if "pass" in description:
             sizes = (len(pickle.dumps(item)) for item in (plan(self.chunks[0]), result))
-            passes.append((time.perf_counter() - start, *sizes, len(self.chunks)))
+            passes.append((time.perf_counter() - start, *sizes))
         return result
 
     source_class.reduce = recorded
     return passes
+
+
+class Measured(NamedTuple):
+    """Seconds and bytes."""
+
+    fit: float
+    n_passes: int
+    passes: float
+    peak: float
+    violation: float
+    predict: float
+    adapted: float
+    last_peak: float
+    sent: float  # To one chunk in the first pass
+    returned: float
 
 
 def measure(path, n_workers):
@@ -79,15 +95,19 @@ def measure(path, n_workers):
                 lambda: sdl.tl.predict(adata if n_workers else ad.read_h5ad(path, backed="r"), model, **options)
             )
 
-        plain, adapted = np.median([predict() for _ in range(3)]), ""
+        plain, adapted = np.median([predict() for _ in range(3)]), np.nan
         if hasattr(model, "info"):  # Release 0.1.0 cannot adapt.
-            adapted = f"{predict(adapt=True):.1f} s"
-    return fit, passes, peak, violation, plain, adapted, memory("VmHWM")
+            adapted = predict(adapt=True)
+    last_peak, seconds = np.nan if n_workers else memory("VmHWM"), sum(record[0] for record in passes)
+    return Measured(fit, len(passes), seconds, peak, violation, plain, adapted, last_peak, *passes[0][1:])
 
 
-def in_fresh_process(source, function, *arguments):
-    with Release(source) as release:
-        return release(function, *arguments)
+def in_turns(path, ways, repeats):
+    """Return the medians for each way, and the medians of their ratios to those of the backed file."""
+    runs = np.array(
+        [[in_fresh_process(source, measure, path, n_workers) for source, n_workers in ways] for _ in range(repeats)]
+    )
+    return (map(Measured._make, np.median(values, axis=0)) for values in (runs, runs / runs[:, :1]))
 
 
 def main():
@@ -95,45 +115,42 @@ def main():
     arguments.add_argument("--release", type=Path, required=True, help="the src folder of the release to compare with")
     arguments.add_argument("--set", default="zheng_sorted")
     arguments.add_argument("--cells", type=int, nargs="+", default=[100_000, 1_000_000])
-    arguments.add_argument("--cluster-cells", type=int, default=100_000, help="the size at which a cluster is compared")
+    arguments.add_argument("--repeats", type=int, default=3)
     arguments.add_argument("--scratch", help="the folder for the files")
     given = arguments.parse_args()
     print(hardware())
-    columns = (
-        "fit",
-        "solver's passes",
-        "peak memory",
-        "violation",
-        "predict",
-        "adapted",
-        "peak with those",
-        "reading the file",
-    )
+    columns = "fit", "solver's passes", "peak memory", "violation", "predict", "adapted", "peak with those"
     table(f"Cells resampled from {given.set}", "cells", "how", *columns)
+    remarks = []
     for n_cells in given.cells:
+        ways = {"backed": (None, 0), "2 workers": (None, 2)}
+        if n_cells == max(given.cells):
+            ways["earlier release"] = given.release, 0
         with tempfile.TemporaryDirectory(dir=given.scratch) as folder:
             path = Path(folder, "cells.h5ad")
             in_fresh_process(None, write_cells, given.data / f"{given.set}.h5ad", n_cells, path)
-            other = ("2 workers", None, 2) if n_cells == given.cluster_cells else ("earlier release", given.release, 0)
-            for how, source, n_workers in [other, ("backed", None, 0)]:
-                fit, passes, peak, violation, predict, adapted, last_peak = in_fresh_process(
-                    source, measure, path, n_workers
-                )
+            remarks.append(f"{n_cells:,} cells: anndata reads the file in {timed(read_through, path):.1f} s.")
+            for how, found, ratio in zip(ways, *in_turns(path, ways.values(), given.repeats), strict=True):
                 row(
                     f"{n_cells:,} ({path.stat().st_size / 1e9:.2f} GB)",
                     how,
-                    f"{fit:.0f} s",
-                    f"{len(passes)} in {sum(record[0] for record in passes):.0f} s",
-                    f"{peak / 1e9:.2f} GB",
-                    f"{violation:.0e}",
-                    f"{predict:.1f} s",
-                    adapted,
-                    "" if n_workers else f"{last_peak / 1e9:.2f} GB",
-                    f"{timed(read_through, path):.1f} s",
+                    f"{found.fit:.0f} s",
+                    f"{found.n_passes:.0f} in {found.passes:.0f} s",
+                    f"{found.peak / 1e9:.2f} GB",
+                    f"{found.violation:.0e}",
+                    f"{found.predict:.1f} s",
+                    "" if np.isnan(found.adapted) else f"{found.adapted:.1f} s",
+                    "" if np.isnan(found.last_peak) else f"{found.last_peak / 1e9:.2f} GB",
                 )
-    seconds, sent, returned, n_chunks = passes[0]
-    print(f"\nThe last fit's first pass: {seconds:.1f} s over {n_chunks} chunks.")
-    print(f"Each chunk is sent {sent / 1e6:.2f} MB and answers with {returned / 1e6:.2f} MB.")
+                if how == "backed":
+                    remarks.append(
+                        f"A chunk is sent {found.sent / 1e6:.2f} MB, and returns {found.returned / 1e6:.2f}."
+                    )
+                elif how == "2 workers":
+                    remarks.append(f"Workers / backed: passes {ratio.passes:.2f}, prediction {ratio.predict:.2f}.")
+                else:
+                    remarks.append(f"Backed / earlier release: fit {1 / ratio.fit:.2f}.")
+    print("", *remarks, sep="\n")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from common import (
     Peers,
     Release,
     hardware,
+    in_fresh_process,
     normalised,
     parser,
     quiet,
@@ -59,6 +60,7 @@ def many_cells(folder, n_cells):
 def peak_memory(folder):
     import sc_droplasso as sdl
 
+    time_fit(folder, "buettner_182", {})  # Load the kernels.
     adata = many_cells(folder, 10_000)
     return timed_with_peak(sdl.tl.fit, adata, "label")[1] / (adata.X.data.nbytes + adata.X.indices.nbytes)
 
@@ -81,7 +83,13 @@ def in_turns(repeats, *calls):
     return np.median(results, axis=0), np.median(results[:, :1] / results, axis=0)
 
 
-def fits(given, new, old, peers):
+def side_by_side(releases, *arguments):
+    """Return the time of a fit, where two processes make one each. No use of two threads could do better."""
+    fits = [release.pool.submit(time_fit, *arguments, {"n_jobs": 1}) for release in releases]
+    return np.mean([fit.result() for fit in fits]) / 2
+
+
+def fits(given, new, twin, old, peers):
     table(
         "Default fit on two threads",
         "data",
@@ -89,6 +97,7 @@ def fits(given, new, old, peers):
         "earlier release",
         "ratio",
         "/ one thread",
+        "two processes / one",
         "/ CellTypist",
         "panel of 100 / it",
     )
@@ -100,6 +109,7 @@ def fits(given, new, old, peers):
         adata, calls = reference(given.data, name), {"new": fit(new), "old": fit(old)}
         if name in DROPLET:
             calls["one"] = fit(new, n_jobs=1)
+            calls["both"] = functools.partial(side_by_side, (new, twin), given.data, name)
         if name in DEEP:
             calls["peer"] = functools.partial(
                 peers, "celltypist_train", adata.X, list(adata.var_names), list(adata.obs["label"])
@@ -108,7 +118,8 @@ def fits(given, new, old, peers):
             calls["panel"] = fit(new, max_genes=100)
         seconds, ratios = (dict(zip(calls, each, strict=True)) for each in in_turns(given.repeats, *calls.values()))
         ratios |= {"panel": 1 / ratios["panel"]} if "panel" in ratios else {}
-        shown = (f"{ratios[each]:.2f}" if each in ratios else "" for each in ("old", "one", "peer", "panel"))
+        ratios |= {"both": seconds["both"] / seconds["one"]} if "both" in ratios else {}
+        shown = (f"{ratios[each]:.2f}" if each in ratios else "" for each in ("old", "one", "both", "peer", "panel"))
         row(name, f"{seconds['new']:.1f} s", f"{seconds['old']:.1f} s", *shown)
 
 
@@ -130,14 +141,22 @@ def main():
     arguments.add_argument("--only-fits", action="store_true")
     given = arguments.parse_args()
     print(hardware())
-    with Release() as new, Release(given.release) as old, Peers(given.peers, one_thread=False) as peers:
-        for release in (new, old):  # Load the kernels.
+    with (
+        Release() as new,
+        Release() as twin,
+        Release(given.release) as old,
+        Peers(given.peers, one_thread=False) as peers,
+    ):
+        for release in (new, twin, old):  # Load the kernels.
             release(time_fit, given.data, "buettner_182", {})
-        fits(given, new, old, peers)
+        fits(given, new, twin, old, peers)
         if given.only_fits:
             return
         table("Cells resampled from pbmc3k", "", "now", "earlier release", "ratio")
-        peaks = [release(peak_memory, given.data) for release in (new, old)]
+        peaks = [
+            np.median([in_fresh_process(source, peak_memory, given.data) for _ in range(given.repeats)])
+            for source in (None, given.release)
+        ]
         row(
             "peak memory of a fit of 10,000 cells / size of X",
             *(f"{x:.1f}" for x in peaks),

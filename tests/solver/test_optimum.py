@@ -130,10 +130,10 @@ def test_solving_leaves_no_memory_behind():
     try:
         sdl.droplasso_path(X, y)
         gc.collect()
-        left, peak = tracemalloc.get_traced_memory()
+        left, (_, peak) = tracemalloc.take_snapshot().traces, tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert left < 50_000 < peak
+    assert sum(block.size for block in left if block.size > 100) < 5000 < peak  # Python caches some short names.
 
 
 def test_stopping_short_warns_and_reports_the_violation():

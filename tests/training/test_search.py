@@ -5,7 +5,7 @@ import pytest
 from support import QUICK, accuracy, coef, dense, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._solver import shortlist
+from sc_droplasso._solver import shortlist, tiles
 from sc_droplasso._training import fold_fits, trainer
 from sc_droplasso._training.rest_sampling import RestSampling
 from sc_droplasso._training.sample import stratified_part
@@ -39,6 +39,16 @@ def test_a_fold_that_starts_from_the_whole_fit_keeps_nothing_of_it(monkeypatch, 
         wanted = one_class(adata, "T", 0.01, part.target.mass > 0, dropout_groups=groups)
         np.testing.assert_allclose(np.bincount(model.columns, model.coef[:, 2], 300), wanted, atol=3e-4)
         assert np.abs(coef(adata)["T"] - wanted).max() > 0.02
+
+
+@pytest.mark.parametrize("options", [{}, {"min_depth": 300}])
+def test_tiles_that_are_cut_from_the_transpose_give_the_same_fit(adata, options, monkeypatch):
+    wanted = sdl.tl.fit(adata, "type", copy=True, **QUICK, **options)
+    monkeypatch.setattr(trainer, "_MANY_CLASSES", 0)
+    monkeypatch.setattr(tiles, "_fill", None)
+    sdl.tl.fit(adata, "type", **QUICK, **options)
+    np.testing.assert_array_equal(coef(adata), coef(wanted))
+    np.testing.assert_array_equal(adata.obsm["droplasso_proba"], wanted.obsm["droplasso_proba"])
 
 
 def test_the_chosen_alpha_is_measured_and_near_the_best_of_all():

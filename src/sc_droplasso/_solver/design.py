@@ -14,6 +14,7 @@ from sc_droplasso._solver.problem import absent
 
 # A sum of n terms in float32 is off by about sqrt(n) times this share of their sizes.
 _FLOAT32_ERROR = 2e-8
+_MOST_TRANSPOSED = 4_000_000  # Entries
 
 
 class Residuals(NamedTuple):
@@ -38,6 +39,7 @@ class Design(NamedTuple):
     n_genes: int
     longest_row: int
     magnitude: float  # About the largest mean of |x| of any gene. It turns errors in cells into errors in gradients.
+    columns: Rows | None = None  # The transpose of X
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
@@ -49,6 +51,12 @@ class Design(NamedTuple):
         sample = design.values(some, np.arange(n_genes), np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
         return design._replace(magnitude=float(magnitude) or 1.0)
+
+    def with_columns(self) -> "Design":
+        """Add the transpose, if it is small. A few genes can then be read without a pass over all."""
+        if len(self.rows.value) > _MOST_TRANSPOSED:
+            return self
+        return self._replace(columns=as_rows(self.rows.as_csr(self.n_genes).tocsc().T))
 
     def values(self, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> Rows:
         """Return a part of the scaled matrix."""

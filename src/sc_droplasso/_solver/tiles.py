@@ -36,22 +36,17 @@ class Tiles(NamedTuple):
     @classmethod
     def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> "Tiles":
         """Cut them from the scaled matrix."""
-        n_tiles, n_genes, size = -(-len(cells) // WIDTH), len(genes), WIDTH * (len(genes) + 1)
-        n_entries, highest = min(design.rows.n_entries(cells), len(cells) * n_genes), np.zeros(n_genes)
-        place = np.full(design.n_genes, WIDTH * n_genes, np.uint32)
-        place[genes] = WIDTH * np.arange(n_genes)
+        n_genes, highest = len(genes), np.zeros(len(genes))
+        n_entries = min(design.rows.n_entries(cells), len(cells) * n_genes)
         if len(cells) * n_genes <= most_stored(design):
-            forget("tile places", "tile values")
-            values, is_thin = scratch("tiles", n_tiles * size, dtype).reshape(n_tiles, size), False
+            values, is_thin = _stored(design, cells, genes, dtype, highest), False
             sparse = Rows(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
-            if n_genes:
-                _fill(design.rows, cells, design.scale, place, values, scratch("tops", size, dtype), highest)
         else:
             forget("tiles")
             entries = scratch("tile places", n_entries + 1, np.uint32), scratch("tile values", n_entries + 1, dtype)
-            values, sparse = scratch("tops", size, dtype), Rows(np.zeros(n_tiles + 1, np.uint64), *entries)
-            _collect(design.rows, cells, design.scale, place, sparse, highest)
-            n_entries = int(sparse.start[-1])
+            sparse = Rows(np.zeros(-(-len(cells) // WIDTH) + 1, np.uint64), *entries)
+            _collect(design.rows, cells, design.scale, _places(design, genes), sparse, highest)
+            values, n_entries = scratch("one tile", WIDTH * (n_genes + 1), dtype), int(sparse.start[-1])
             is_thin = n_entries < _THIN * len(cells) * n_genes
         shown = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
         return cls(values.reshape(-1, n_genes + 1, WIDTH), frozen(*sparse), n_entries, highest, is_thin, *shown)
@@ -60,6 +55,27 @@ class Tiles(NamedTuple):
 def most_stored(design: Design) -> int:
     """Return how many values can be held as tiles."""
     return max(_ALWAYS_STORED, len(design.rows.value))
+
+
+def _places(design: Design, genes: np.ndarray) -> np.ndarray:
+    """Return where each gene of the matrix begins in a tile."""
+    place = np.full(design.n_genes, WIDTH * len(genes), np.uint32)
+    place[genes] = WIDTH * np.arange(len(genes))
+    return place
+
+
+def _stored(design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike, highest: np.ndarray) -> np.ndarray:
+    """Return all tiles, and fill in `highest`."""
+    forget("tile places", "tile values")
+    n_tiles, size = -(-len(cells) // WIDTH), WIDTH * (len(genes) + 1)
+    values = scratch("tiles", (n_tiles + 1) * size, dtype).reshape(-1, size)
+    if design.columns is not None:
+        first = np.full(len(design.scale), n_tiles * size, np.uint32)
+        first[cells] = np.arange(len(cells)) // WIDTH * size + np.arange(len(cells)) % WIDTH
+        _fill_by_gene(design.columns, genes, design.scale, first, values, highest)
+    elif len(genes):
+        _fill(design.rows, cells, design.scale, _places(design, genes), values[:-1], values[-1], highest)
+    return values[:-1]
 
 
 @kernel
@@ -105,6 +121,23 @@ def _fill(
             put_row(tops, j, larger(absolute(row_of(tile, j)), row_of(tops, j)))
     for j in range(len(highest)):
         highest[j] = lane_max(row_of(tops, j))
+
+
+@kernel
+def _fill_by_gene(
+    columns: Rows, genes: np.ndarray, scale: np.ndarray, first: np.ndarray, values: np.ndarray, highest: np.ndarray
+) -> None:
+    """`first` is the place of each cell's first gene. The cells that are not wanted go to one more tile."""
+    for row in range(values.size // WIDTH):
+        put_row(values, row, 0.0)
+    for j, gene in enumerate(genes):
+        top, shift = values.dtype.type(0), np.uint64(WIDTH * j)
+        for entry in range(columns.start[gene], columns.start[gene + 1]):
+            i = columns.column[entry]
+            value = values.dtype.type(values.dtype.type(scale[i]) * columns.value[entry])
+            values.flat[first[i] + shift] = value
+            top = max(top, abs(value) * values.dtype.type(first[i] < values.size - values.shape[1]))
+        highest[j] = top
 
 
 @inlined

@@ -25,6 +25,8 @@ from sc_droplasso._training.sample import Sample
 _REST_OF_FOLD, _REST_OF_PATH, _REST_OF_PILOT = 300, 1500, 4000
 # Above this many cells times classes, even a path is taken from a sample of each class's rest.
 _LARGE_PATHS = 500_000
+# So many classes cut enough tiles to pay for a transpose of the matrix.
+_MANY_CLASSES = 20
 
 
 class Finished(NamedTuple):
@@ -50,6 +52,8 @@ class Trainer:
         self._paths: dict[int, Paths] = {}
         self.matrix = sparse.vstack([sample.matrix, *copies], format="csr") if copies else sample.matrix
         design, target = scaling.design(self.matrix), sample.target.repeated(self.n_views)
+        if len(target.classes) >= _MANY_CLASSES:
+            design = design.with_columns()
         rules = settings.penalty, settings.fit_intercept, settings.positive, settings.dropout_groups
         self.problems = [
             OneVsRest(design, scaling, target, Objective(target.family, keep_prob, *rules), settings.balanced)
