@@ -143,9 +143,7 @@ def main():
                     "" if np.isnan(found.last_peak) else f"{found.last_peak / 1e9:.2f} GB",
                 )
                 if how == "backed":
-                    remarks.append(
-                        f"A chunk is sent {found.sent / 1e6:.2f} MB, and returns {found.returned / 1e6:.2f}."
-                    )
+                    remarks.append(f"A chunk gets {found.sent / 1e6:.2f} MB, and returns {found.returned / 1e6:.2f}.")
                 elif how == "2 workers":
                     remarks.append(f"Workers / backed: passes {ratio.passes:.2f}, prediction {ratio.predict:.2f}.")
                 else:

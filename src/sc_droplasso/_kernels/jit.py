@@ -37,11 +37,6 @@ def allocating_kernel(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(**_OPTIONS | options)(function))
 
 
-def brief_kernel(function: Function) -> Function:
-    """Compile a function that is over sooner than another thread could take the GIL and hand it back."""
-    return allocating_kernel(function, nogil=False)
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and that makes no arrays.
 
