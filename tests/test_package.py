@@ -5,6 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+from numba import types
+from numba.extending import is_jitted
+from support import QUICK
+
 import sc_droplasso as sdl
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(sdl.__file__).parent
@@ -90,6 +94,23 @@ def test_it_compiles_once_and_works_where_nothing_can_be_written(tmp_path):
         return done.stderr.count("Compiling")
 
     assert [compiles(tmp_path / name) for name in ("blocked", "home", "home")] == [1, 1, 0]
+
+
+def test_no_kernel_returns_more_than_numbers_to_python(adata):
+    """Ctrl-C would crash the interpreter there."""
+    sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(max_cells=90), **QUICK)
+    modules = [module for name, module in sys.modules.items() if name.startswith("sc_droplasso.")]
+    kernels = {value for module in modules for value in vars(module).values() if is_jitted(value)}
+    returned = [
+        (kernel.__name__, signature.return_type)
+        for kernel in kernels
+        if not kernel.targetoptions.get("no_cpython_wrapper")
+        for signature in kernel.nopython_signatures
+    ]
+    assert "minimise" in dict(returned)
+    for name, kind in returned:
+        parts = kind.types if isinstance(kind, types.BaseAnonymousTuple) else [kind]
+        assert all(isinstance(part, types.Number | types.Boolean | types.NoneType) for part in parts), name
 
 
 def test_the_quickstart(tmp_path):

@@ -1,4 +1,8 @@
-"""How kernels are compiled: serial, without the GIL, and cached where a folder can be written."""
+"""How kernels are compiled: serial, without the GIL, and cached where a folder can be written.
+
+A kernel that Python calls returns numbers alone, and writes the rest into its arguments. To return an array or a named
+tuple, numba runs Python code, and crashes if Ctrl-C is raised there.
+"""
 
 import functools
 import hashlib
@@ -8,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from sc_droplasso._report import logger
 
@@ -43,6 +48,11 @@ def kernel(function: Function) -> Function:
     It needs no reference counts, whose atomic updates would otherwise be paid on each call of a helper.
     """
     return allocating_kernel(function, _nrt=False)
+
+
+def returning_arrays(function: Function) -> Function:
+    """Compile a function only where kernels call it. For Python it stays as it is, so its loops belong in kernels."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -13,10 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
-from sc_droplasso._kernels.jit import inlined
+from sc_droplasso._kernels.jit import inlined, returning_arrays
 
 WIDTH = 16
 LINE = 8  # float64 values in a cache line
@@ -284,9 +284,9 @@ def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any,
     return types.void(target, types.intp, source, types.intp, factor), emit
 
 
-@register_jitable
+@returning_arrays
 def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
-    """Return empty memory that starts on a cache line, so that no load straddles two. Python may call it too."""
+    """Return empty memory that starts on a cache line, so that no load straddles two."""
     spare = np.empty(size + WIDTH, dtype)
     start = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
     return spare[start : start + size]

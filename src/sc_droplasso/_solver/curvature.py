@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso._kernels.dense import multiply_rows, row_product
-from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._kernels.jit import inlined, kernel, returning_arrays
 from sc_droplasso._kernels.lanes import (
     WIDTH,
     add_to_row,
@@ -75,7 +75,7 @@ def room_for(data: DataSum) -> np.ndarray:
     return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 3 * _FACTOR_VALUES), data.tiles.values.dtype)
 
 
-@allocating_kernel
+@returning_arrays
 def measure(
     data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, effort: float, room: np.ndarray
 ) -> Curvature:
@@ -84,32 +84,17 @@ def measure(
     `effort` multiplies the sample. The factor is put into `room` if it fits.
     """
     n_genes, n_cells, dtype = len(genes), len(data.y), data.tiles.values.dtype
-    mass, total = np.empty(n_cells), 1e-300
-    for i in range(n_cells):
-        mass[i] = data.weight[i] * max(data.last.bends.polynomial[i // WIDTH, i % WIDTH], 0.0)
-        total += mass[i]
-    sample = _Sample(
-        np.zeros(n_cells // WIDTH + 1, np.int64),
-        np.zeros(n_cells + WIDTH, np.int32),
-        np.zeros(n_cells + 2 * WIDTH, dtype),
-    )
-    n_sampled = _draw(mass, _sample_size(n_genes, n_cells, data.tiles.most_entries, effort) / total, sample)
+    mass, lane, root = np.empty(n_cells), np.zeros(n_cells + WIDTH, np.int32), np.zeros(n_cells + 2 * WIDTH, dtype)
+    sample = _Sample(np.zeros(n_cells // WIDTH + 1, np.int64), lane, root)
+    size = _sample_size(n_genes, n_cells, data.tiles.most_entries, effort)
+    total, n_sampled = _draw(data.weight, data.last.bends.polynomial, size, mass, sample)
 
     # One more place takes the listed genes that are not asked about.
-    place, group, numbers = (
-        np.full(len(coef), n_genes, np.uint32),
-        np.zeros(n_genes, np.uint32),
-        np.zeros(len(coef) + 1, np.uint32),
-    )
-    n_groups = 0
-    for k, j in enumerate(genes):
-        if data.dropout.group[j] and not numbers[data.dropout.group[j]]:
-            n_groups += 1
-            numbers[data.dropout.group[j]] = n_groups
-        place[j], group[k] = k, numbers[data.dropout.group[j]]
+    place, group = np.full(len(coef), n_genes, np.uint32), np.zeros(n_genes, np.uint32)
+    n_groups = _number(genes, data.dropout.group, np.zeros(len(coef) + 1, np.uint32), place, group)
     width = WIDTH * ((n_sampled + 2 * WIDTH - 1) // WIDTH | 1)  # Odd, so that the rows spread over the cache
-    size = (n_genes + 1) * width
-    factor = (room[:size] if size <= len(room) else aligned(size, dtype)).reshape(n_genes + 1, width)
+    n_values = (n_genes + 1) * width
+    factor = (room[:n_values] if n_values <= len(room) else aligned(n_values, dtype)).reshape(n_genes + 1, width)
     group_factor = np.zeros((n_genes + 1 if n_groups else 0, width), dtype)
     sums = aligned(3 * (n_genes + 1) * WIDTH, dtype)
     _add_tiles(data, genes, coef, place, mass, sample, sums, factor, group_factor)
@@ -121,7 +106,7 @@ def measure(
     return found
 
 
-@allocating_kernel
+@returning_arrays
 def in_cheapest_form(found: Curvature, keep_prob: float) -> Curvature:
     """Multiply the factors out if that saves time. With dropout's ridge, descent on them needs only a few sweeps."""
     n_genes, n_sampled = found.factor.shape
@@ -152,7 +137,7 @@ def add_blocks(gram: np.ndarray, group_factor: np.ndarray, group: np.ndarray) ->
                 gram[j, k] = gram[k, j] = gram[j, k] + row_product(group_factor, j, group_factor, k)
 
 
-@inlined
+@kernel
 def _sample_size(n_genes: int, n_cells: int, n_entries: int, effort: float) -> float:
     affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / (n_genes + 30) ** 2
     wanted = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
@@ -161,10 +146,26 @@ def _sample_size(n_genes: int, n_cells: int, n_entries: int, effort: float) -> f
     return 1e200 if n_cells <= min(_FEWEST_SAMPLED + WIDTH, room) else min(wanted, room)
 
 
-@inlined
-def _draw(mass: np.ndarray, rate: float, sample: _Sample) -> int:
-    """Draw cells systematically, each with probability min(1, rate * mass)."""
-    drawn, credit = 0, 0.5
+@kernel
+def _number(genes: np.ndarray, listed: np.ndarray, numbers: np.ndarray, place: np.ndarray, group: np.ndarray) -> int:
+    """Give these genes their places, and number their `listed` groups anew. Return how many those are."""
+    n_groups = 0
+    for k, j in enumerate(genes):
+        if listed[j] and not numbers[listed[j]]:
+            n_groups += 1
+            numbers[listed[j]] = n_groups
+        place[j], group[k] = k, numbers[listed[j]]
+    return n_groups
+
+
+@kernel
+def _draw(weight: np.ndarray, bends: np.ndarray, size: float, mass: np.ndarray, sample: _Sample) -> tuple[float, int]:
+    """Fill in each cell's v_i c_i, and draw systematically in proportion to it. Return its sum, and the cells drawn."""
+    total = 1e-300
+    for i in range(len(mass)):
+        mass[i] = weight[i] * max(bends[i // WIDTH, i % WIDTH], 0.0)
+        total += mass[i]
+    drawn, credit, rate = 0, 0.5, size / total
     for i in range(len(mass)):
         chance = min(1.0, rate * mass[i]) if mass[i] > 0 else 0.0
         credit += chance
@@ -172,7 +173,7 @@ def _draw(mass: np.ndarray, rate: float, sample: _Sample) -> int:
             sample.lane[drawn], sample.root[drawn] = i % WIDTH, np.sqrt(mass[i] / chance)
             drawn, credit = drawn + 1, credit - 1
         sample.first[i // WIDTH + 1] = drawn
-    return drawn
+    return total, drawn
 
 
 @inlined

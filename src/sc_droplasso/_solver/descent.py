@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso._kernels.dense import add_row, row_product
-from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.jit import allocating_kernel, inlined, returning_arrays
 from sc_droplasso._kernels.lanes import WIDTH, aligned, put_row
 from sc_droplasso._solver.curvature import Curvature
 from sc_droplasso._solver.optimality import Penalty, Position
@@ -22,11 +22,20 @@ class _Quadratic(NamedTuple):
     tolerance: float
 
 
-@allocating_kernel
+@returning_arrays
 def newton_point(
     here: Position, genes: np.ndarray, curvature: Curvature, penalty: Penalty, tolerance: float
 ) -> tuple[np.ndarray, float]:
     """Return the weights and the intercept at the minimum of the quadratic model, in which only `genes` move."""
+    coef = here.coef.copy()
+    return coef, _descend(here, genes, curvature, penalty, tolerance, coef)
+
+
+@allocating_kernel
+def _descend(
+    here: Position, genes: np.ndarray, curvature: Curvature, penalty: Penalty, tolerance: float, coef: np.ndarray
+) -> float:
+    """Move `coef`, and return the intercept."""
     vectors, dtype = np.zeros((5, len(genes))), curvature.factor.dtype
     model, moved = _Quadratic(vectors[0], vectors[1], vectors[2], vectors[3], penalty.positive, tolerance), vectors[4]
     # No step can gain more than the whole loss. That bounds the curvature where the cells show none.
@@ -42,11 +51,11 @@ def newton_point(
         width = curvature.factor.shape[1]
         _descend_factors(curvature, model, moved, aligned((1 + n_groups) * width, dtype).reshape(1 + n_groups, width))
 
-    coef, shift = here.coef.copy(), 0.0
+    shift = 0.0
     for k, j in enumerate(genes):
         coef[j], shift = moved[k], shift - curvature.centre[k] * (moved[k] - model.start[k])
     shift -= here.intercept_gradient / max(curvature.intercept, floor * here.intercept_gradient**2)
-    return coef, here.intercept + shift if penalty.fit_intercept else here.intercept
+    return here.intercept + shift if penalty.fit_intercept else here.intercept
 
 
 @inlined

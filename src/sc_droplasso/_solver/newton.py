@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._kernels.jit import allocating_kernel
+from sc_droplasso._kernels.jit import allocating_kernel, returning_arrays
 from sc_droplasso._solver.curvature import in_cheapest_form, measure
 from sc_droplasso._solver.descent import newton_point
 from sc_droplasso._solver.losses import DataSum, add_gradient, evaluate
@@ -34,9 +34,9 @@ class Limits(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How it ended. The position has the gradient of all listed genes, and was the last to be evaluated."""
+    """How it ended."""
 
-    position: Position
+    intercept: float
     violation: float
     n_steps: int
     stalled: bool
@@ -53,11 +53,13 @@ def minimise(
     genes: np.ndarray,
     effort: float,
     room: np.ndarray,
-) -> Progress:
+    gradient: np.ndarray,
+) -> tuple[float, float, int, bool, float]:
     """Take steps on a working set, and let genes enter it, until no listed gene violates optimality.
 
-    `genes` is the first working set. If it is empty, the gradient at the start chooses one. `effort` and `room` are
-    for `curvature.measure`.
+    Return the fields of `Progress`. `coef` is moved to the last point evaluated, and `gradient` gets that of all listed
+    genes. `genes` is the first working set; if it is empty, the gradient at the start chooses one. `effort` and `room`
+    are for `curvature.measure`.
     """
     check_below = limits.tolerance if len(genes) else np.inf
     if not len(genes):
@@ -70,7 +72,9 @@ def minimise(
             outside = _check_others(data, penalty, genes, here)
             worst, check_below = max(worst, outside), max(limits.tolerance, _BEFORE_NEXT_CHECK * outside)
             if worst <= limits.tolerance or is_spent:
-                return Progress(here, worst, n_steps, stalled, effort)
+                for j in range(len(coef)):
+                    coef[j], gradient[j] = here.coef[j], here.gradient[j]
+                return here.intercept, worst, n_steps, stalled, effort
             if outside > limits.tolerance:
                 genes = working_set(here.coef, here.gradient, penalty.threshold, penalty.positive, limits.all_at_once)
                 has_curvature = False
@@ -86,7 +90,7 @@ def minimise(
         before, n_steps = worst, n_steps + 1
 
 
-@allocating_kernel
+@returning_arrays
 def _position(data: DataSum, penalty: Penalty, genes: np.ndarray, coef: np.ndarray, intercept: float) -> Position:
     gradient = np.empty(len(coef))
     loss, intercept_gradient = evaluate(data, genes, coef, intercept, gradient)
@@ -109,7 +113,7 @@ def _check_others(data: DataSum, penalty: Penalty, genes: np.ndarray, here: Posi
     return violation(Position(here.coef, here.intercept, here.loss, here.gradient, 0.0), others, penalty)
 
 
-@allocating_kernel
+@returning_arrays
 def _line_search(
     data: DataSum,
     penalty: Penalty,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel
+from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel, returning_arrays
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY
 
 _FEWEST_ENTRANTS, _BISECTIONS = 30, 40
@@ -118,10 +118,23 @@ def largest_excess(gradient: np.ndarray, penalty: np.ndarray, alpha: float, posi
     return worst
 
 
-@allocating_kernel
+@returning_arrays
 def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
     """Return the genes whose pull exceeds alpha times their penalty: about `most` of the strongest, and their ties."""
     genes, excess = np.empty(len(gradient) + 1, np.int64), np.empty(len(gradient) + 1)
+    return genes[: _fill_genes_over(gradient, penalty, alpha, positive, most, genes, excess)].copy()
+
+
+@kernel
+def _fill_genes_over(
+    gradient: np.ndarray,
+    penalty: np.ndarray,
+    alpha: float,
+    positive: bool,
+    most: int,
+    genes: np.ndarray,
+    excess: np.ndarray,
+) -> int:
     found, low, high = 0, 0.0, 0.0
     for j in range(len(gradient)):  # No branch: it could not be predicted.
         genes[found], excess[found] = j, pull(gradient[j], positive) - alpha * penalty[j]
@@ -140,23 +153,30 @@ def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive
     for k in range(found):
         genes[kept] = genes[k]
         kept += excess[k] > low
-    return genes[:kept].copy()
+    return kept
 
 
-@allocating_kernel
+@returning_arrays
 def working_set(
     coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool, all_at_once: bool
 ) -> np.ndarray:
     """Return the genes that have a weight, and the most promising of those that want one. The set at most doubles."""
+    genes = np.empty(len(coef), np.uint32)
+    return genes[: _fill_working_set(coef, gradient, threshold, positive, len(coef) * all_at_once, genes)].copy()
+
+
+@allocating_kernel
+def _fill_working_set(
+    coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool, room: int, genes: np.ndarray
+) -> int:
+    """There is `room` for at least so many entrants."""
     waiting, n_weights = gradient.copy(), 0
     for j in range(len(coef)):
         waiting[j], n_weights = gradient[j] if coef[j] == 0 else 0.0, n_weights + (coef[j] != 0)
-    entrants = genes_over(
-        waiting, threshold, 1.0, positive, len(coef) if all_at_once else max(_FEWEST_ENTRANTS, n_weights)
-    )
-    genes, size, entered = np.empty(n_weights + len(entrants), np.uint32), 0, 0
+    entrants = genes_over(waiting, threshold, 1.0, positive, max(room, _FEWEST_ENTRANTS, n_weights))
+    size = entered = 0
     for j in range(len(coef)):
         enters = entered < len(entrants) and entrants[entered] == j
         if enters or coef[j] != 0:
             genes[size], size, entered = j, size + 1, entered + enters
-    return genes
+    return size

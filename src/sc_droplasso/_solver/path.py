@@ -143,7 +143,6 @@ def _solve_stage(shortlist: Shortlist, known: tuple[PathPoint, PathPoint], stops
     return attempts
 
 
-@allocating_kernel
 def _predict(
     older: _Listed, newer: _Listed, alpha: float, penalty: np.ndarray, positive: bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -152,13 +151,29 @@ def _predict(
     if 0 < alpha < newer.alpha < older.alpha:
         reach = min(math.log(newer.alpha / alpha) / math.log(older.alpha / newer.alpha), 1.5)
         linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
+    genes, coef = np.empty(len(penalty), np.uint32), np.empty(len(penalty))
+    size = _extrapolate(older, newer, reach, linear_reach, alpha, penalty, positive, genes, coef)
+    return genes[:size], coef[:size], newer.intercept + reach * (newer.intercept - older.intercept)
+
+
+@allocating_kernel
+def _extrapolate(
+    older: _Listed,
+    newer: _Listed,
+    reach: float,
+    linear_reach: float,
+    alpha: float,
+    penalty: np.ndarray,
+    positive: bool,
+    genes: np.ndarray,
+    coef: np.ndarray,
+) -> int:
     gradient, threshold = np.empty(len(penalty)), np.empty(len(penalty))
     for j in range(len(penalty)):
         gradient[j] = newer.gradient[j] + linear_reach * (newer.gradient[j] - older.gradient[j])
         threshold[j] = _SCREEN * alpha * penalty[j]
-    genes = working_set(newer.coef, gradient, threshold, positive, alpha == 0)
-    coef = np.empty(len(genes))
-    for k, j in enumerate(genes):
+    chosen = working_set(newer.coef, gradient, threshold, positive, alpha == 0)
+    for k, j in enumerate(chosen):
         ahead = newer.coef[j] + reach * (newer.coef[j] - older.coef[j])
-        coef[k] = ahead if ahead * newer.coef[j] > 0 else 0.0
-    return genes, coef, newer.intercept + reach * (newer.intercept - older.intercept)
+        genes[k], coef[k] = j, ahead if ahead * newer.coef[j] > 0 else 0.0
+    return len(chosen)

@@ -66,15 +66,17 @@ class Shortlist:
         ridge = (part or self.cells).ridge.on(self.genes)
         penalty = Penalty(stop.alpha * self.penalty, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
         (places, coef, intercept), accuracy, n_steps, effort = Spread.of(start, self.genes), stop.accuracy, 0, 1.0
-        working = places if is_working_set else _NO_GENES
+        working, gradient = places if is_working_set else _NO_GENES, np.empty(len(coef))
         aim = max(stop.tolerance - _FLOAT32_ROUNDING * stop.magnitude, stop.tolerance / 2)
         while True:
             checkpoint()
             listing = self._listing_for(accuracy)
             limits = newton.Limits(aim, accuracy, min(_STEPS_PER_CALL, stop.max_iter - n_steps), stop.all_at_once)
             data = listing.data_sum(y, weight, accuracy)
-            found = newton.minimise(data, penalty, limits, coef, intercept, working, effort, room_for(data))
-            coef, intercept, working, effort = found.position.coef, found.position.intercept, _NO_GENES, found.effort
+            found = newton.Progress(
+                *newton.minimise(data, penalty, limits, coef, intercept, working, effort, room_for(data), gradient)
+            )
+            intercept, working, effort = found.intercept, _NO_GENES, found.effort
             n_steps, in_float32 = n_steps + found.n_steps, accuracy >= FLOAT32_ACCURACY
             if found.violation <= stop.tolerance or n_steps >= stop.max_iter or (found.stalled and not in_float32):
                 break
@@ -83,7 +85,7 @@ class Shortlist:
         (used,) = coef.nonzero()
         point, converged = Point(self.genes[used], coef[used], intercept), found.violation <= stop.tolerance
         solution = Solution(point, found.violation / stop.unit, converged, n_steps)
-        return Attempt(stop, solution, coef, found.position.gradient, listing.residuals(data))
+        return Attempt(stop, solution, coef, gradient, listing.residuals(data))
 
     def check(self, attempts: Sequence[Attempt]) -> list[Checked]:
         """Hold the attempts against all genes, which takes a pass for several of them."""
