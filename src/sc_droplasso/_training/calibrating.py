@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._kernels.softmax import log_losses
 from sc_droplasso._model.calibration import ByDepth, Calibration
 from sc_droplasso._model.novelty import USUAL_LIMIT
 from sc_droplasso._threads import threaded
 from sc_droplasso._training.profiling import HeldOutProfiles
-from sc_droplasso._training.softmax_fits import Labelled, by_class, fit_layer, fit_weights, log_losses, weighted_sum
+from sc_droplasso._training.softmax_fits import Labelled, by_class, fit_layer, fit_weights, weighted_sum
 from sc_droplasso._training.target import Target
 
 # Markers are weaker on another platform. The layer also sees each cell with its genes' say halved, at this
@@ -66,7 +67,7 @@ class _Stack(NamedTuple):
         return cls(scores, similarity, cells, np.tile(folds, len(view_weight)), fit_weights([scores], cells)[0], ridge)
 
     def layer(self, cells: np.ndarray, effort: int) -> np.ndarray:
-        return fit_layer(self.scores[:, cells], self.cells.take(cells), self.gain, self.ridge, effort)
+        return fit_layer(self.scores.compress(cells, axis=1), self.cells.take(cells), self.gain, self.ridge, effort)
 
     def through(self, layers: Sequence[np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
         """Return the logits of each part of the cells, from its layer."""

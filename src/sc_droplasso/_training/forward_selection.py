@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from sc_droplasso._kernels.softmax import log_losses
 from sc_droplasso._threads import checkpoint
-from sc_droplasso._training.softmax_fits import log_losses
 
 # The regression is refitted whenever the panel has grown by this share. Between refits the gradient is corrected.
 _GROWTH = 0.25

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize, nnls
 
+from sc_droplasso._kernels.softmax import log_losses, mixture_terms
 from sc_droplasso._threads import checkpoint
 
 # On weights of logits of unit spread. It keeps them finite, and apart where two sets say the same.
@@ -34,15 +35,6 @@ def by_class(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T, dtype)
 
 
-def log_losses(logits: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Return each cell's log-loss, and turn `logits` into probabilities."""
-    logits -= logits.max(axis=0)
-    own = logits[codes, np.arange(len(codes))]
-    total = np.exp(logits, out=logits).sum(axis=0)
-    logits /= total
-    return np.log(total) - own
-
-
 def weighted_sum(sets: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """Add up sets of logits."""
     total = sets[0] * float(weights[0])
@@ -57,32 +49,27 @@ def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray |
     The labels are smoothed by one cell's worth, so that the weights stay moderate where no cell is called wrongly.
     """
     codes, weight = cells
-    sets = [logits - logits.mean(axis=0) for logits in sets]
-    spread = np.array([max(float(np.sqrt(np.vdot(logits, logits) / logits.size)), 1e-3) for logits in sets])
+    centred = np.array([logits - logits.mean(axis=0) for logits in sets])
+    spread = np.array([max(float(np.sqrt(np.vdot(logits, logits) / logits.size)), 1e-3) for logits in centred])
     ridge = _WEIGHT_RIDGE * spread**2
-    smoothed = np.array([weight @ logits[codes, np.arange(len(codes))] for logits in sets]) / (len(codes) + 2)
+    smoothed = centred[:, codes, np.arange(len(codes))] @ weight / (len(codes) + 2)
 
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        chances = weighted_sum(sets, point)
-        return weight @ log_losses(chances, codes) + smoothed @ point + ridge @ point**2 / 2, chances
+    def evaluate(point: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        loss, *moments = mixture_terms(centred, point, codes, weight)
+        return loss + smoothed @ point + ridge @ point**2 / 2, moments
 
     point = 1 / spread / len(sets) if start is None else start
-    loss, chances = evaluate(point)
+    loss, moments = evaluate(point)
     for _ in range(30):
-        weighted = [chances * logits for logits in sets]
-        means = np.array([product.sum(axis=0) for product in weighted], np.float64)
-        gradient = means @ weight - smoothed * (len(codes) + 1) + ridge * point
-        second = np.zeros((len(sets),) * 2)
-        for row, column in zip(*np.triu_indices(len(sets)), strict=True):
-            second[row, column] = second[column, row] = np.einsum("kn,kn->n", weighted[row], sets[column]) @ weight
-        hessian = second - (means * weight) @ means.T
+        means, second, outer = moments
+        gradient, hessian = means - smoothed * (len(codes) + 1) + ridge * point, second - outer
         root = np.linalg.cholesky(hessian + np.diag(ridge + 1e-5 * second.diagonal())).T
         step = nnls(root, root @ point - np.linalg.solve(root.T, gradient))[0] - point
         if -gradient @ step < 1e-4 * loss:
             return point + step
         for share in (1, 0.3, 0.1, 0.01):
             if (found := evaluate(point + share * step))[0] < loss:
-                point, (loss, chances) = point + share * step, found
+                point, (loss, moments) = point + share * step, found
                 break
         else:
             break
@@ -97,7 +84,8 @@ def fit_layer(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, ef
     (codes, weight), n_classes, dtype = cells, len(scores), scores.dtype
     centre = scores @ weight.astype(dtype)
     features = np.vstack([scores - centre[:, None], np.ones(len(codes), dtype)])
-    moments = (features * weight.astype(dtype)) @ features.T
+    weighted = features * weight.astype(dtype)
+    moments = weighted @ features.T
     spread = max(float(np.sqrt(moments.diagonal()[:-1].mean())), 0.01)
     standardise = np.append(np.full(n_classes, 1 / spread), 1.0)
     # The search runs in units in which the curvature is about 1 in every direction.
@@ -107,7 +95,7 @@ def fit_layer(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, ef
     values, vectors = np.linalg.eigh(bend * moments * np.outer(standardise, standardise))
     unit = (vectors / np.sqrt(np.maximum(values, 0) + ridge)) @ vectors.T
     plain, gain_unit = np.column_stack([np.eye(n_classes), centre]), 1 / (spread * np.sqrt(bend * n_classes))
-    own, weight = (codes, np.arange(len(codes))), weight.astype(dtype)
+    own = codes.astype(np.intp) * len(codes) + np.arange(len(codes))
 
     def layer(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         departure = parameters[1:].reshape(plain.shape) @ unit
@@ -116,11 +104,10 @@ def fit_layer(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, ef
     def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         checkpoint()
         matrix, departure = layer(parameters)
-        residual = matrix.astype(dtype) @ features
+        residual = np.dot(matrix.astype(dtype), features)  # Unlike `@`, it frees the GIL however small the result.
         loss = float(weight @ log_losses(residual, codes))
-        residual[own] -= 1
-        residual *= weight
-        gradient = residual @ features.T
+        residual.ravel()[own] -= 1
+        gradient = np.dot(residual, weighted.T)
         of_departure = (gradient * standardise + ridge * departure) @ unit
         return loss + ridge * np.vdot(departure, departure) / 2, np.append(
             gain_unit * np.vdot(gradient, plain), of_departure
