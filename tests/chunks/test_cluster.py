@@ -62,6 +62,12 @@ def test_the_paths_are_fitted_on_the_workers(client, in_memory, monkeypatch):
     np.testing.assert_allclose(coef(lazy), coef(in_memory), atol=1e-5)
 
 
+def test_the_labels_of_many_cells_raise_no_warning_of_a_large_graph(client):
+    source = open_matrix(da.ones((40, 3), chunks=(10, -1)), 1)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1B"}):
+        assert source.reduce(lambda _: np.sum, np.add, "Adding") == 120
+
+
 def test_the_cluster_is_the_one_that_dask_would_use(client):
     array = da.ones((10, 10))
     assert open_matrix(array, 1).client is client

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -49,7 +50,9 @@ class ClusterSource:
             groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
             level = [dask.delayed(_combine)(combine, *group) for group in groups]
 
-        futures = self.client.compute([*ticks, *level], optimize_graph=self.read is None)
+        with warnings.catch_warnings():  # The graph holds each cell's label once, which the user cannot change.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self.client.compute([*ticks, *level], optimize_graph=self.read is None)
         n_cells = dict(zip(futures[: len(sizes)], sizes, strict=True))
         results: dict[Any, Any] = dict.fromkeys(futures[len(ticks) :])
         try:
