@@ -5,6 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
+import pytest
 from numba import types
 from numba.extending import is_jitted
 from support import QUICK
@@ -31,7 +34,7 @@ ON_ANNDATA = {"_cli", "pl", "tl", "get", "datasets", "_anndata"}
 MAY_IMPORT = {
     "anndata": ON_ANNDATA,
     "pandas": ON_ANNDATA,
-    "scanpy": {"_cli"},
+    "scanpy": set(),
 }
 
 
@@ -119,3 +122,9 @@ def test_the_quickstart(tmp_path):
     assert "accuracy" in printed
     assert "novel_share" in printed
     assert (tmp_path / "droplasso_path.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_numba_still_compiles_without_reference_counts():
+    """The option has a private name. If numba ignored it, a kernel could allocate."""
+    with pytest.raises(Exception, match="NRT"):
+        numba.njit(_nrt=False)(lambda: np.zeros(3).sum())()

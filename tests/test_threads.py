@@ -2,6 +2,7 @@ import threading
 import time
 
 import pytest
+from threadpoolctl import threadpool_info
 
 from sc_droplasso._threads import checkpoint, computing, started, thread_memory, threaded
 
@@ -80,3 +81,24 @@ def test_a_failure_ends_the_work_that_was_begun(error):
         fail_meanwhile()
     assert (began, ran_out) == ([0], [])
     assert threading.active_count() <= n_threads
+
+
+def test_calls_that_overlap_give_blas_its_threads_back():
+    def blas_threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    entered, first_has_left = threading.Event(), threading.Event()
+
+    def second():
+        with computing():
+            entered.set()
+            first_has_left.wait(WAIT)
+
+    before = blas_threads()
+    with computing():
+        (thread := threading.Thread(target=second)).start()
+        entered.wait(WAIT)
+    meanwhile = blas_threads()
+    first_has_left.set()
+    thread.join()
+    assert (meanwhile, blas_threads()) == ({1}, before)

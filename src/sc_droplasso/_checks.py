@@ -1,13 +1,14 @@
 """Checks of single options, shared by every entry point."""
 
 import math
+import re
 from collections.abc import Collection, Hashable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from sc_droplasso._report import listing
+from sc_droplasso._report import listing, logger
 
 MAX_ALPHAS = 1000
 
@@ -45,7 +46,21 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> Any:
     return value
 
 
-def numbers(name: str, values: Any) -> np.ndarray:
+def plain_name(name: str) -> str:
+    """Return a column's name without case and punctuation, which R and people change."""
+    return re.sub(r"[\s._-]", "", name.casefold())
+
+
+def closest_name(name: str, names: Collection[Any]) -> str:
+    """Return the only one of `names` that has the same plain name, or else `name`."""
+    alike = {other for other in names if isinstance(other, str) and plain_name(other) == plain_name(name)}
+    if name in alike or len(alike) != 1:
+        return name
+    logger.info(f"Taking the column {next(iter(alike))!r} for {name!r}.")
+    return alike.pop()
+
+
+def numbers(name: str, values: Any, largest: float = math.inf) -> np.ndarray:
     """Return finite numbers as a float array."""
     try:
         array = np.array(values, dtype=np.float64)
@@ -53,6 +68,8 @@ def numbers(name: str, values: Any) -> np.ndarray:
         raise TypeError(f"`{name}` must hold numbers: {error}.") from None
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` holds NaN or infinite values.")
+    if np.any(np.abs(array) > largest):
+        raise ValueError(f"`{name}` holds a value beyond {largest:g}, which counts as infinite. Scale it down.")
     return array
 
 

@@ -137,8 +137,41 @@ def release_memory(shape: tuple[int, int]) -> None:
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """Keeps BLAS on one thread. The limit is the whole process's, so the last call to end is the one that lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_calls = 0
+        self._before: list[int] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_calls:
+                self._before = [library.num_threads for library in _blas().lib_controllers]
+            self._set([1] * len(self._before))
+            self._n_calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_calls -= 1
+            if not self._n_calls:
+                self._set(self._before)
+
+    @staticmethod
+    def _set(counts: list[int]) -> None:
+        for library, count in zip(_blas().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
+        # threadpoolctl heeds only the thread that set a limit, until that thread leaves a `limit` block.
+        with _blas().limit(limits=None):
+            pass
+
+
+_BLAS_LIMIT = _BlasLimit()
 
 
 @contextlib.contextmanager
@@ -149,7 +182,7 @@ def computing() -> Iterator[None]:
     """
     outer = _thread.memory, _thread.helpers
     try:
-        with _controller().limit(limits=1, user_api="blas"), _pools() as pools:
+        with _BLAS_LIMIT, _pools() as pools:
             _thread.memory, _thread.helpers = {}, pools
             yield
     finally:

@@ -50,3 +50,11 @@ def test_without_dropout_or_penalty_it_is_logistic_regression(class_weight):
 def test_bad_input_to_the_path_is_named(change, cause):
     with pytest.raises(ValueError, match=cause):
         sdl.droplasso_path(**{"X": np.eye(2), "y": [0, 1]} | change)
+
+
+def test_extreme_input_is_refused_and_never_gives_nan():
+    X = np.random.default_rng(0).poisson(1, (40, 3)).astype(float)
+    with pytest.raises(ValueError, match="counts as infinite"):
+        sdl.DropLassoRegressor().fit(X * 1e200, X[:, 0])
+    with pytest.raises(ValueError, match="counts as infinite"):
+        sdl.DropLassoRegressor().fit(X, X[:, 0] * 1e300)

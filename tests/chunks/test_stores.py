@@ -10,6 +10,7 @@ from support import coef, dense, round_trip, with_matrix
 import sc_droplasso as sdl
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.opening import open_matrix
+from sc_droplasso._chunks.stored_rows import reader_of_lazy
 from sc_droplasso._cli import reading
 from sc_droplasso._cli.main import main
 
@@ -93,3 +94,43 @@ def test_a_client_that_is_not_the_default(adata):
     finally:
         client.close()
     np.testing.assert_allclose(coef(held), coef(sdl.tl.fit(adata, "type", copy=True, **FIT)), atol=1e-4)
+
+
+def test_a_store_without_any_chunk_is_refused(adata, tmp_path):
+    path = stored(adata, adata.X, tmp_path, chunks=(5000,))
+    for file in (path / "X" / "data" / "c").iterdir():
+        file.unlink()
+    with pytest.raises(ValueError, match=r"'X/data' lacks 100\.0%"):
+        open_matrix(ad.experimental.read_lazy(path).X, 1)
+
+
+def test_a_missing_chunk_of_the_labels_gets_a_warning(adata, tmp_path):
+    path = stored(adata, adata.X, tmp_path)
+    root = zarr.open_group(path, use_consolidated=False)
+    ad.io.write_elem(root["obs"], "type", adata.obs["type"].array, dataset_kwargs={"chunks": (60,)})
+    zarr.consolidate_metadata(root.store)
+    lose_a_file(path / "obs" / "type" / "codes")
+    with pytest.warns(UserWarning, match="25.0% of the chunks of 'obs/type/codes'"):
+        sdl.tl.fit(ad.experimental.read_lazy(path), "type", **FIT)
+
+
+def test_a_file_that_is_replaced_between_two_passes_is_refused(adata, tmp_path, monkeypatch):
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    adata[::-1].copy().write_h5ad(tmp_path / "other.h5ad")
+    lazy = ad.experimental.read_lazy(tmp_path / "cells.h5ad")
+
+    def replace(*_):
+        (tmp_path / "other.h5ad").replace(tmp_path / "cells.h5ad")
+
+    monkeypatch.setattr("sc_droplasso._anndata.label_checks.warn_of_copies", replace)
+    with pytest.raises(ValueError, match=r"cells\.h5ad' was changed while"):
+        sdl.tl.fit(lazy, "type", **FIT)
+    assert "droplasso" not in lazy.uns
+
+
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+def test_anndatas_lazy_reader_is_still_recognised(adata, tmp_path, form):
+    """It is known by a private name. Without it, results would be right but slow."""
+    round_trip(adata, tmp_path, form)
+    reader = reader_of_lazy(ad.experimental.read_lazy(tmp_path / f"saved.{form}").X)
+    np.testing.assert_array_equal(dense(reader(slice(3, 9))), dense(adata.X[3:9]))

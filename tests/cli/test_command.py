@@ -124,7 +124,7 @@ def test_the_signature_is_written_by_contribution_or_as_gene_sets(fitted):
 def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys):
     write_cell_ranger(query)
     assert run(f"predict {source} --model model.h5 --output labels.csv") == 0
-    table, wanted = pd.read_csv("labels.csv", index_col=0), sdl.tl.predict(query, fitted, copy=True).obs.iloc[:, 3:]
+    table, wanted = pd.read_csv("labels.csv", index_col=0), sdl.tl.predict(query, fitted, copy=True).obs.iloc[:, 3:-1]
     assert (list(table.index), list(table)) == (list(wanted.index), list(wanted))
     assert table["droplasso_label"].tolist() == query.obs["type"].tolist()
     np.testing.assert_allclose(table.iloc[:, 1:].astype(float), wanted.iloc[:, 1:].astype(float), atol=1e-4)
@@ -143,7 +143,7 @@ def test_predict_writes_an_annotated_copy(query, tmp_path, monkeypatch, large, f
     copy = ad.read_h5ad("out.h5ad")
     assert accuracy(copy) == 1
     assert (copy.X != query.X).nnz == (copy.layers["counts"] != query.layers["counts"]).nnz == 0
-    assert (set(copy.obsm), copy.uns["note"]) == ({"X_pca", "droplasso_proba", "droplasso_layout"}, "kept")
+    assert (set(copy.obsm), copy.uns["note"]) == ({"X_pca", "droplasso_proba"}, "kept")
     assert "droplasso_vote" in copy.obs
 
 

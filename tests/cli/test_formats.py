@@ -278,7 +278,9 @@ def test_a_broken_matrix_folder_is_refused(query, refused):
     assert "300 by 150, but 'genes.tsv' lists 300 genes and 'barcodes.tsv' 2" in refused(PREDICT.format("folder"))
     Path("folder/matrix.mtx").write_bytes(b"".join(Path("folder/matrix.mtx").read_bytes().splitlines(True)[:50]))
     assert "truncated" in refused(PREDICT.format("folder"))
-    assert "Pass one of: 'folder'" in refused(PREDICT.format("."))
+    Path("other").mkdir()
+    Path("other/matrix.mtx").touch()
+    assert "Pass one of: 'folder', 'other'" in refused(PREDICT.format("."))
 
 
 def write_mudata(query, rna, other):

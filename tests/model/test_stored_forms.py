@@ -156,10 +156,10 @@ def test_a_foreign_file_is_refused_by_name(fitted, tmp_path):
 
 def test_a_newer_format_is_refused(fitted, file):
     with h5py.File(file, "r+") as stored:
-        stored.attrs["format_version"] = 3
-    with pytest.raises(ValueError, match=r"model\.h5.*version 3.*Upgrade"):
+        stored.attrs["format_version"] = 4
+    with pytest.raises(ValueError, match=r"model\.h5.*version 4.*Upgrade"):
         sdl.read_model(file)
-    fitted.uns["droplasso"] = {**fitted.uns["droplasso"], "format_version": 3}
+    fitted.uns["droplasso"] = {**fitted.uns["droplasso"], "format_version": 4}
     for call in (sdl.get.model, sdl.pl.path, lambda adata: sdl.tl.fit(adata, "type")):
         with pytest.raises(ValueError, match="Upgrade"):
             call(fitted)

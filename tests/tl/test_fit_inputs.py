@@ -104,6 +104,7 @@ def test_suspicious_labels_are_named(classes, named):
     assert accuracy(adata) == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")
 @pytest.mark.parametrize("n_cells", [1, 2, 4])
 @pytest.mark.parametrize("others", [["B"], ["B", "T"]])
 def test_a_tiny_class_is_named_and_the_fit_goes_on(adata, n_cells, others):
@@ -124,6 +125,7 @@ def test_a_class_of_one_donor_is_named_and_still_called(adata):
     assert sdl.get.cv_results(adata)["recall"].tolist() == [1, 0, 1]
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than chance")
 def test_classes_that_are_the_donors_do_not_crash(adata):
     adata.obs["batch"] = adata.obs["type"]
     with pytest.warns(UserWarning, match="only one group"):
@@ -132,6 +134,7 @@ def test_classes_that_are_the_donors_do_not_crash(adata):
     assert accuracy(adata) == pytest.approx(2 / 3)
 
 
+@pytest.mark.filterwarnings("ignore:239 cells are copies")
 @pytest.mark.parametrize("key", ["type", "dose"])
 @pytest.mark.parametrize(
     "make", [lambda X: X, lambda X: 0 * X, lambda X: 0 * X + 1.5], ids=["noise", "empty", "constant"]
@@ -182,7 +185,7 @@ def test_a_view_does_not_change_its_parent(fitted):
 def test_a_refit_after_concat_leaves_no_stale_columns(fitted):
     joined = ad.concat([fitted[:100], fitted[100:]])
     sdl.tl.fit(joined, "type", alpha=0.05, groups=["B", "T"])
-    assert list(joined.obs.filter(like="droplasso")) == list(joined.uns["droplasso"]["obs_columns"])
+    assert list(joined.obs.filter(like="droplasso")) == [*joined.uns["droplasso"]["obs_columns"], "droplasso_classes"]
 
 
 REFUSALS = [

@@ -96,5 +96,6 @@ def test_the_final_model_is_exact_although_paths_and_folds_are_sampled(monkeypat
 def test_sampled_folds_stay_at_chance_on_random_labels(monkeypatch):
     monkeypatch.setattr(trainer, "_REST_OF_FOLD", 60)
     adata = toy(240, n_genes=1000, classes="abcdefgh", fold_change=1)
-    sdl.tl.fit(adata, "type", alphas=[0.01], cv=3)
+    with pytest.warns(UserWarning, match="no better than chance"):
+        sdl.tl.fit(adata, "type", alphas=[0.01], cv=3)
     assert accuracy(adata, "droplasso_cv_label") < 0.2

@@ -45,7 +45,8 @@ def test_min_depth_trains_on_the_cells_and_two_thinned_copies(adata, monkeypatch
 def test_a_cell_and_its_copies_stay_in_one_fold():
     # Random labels can be told only by having seen a copy of the cell.
     adata = toy(90, n_genes=2000, fold_change=1, depth=600)
-    sdl.tl.fit(adata, "type", min_depth=500, alphas=[0.002], keep_prob=0.9)
+    with pytest.warns(UserWarning, match="no better than chance"):
+        sdl.tl.fit(adata, "type", min_depth=500, alphas=[0.002], keep_prob=0.9)
     assert accuracy(adata, "droplasso_cv_label") < 0.55
 
 

@@ -41,7 +41,8 @@ def test_out_of_fold_scores_are_those_of_a_model_without_the_fold(adata):
 @pytest.mark.parametrize("options", [{}, {"max_genes": 12}])
 def test_accuracy_on_random_labels_is_chance(options):
     adata = toy(150, n_genes=1500, fold_change=1)
-    sdl.tl.fit(adata, "type", alphas=[0.02], **options)
+    with pytest.warns(UserWarning, match="no better than chance"):
+        sdl.tl.fit(adata, "type", alphas=[0.02], **options)
     assert accuracy(adata, "droplasso_cv_label") < 0.47
 
 

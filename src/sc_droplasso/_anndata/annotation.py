@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from sc_droplasso._anndata.hierarchy import Hierarchy
-from sc_droplasso._anndata.ownership import safe_name
+from sc_droplasso._anndata.ownership import storable_names
 from sc_droplasso._anndata.slots import Slots
 from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.model import Model
@@ -16,8 +16,6 @@ from sc_droplasso._model.record import text_array
 from sc_droplasso._report import logger
 
 _UNASSIGNED, _UNASSIGNED_COLOR, _PARENT_COLORS = "Unassigned", "#d3d3d3", ("#404040", "#8c8c8c", "#665c4a", "#4a5c66")
-# A column is a folder in a zarr store, and most file systems end names at 255 bytes.
-_LONGEST_NAME_BYTES = 150
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -88,23 +86,7 @@ def score_columns(model: Model, key: str, safe_names: bool) -> list[str]:
     """Return a distinct name for each class's score, which h5ad and zarr can both store."""
     if model.family == "gaussian":
         return [f"{key}_score"]
-    return [f"{key}_score_{name}" for name in _storable(model.classes, safe_names)]
-
-
-def _storable(classes: Sequence[str], safe_names: bool) -> list[str]:
-    def shortened(name: str) -> str:
-        name = safe_name(name) if safe_names else name.replace("/", "_").replace("\\", "_")
-        return name.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore")
-
-    safe, taken = {name: shortened(name) for name in classes}, set()
-    identity = str.lower if safe_names else str  # SpatialData does not tell names apart by case.
-    for name in sorted(classes, key=lambda name: (safe[name] != name, name)):  # Unchanged names go first.
-        stem, number = safe[name], 1
-        while identity(safe[name]) in taken:
-            number += 1
-            safe[name] = f"{stem}_{number}"
-        taken.add(identity(safe[name]))
-    return [safe[name] for name in classes]
+    return [f"{key}_score_{name}" for name in storable_names(model.classes, safe_names)]
 
 
 def _vote(calls: np.ndarray, confidence: np.ndarray, clusters: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from sc_droplasso._checks import closest_name
+from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._report import listing
 
 
@@ -20,11 +22,23 @@ def in_memory(frame: Any) -> pd.DataFrame:
     return frame if isinstance(frame, pd.DataFrame) else frame.to_memory()
 
 
+def checked(frame: Any, *names: Any) -> pd.DataFrame:
+    """Return it in memory, after checking that a lazy one has all files of the columns with these names."""
+    if not isinstance(frame, pd.DataFrame):
+        check_complete([frame[name].variable for name in names if isinstance(name, str) and name in frame.columns])
+    return in_memory(frame)
+
+
+def column_name(frame: Any, name: Any) -> Any:
+    """Return the name of the column that is meant. What is no name comes back as it is."""
+    return closest_name(name, frame.columns) if isinstance(name, str) else name
+
+
 def column(frame: pd.DataFrame, name: Any, option: str, where: str) -> pd.Series:
     """Return the column that an option names."""
     if not isinstance(name, str):
         raise TypeError(f"`{option}` must be the name of a column of `{where}`, not {type(name).__name__}.")
-    if name not in frame.columns:
+    if (name := closest_name(name, frame.columns)) not in frame.columns:
         raise KeyError(f"`{option}`: `{where}` has no column {name!r}. It has: {listing(frame.columns, 30)}.")
     if isinstance(found := frame[name], pd.DataFrame):
         raise ValueError(f"`{option}`: `{where}` has several columns named {name!r}. Rename all but one.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from sc_droplasso._anndata.pairs import read_pairs
 from sc_droplasso._report import listing, logger
+from sc_droplasso._text.numbers import without_exponent
 
 
 class Hierarchy(NamedTuple):
@@ -37,7 +38,9 @@ def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
     parent: dict[str, str] = {}
     spelt = {" ".join(name.split()): name for name in classes}  # A spreadsheet may have changed the spaces.
     for pair in read_pairs(parents, "parents"):
-        child, name = (each if each in classes else spelt.get(" ".join(each.split()), each) for each in pair)
+        child, name = (
+            each if each in classes else spelt.get(" ".join(without_exponent(each).split()), each) for each in pair
+        )
         if child != name and parent.setdefault(child, name) != name:
             raise ValueError(f"`parents` gives {child!r} two parents, {parent[child]!r} and {name!r}. Keep one.")
     if parent.keys().isdisjoint(classes):

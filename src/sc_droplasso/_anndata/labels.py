@@ -1,7 +1,5 @@
 """From a column of `obs` to what is predicted."""
 
-import re
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -11,18 +9,15 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.label_checks import warn_of_spellings
 from sc_droplasso._anndata.stored import loaded
+from sc_droplasso._kernels.rows import LARGEST
 from sc_droplasso._report import listing, logger, warn
 from sc_droplasso._training.target import Target
 
 MAX_CLASSES = 2000
 # A column of whole numbers with up to this many values holds ids or time points; with more, a quantity.
 _FEW_WHOLE_NUMBERS = 50
-_LOOKS_MISSING = re.compile(
-    r"|nan|none|na|n/?a|#n/a|<na>|null|missing|nd|tbd|[-?._]+|unknown|no[ _-]?label"
-    r"|not[ _-]?(available|assigned|determined)"
-    r"|un(assigned|labell?ed|classified|annotated|identified|determined|defined)"
-)
 
 
 class Labels(NamedTuple):
@@ -96,7 +91,7 @@ def _guess_family(values: pd.Series) -> str:
 
 def _response(values: pd.Series, used: np.ndarray) -> Target:
     numbers = np.zeros(len(values))
-    numbers[used] = _checks.numbers(f"obs[{values.name!r}]", values[used].astype(object))
+    numbers[used] = _checks.numbers(f"obs[{values.name!r}]", values[used].astype(object), largest=LARGEST)
     if np.ptp(numbers[used]) == 0:
         raise ValueError(f"obs[{values.name!r}] is {numbers[used][0]:g} in every cell, so there is nothing to predict.")
     return Target("gaussian", (values.name,), numbers, used.astype(np.float64))
@@ -125,16 +120,7 @@ def _check_classes(key: str, names: list[str], n_cells: int) -> None:
             f"obs[{key!r}] has {len(names):,} classes in {n_cells:,} cells. The limit is {MAX_CLASSES:,} classes, and "
             'one for every two cells. Is it an identifier, or a quantity (`family="gaussian"`)?'
         )
-    if suspicious := [name for name in names if _LOOKS_MISSING.fullmatch(name.strip().casefold())]:
-        warn(
-            f"These labels look like missing values, but are fitted as classes: {listing(suspicious)}. "
-            "Set them to NaN to leave them out."
-        )
-    alike = defaultdict(list)
-    for name in names:
-        alike["".join(name.casefold().split())].append(name)
-    if twins := [name for group in alike.values() if len(group) > 1 for name in group]:
-        warn(f"These labels differ only by case or spaces, and are fitted as separate classes: {listing(twins)}.")
+    warn_of_spellings(names)
 
 
 def _colors(values: pd.Series, order: list[str], colors: Any) -> tuple[str, ...]:

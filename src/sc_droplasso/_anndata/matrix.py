@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from scipy import sparse
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._chunks.files import paths_behind, unchanged
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._inspection.reading_values import Hints
 from sc_droplasso._inspection.survey import NonFiniteError
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.rows import LARGEST, as_csr
 from sc_droplasso._model.matching import QueryNames
 from sc_droplasso._report import listing
 
@@ -32,6 +34,7 @@ class Matrix:
     cells: pd.Index
     name: str
     hints: Hints
+    paths: list[Path]  # The files that it is read from
 
     @property
     def names(self) -> QueryNames:
@@ -43,15 +46,16 @@ class Matrix:
         return {str(name): frames.as_texts(values) for name, values in self.var.items() if _may_be_names(values)}
 
     @contextmanager
-    def naming_bad_values(self) -> Iterator[None]:
-        """Turn the position of a NaN into the names of its cell and gene."""
+    def reading(self) -> Iterator[None]:
+        """Refuse files that change meanwhile, and turn the position of a NaN into the names of its cell and gene."""
         try:
-            yield
+            with unchanged(self.paths):
+                yield
         except NonFiniteError as error:
             cell, gene = self.cells[error.args[0]], self.genes[error.args[1]]
             raise ValueError(
-                f"`{self.name}` holds NaN or infinity, at cell {cell!r} and gene {gene!r}. "
-                "Fill in such values, or remove their cells or genes."
+                f"`{self.name}` holds NaN or infinity, at cell {cell!r} and gene {gene!r}. A value beyond {LARGEST:g} "
+                "counts as infinite. Fill in such values, or remove their cells or genes."
             ) from None
 
 
@@ -84,7 +88,10 @@ def read_matrix(
         symbols = frames.column(var, gene_symbols, "gene_symbols", "var")
         genes = np.where(symbols.isna().to_numpy(), genes, frames.as_texts(symbols))
     frames.check_storable(genes, "The list of genes")
-    return Matrix(open_matrix(values, n_jobs), genes, var, adata.obs_names, name, _hints(adata, var))
+    paths = paths_behind(values)
+    with unchanged(paths):
+        source = open_matrix(values, n_jobs)
+    return Matrix(source, genes, var, adata.obs_names, name, _hints(adata, var), paths)
 
 
 def _may_be_names(values: pd.Series) -> bool:

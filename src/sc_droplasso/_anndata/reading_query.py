@@ -7,11 +7,9 @@ from sc_droplasso._anndata.matrix import Matrix
 from sc_droplasso._model.matching import match_genes
 from sc_droplasso._model.model import Model
 from sc_droplasso._model.prediction import Query, predict_query
-from sc_droplasso._threads import computing
 
 
 def classify(model: Model, matrix: Matrix, gene_map: Sequence[tuple[str, str]]) -> Query:
     """Match the genes, and classify every cell."""
     match = match_genes(model, matrix.names, gene_map)
-    with matrix.naming_bad_values(), computing():
-        return predict_query(model, matrix.source, match, matrix.hints, marked_as_filtered(matrix.var))
+    return predict_query(model, matrix.source, match, matrix.hints, marked_as_filtered(matrix.var))

@@ -1,20 +1,34 @@
 """The one place that changes an AnnData."""
 
-import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.ownership import Layout, as_frame, layout_key, read_layouts, with_renamed
+from sc_droplasso._anndata.ownership import classes_column, read_classes, storable_names, with_renamed
 from sc_droplasso._anndata.stored import is_ours, loaded
 from sc_droplasso._model.record import FORMAT_VERSION, check_version, text_array
 
-_FIXED_COLUMNS = ("label", "confidence", "vote", "score", "cv_label", "cv_score", "n_genes", "novelty", "novel")
+_FIXED_COLUMNS = (
+    "label",
+    "confidence",
+    "vote",
+    "score",
+    "cv_label",
+    "cv_score",
+    "n_genes",
+    "novelty",
+    "novel",
+    "classes",
+)
+# NaN is a value there: a cell that was in no fold, and a `keep_prob` that differs by gene.
+_MAY_BE_NAN = ("_cv_score", "keep_prob")
 
 
 @dataclass
@@ -38,6 +52,8 @@ def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]
         if not is_ours(adata.uns[key]):
             raise ValueError(f"uns[{key!r}] holds something else. Choose another `key_added`, or delete it.")
         check_version(adata.uns[key], f"uns[{key!r}]")
+    if f"{key}_classes" in adata.obs.columns and not any(read_classes(adata, key)[1]):
+        raise ValueError(f"obs['{key}_classes'] holds something else. Choose another `key_added`, or rename it.")
     for name in inputs:
         if _is_reserved(name, key):
             raise ValueError(
@@ -57,24 +73,26 @@ def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold calls.
     """
     key = slots.key
+    for name in ("obs", "obsm", "varm", "entry"):
+        _check_finite(getattr(slots, name), name)
     if adata.is_view:  # This makes it an object of its own, before anything is taken from it.
         adata.obs = frames.in_memory(adata.obs).copy()
     obs = frames.in_memory(adata.obs)
     old = loaded(adata.uns[key]) if is_ours(adata.uns.get(key)) else {}
-    recorded = [old.get("obs_columns", ()), *(layout.obs_columns for layout in read_layouts(adata, key)[1])]
-    owned = with_renamed(itertools.chain(*recorded), list(obs.columns))
+    owned = with_renamed(_written_before(adata, key, old), list(obs.columns))
     keep_fit = keep_fit and "model" in old
     kept = [name for name in obs.columns if keep_fit and name in owned and name.startswith(f"{key}_cv_")]
-    stale, columns = {*owned, *slots.obs} - set(kept), [*slots.obs, *kept]
+    written = slots.obs | {f"{key}_classes": classes_column(slots.classes, len(obs))}
+    stale = {*owned, *written} - set(kept)
+    columns = [*slots.obs, *kept]
     entry = {**(old if keep_fit else {}), **slots.entry}
     entry |= {"format_version": FORMAT_VERSION, "obs_columns": text_array(columns)}
-    layout = {layout_key(key): as_frame(Layout(list(slots.classes), columns), adata.obs_names)}
 
     obs = obs.drop(columns=[name for name in obs.columns if name in stale])
     new = {
         # One concatenation: hundreds of single insertions make pandas warn.
-        "obs": pd.concat([obs, pd.DataFrame(slots.obs, index=obs.index)], axis=1),
-        "obsm": _without(adata.obsm, {f"{key}_proba"}) | slots.obsm | layout,
+        "obs": pd.concat([obs, pd.DataFrame(written, index=obs.index)], axis=1),
+        "obsm": _without(adata.obsm, {f"{key}_proba", f"{key}_layout"}) | slots.obsm,
         "varm": _without(adata.varm, set() if keep_fit else {f"{key}_coef"}) | slots.varm,
         "uns": _without(adata.uns, {f"{name}_colors" for name in stale}) | slots.uns | {key: entry},
     }
@@ -84,6 +102,30 @@ def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     except BaseException:
         _assign(adata, before)
         raise
+
+
+def _check_finite(value: Any, name: str) -> None:
+    if isinstance(value, Mapping):
+        for part, item in value.items():
+            _check_finite(item, part)
+        return
+    values = value.data if sparse.issparse(value) else value
+    if not isinstance(values, np.ndarray | float) or np.result_type(values).kind != "f" or np.isfinite(values).all():
+        return
+    if not name.endswith(_MAY_BE_NAN) or np.isinf(values).any():
+        raise ValueError(
+            f"The result {name!r} holds NaN or infinity, so nothing was written. Extreme values in the matrix or the "
+            "response can cause that: normalise them. If they are ordinary, please report this as a bug."
+        )
+
+
+def _written_before(adata: AnnData, key: str, entry: Mapping[str, Any]) -> set[str]:
+    """After a join, the entry in `uns` is gone or speaks of one part only."""
+    columns = set(entry.get("obs_columns", ()))
+    for classes in filter(None, read_classes(adata, key)[1]):
+        columns |= {f"{key}_score_{name}" for safe in (False, True) for name in storable_names(classes, safe)}
+        columns |= set() if "obs_columns" in entry else {f"{key}_{end}" for end in _FIXED_COLUMNS}
+    return columns
 
 
 def _is_reserved(name: Any, key: str) -> bool:

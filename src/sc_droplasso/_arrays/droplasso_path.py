@@ -10,7 +10,7 @@ from sc_droplasso._arrays.inputs import read_design, read_objective, read_respon
 from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.path import find_top
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
-from sc_droplasso._solver.solve import Grid, solve_path, warn_unconverged
+from sc_droplasso._solver.solve import Grid, check_solutions, solve_path
 from sc_droplasso._threads import computing
 
 
@@ -100,7 +100,7 @@ def droplasso_path(
         top = find_top(cells)
         values = grid.below(top.optimum.alpha)
         solutions = [step.solution for step in solve_path(cells, top, values, settings)]
-    warn_unconverged(solutions)
+    check_solutions(solutions)
 
     coefs = np.zeros((design.n_genes, len(values)), order="F")
     for column, solution in enumerate(solutions):

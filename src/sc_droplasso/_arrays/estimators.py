@@ -17,7 +17,7 @@ from sc_droplasso._solver.cells import Cells
 from sc_droplasso._solver.path import find_top
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
-from sc_droplasso._solver.solve import solve, warn_unconverged
+from sc_droplasso._solver.solve import check_solutions, solve
 from sc_droplasso._threads import computing
 
 _MATRIX: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -63,7 +63,7 @@ class _DropLasso(BaseEstimator):
         problems = (Cells(design, read_response(y, family, weight), objective) for y in responses)
         with computing():
             solutions = [solve(cells, find_top(cells), alpha, solver) for cells in problems]
-        warn_unconverged(solutions)
+        check_solutions(solutions)
         self.n_iter_ = max(1, *(solution.n_iter for solution in solutions))
         self.violation_ = max(solution.violation for solution in solutions)
         points = [solution.point.on(np.arange(design.n_genes)) for solution in solutions]

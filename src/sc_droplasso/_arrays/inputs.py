@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sc_droplasso import _checks
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.rows import LARGEST, as_csr
 from sc_droplasso._solver.design import Design
 from sc_droplasso._solver.problem import Family, Objective, Response
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
@@ -17,10 +17,13 @@ def read_design(X: Any) -> Design:
     if np.ndim(X) != 2 or 0 in np.shape(X):
         raise ValueError(f"`X` must be a matrix of cells by genes, but its shape is {np.shape(X)}.")
     matrix = as_csr(X)
-    if not np.isfinite(matrix.data).all():
-        entry = np.argmin(np.isfinite(matrix.data))
+    if not (in_range := np.abs(matrix.data) <= LARGEST).all():
+        entry = np.argmin(in_range)
         row = np.searchsorted(matrix.indptr, entry, "right") - 1
-        raise ValueError(f"`X` holds NaN or infinity, first in row {row}, column {matrix.indices[entry]}.")
+        raise ValueError(
+            f"`X` holds NaN or infinity, first in row {row}, column {matrix.indices[entry]}. "
+            f"A value beyond {LARGEST:g} counts as infinite."
+        )
     return Design.of(matrix)
 
 
@@ -36,7 +39,7 @@ def read_weights(sample_weight: Any, n_cells: int) -> np.ndarray:
 
 def read_response(y: Any, family: Family, weight: np.ndarray) -> Response:
     """Check a response, and leave out the cells without weight."""
-    values = _checks.numbers("y", y)
+    values = _checks.numbers("y", y, largest=LARGEST)
     if values.shape != weight.shape:
         raise ValueError(f"`y` must have one value per row of `X` ({len(weight):,}); its shape is {values.shape}.")
     if family == "binomial" and not np.all((values == 0) | (values == 1)):

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -34,6 +35,7 @@ class ClusterSource:
     chunks: list[slice]  # Each is a run of whole blocks.
     client: Any
     n_jobs: int  # Of this process
+    paths: list[Path]  # That the workers will read
     in_memory: bool = False
 
     @property
@@ -43,6 +45,7 @@ class ClusterSource:
 
     def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
         """Do the planned work on every chunk, and combine the results in row order."""
+        self._check_paths()
         level, sizes = self._tasks(plan, combine)
         on_workers = len(level) > _FAN_IN and combine is not concatenated
         ticks = [dask.delayed(_tick)(result) for result in level] if on_workers else []
@@ -68,6 +71,7 @@ class ClusterSource:
 
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
+        self._check_paths()
         if self.read is None:
             return as_csr(_result(self.client.compute(self.array[:HEAD_ROWS])))
         return _result(
@@ -97,6 +101,16 @@ class ClusterSource:
             yield map(result, items, futures)
         finally:
             self.client.cancel([*futures, sent])
+
+    def _check_paths(self) -> None:
+        """A worker would read a zarr store that it cannot see as zeros."""
+        found = self.client.run(_absent, self.paths, on_error="ignore") if self.paths else {}
+        for worker, absent in found.items():
+            if absent:
+                raise UnreadableChunkError(
+                    f"The Dask worker {worker} cannot see {str(absent[0])!r}. Open the data by an absolute path, on a "
+                    "file system that all workers share. Nothing was written."
+                )
 
     def _tasks(self, plan: Plan[Result], combine: Callable[[Result, Result], Result]) -> tuple[list[Any], list[int]]:
         """Return the delayed results of successive rows, and how many rows each has."""
@@ -153,6 +167,10 @@ def _read_and_work(task: _Opaque) -> _Opaque:
 def _other_work(work: _Opaque, item: int) -> _Opaque:
     with computing():
         return _Opaque(work.value(item))
+
+
+def _absent(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if not path.exists()]
 
 
 def _tick(_: _Opaque) -> None:

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.completeness import check_complete
+from sc_droplasso._chunks.files import paths_behind
 from sc_droplasso._chunks.source import LocalSource, Source
 from sc_droplasso._chunks.stored_rows import Reader, reader_of_backed, reader_of_lazy
-from sc_droplasso._kernels.rows import row_view
+from sc_droplasso._kernels.rows import by_rows, row_view
 from sc_droplasso._report import warn
 
 _SPARSE_CHUNK_ROWS = 5000
@@ -35,7 +36,7 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
     if sparse.issparse(matrix):
         # Even a small matrix has a few chunks for the threads to share.
         size = min(_SPARSE_CHUNK_ROWS, max(_FEWEST_CHUNK_VALUES * n_cells // max(matrix.nnz, 1), -(-n_cells // 4), 1))
-        read = functools.partial(row_view, matrix.tocsr())
+        read = functools.partial(row_view, by_rows(matrix) if matrix.format == "csc" else matrix.tocsr())
         return LocalSource(read, matrix.shape, _even_chunks(n_cells, size), True, n_jobs, shares_memory=True)
     if isinstance(matrix, np.ndarray):
         return LocalSource(
@@ -64,20 +65,24 @@ def _even_chunks(n_cells: int, size: int) -> list[slice]:
 def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
     if np.isnan(array.shape).any():
         raise ValueError("The Dask array's chunk sizes are unknown. Call `compute_chunk_sizes()` on it first.")
+    from dask.array.utils import meta_from_array
+
     client = _client_for(array)
-    if getattr(array._meta, "format", None) == "csc" and array.numblocks[0] == 1:
+    block = meta_from_array(array)
+    if getattr(block, "format", None) == "csc" and array.numblocks[0] == 1:
         warn(_BY_GENE)
         if client is None:  # Once, and not again in every pass
             whole = LocalSource(lambda _: array.compute(scheduler="synchronous"), array.shape, [], False, n_jobs)
             return open_matrix(whole.rows(slice(0, array.shape[0])), n_jobs)
     if array.numblocks[1] > 1:
         array = array.rechunk({1: -1})
-    chunks = _runs_of_blocks(array.chunks[0], _SPARSE_CHUNK_ROWS if sparse.issparse(array._meta) else dense_rows)
+    chunks = _runs_of_blocks(array.chunks[0], _SPARSE_CHUNK_ROWS if sparse.issparse(block) else dense_rows)
+    reader = reader_of_lazy(array) if getattr(block, "format", None) == "csr" else None
     if client is not None:
         from sc_droplasso._chunks.cluster import ClusterSource
 
-        return ClusterSource(array, reader_of_lazy(array), chunks, client, n_jobs)
-    if (reader := reader_of_lazy(array)) is not None:
+        return ClusterSource(array, reader, chunks, client, n_jobs, paths_behind(array))
+    if reader is not None:
         return _from_reader(reader, array.shape, chunks, n_jobs)
     return LocalSource(lambda rows: array[rows].compute(scheduler="synchronous"), array.shape, chunks, False, n_jobs)
 

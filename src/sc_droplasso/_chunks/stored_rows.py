@@ -33,7 +33,7 @@ def reader_of_backed(matrix: Any) -> Reader | None:
 def reader_of_lazy(array: Any) -> Reader | None:
     """Return a reader for a CSR Dask array that is just as anndata's `read_lazy` made it. It can be pickled."""
     layers = list(array.__dask_graph__().layers.values())
-    if len(layers) != 1 or getattr(array._meta, "format", None) != "csr":
+    if len(layers) != 1:
         return None
     for value, _ in getattr(layers[0], "indices", ()):
         if isinstance(value, functools.partial) and _is_anndatas_reader(value):
@@ -58,9 +58,9 @@ def _read_group(group: Any, n_columns: int, rows: slice, *, borrowed: bool = Fal
     pointers = np.asarray(group["indptr"][rows.start : rows.stop + 1], np.int64)
     entries, pointers = slice(int(pointers[0]), int(pointers[-1])), pointers - pointers[0]
     values, columns = (_read_part(_opened(group, part), part, entries, borrowed) for part in ("data", "indices"))
-    if columns.dtype == np.int32 and len(values) == len(columns) == pointers[-1] < 2**31:
-        return sharing(values, columns, pointers, n_columns)
-    return sparse.csr_array((values, columns, pointers), (rows.stop - rows.start, n_columns))
+    if not len(values) == len(columns) == pointers[-1]:
+        raise ValueError("its row pointers do not fit its values")
+    return sharing(values, columns, pointers, n_columns)
 
 
 def _opened(group: Any, name: str) -> Any:

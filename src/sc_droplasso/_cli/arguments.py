@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from sc_droplasso import __version__
 
-_DATA = "an .h5ad or .h5mu file, a .zarr store, a count table, Cell Ranger's .h5 file, or a matrix folder or .mtx file"
+_DATA = "an .h5ad, .h5mu or .loom file, a .zarr store, a count table, a pipeline's .h5 or .mtx file, or its folder"
 _COLUMN, _SWITCH = {"metavar": "COLUMN"}, {"action": "store_true"}
 _FILE = {"type": Path, "metavar": "FILE"}
 _WHOLE, _NUMBER = {"type": int, "metavar": "N"}, {"type": float, "metavar": "X"}

@@ -26,8 +26,9 @@ def fit(
     checked_text(description)
     table = None if labels is None else LabelTable(labels, key)
     clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
-    adata = _read(reference, options, clues)
+    adata = _read(reference, options, clues, [key, options.get("cv_groups"), options.get("mask_obs")])
     if table is not None:
+        key = table.key
         adata.obs = table.join(adata.obs, key, options.get("family"), options.get("cv_groups"), options.get("mask_obs"))
     elif adata.obs.columns.empty:
         raise ValueError(f"{str(reference)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
@@ -49,10 +50,12 @@ def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso"
     if "gene_map" in options:
         options["gene_map"] = read_pairs(options["gene_map"], "gene_map")
     mapped = [name for name, _ in options.get("gene_map", ())]
-    adata = _read(query, options, Clues(genes=[*fitted._background.genes, *mapped]))
+    matrix = {name: options[name] for name in ("layer", "use_raw") if name in options}
+    adata = _read(query, options, Clues(genes=[*fitted._background.genes, *mapped]), [options.get("vote_by")])
     tl.predict(adata, fitted, key_added=key_added, **options)
+    adata.uns[key_added]["prediction"]["read_with"] |= matrix  # It was X for the call, but is not in the output.
     if output.suffix.lower() == ".h5ad":
-        writing.write_annotated(query, adata, key_added, output, modality)
+        writing.write_annotated(query, adata, key_added, output, modality, as_read=not matrix)
     else:
         columns = list(adata.uns[key_added]["obs_columns"])
         writing.write_table(adata.obs[columns].rename_axis("cell").reset_index(), output)
@@ -77,7 +80,7 @@ def signature(model: Path, output: Path, by: str = "contribution") -> None:
         writing.write_table(table, output)
 
 
-def _read(path: Path, options: dict[str, Any], clues: Clues) -> AnnData:
+def _read(path: Path, options: dict[str, Any], clues: Clues, columns: list[str | None]) -> AnnData:
     """Read the cells, and take the options that only reading needs out of `options`."""
     return reading.read_cells(
         path,
@@ -86,4 +89,5 @@ def _read(path: Path, options: dict[str, Any], clues: Clues) -> AnnData:
         options.get("counts_layer"),
         modality=options.pop("modality", None),
         clues=dataclasses.replace(clues, genes_in=options.pop("genes_in", None)),
+        columns=list(filter(None, columns)),
     )

@@ -1,6 +1,5 @@
 """The labels of a reference in a second table, matched to its cells by name."""
 
-import dataclasses
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -9,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from sc_droplasso._checks import closest_name
+from sc_droplasso._cli.count_table import fov_and_cell
 from sc_droplasso._report import listing, logger, warn
 from sc_droplasso._text.decoding import at_line, named
 from sc_droplasso._text.fields import Row
-from sc_droplasso._text.numbers import Numbers, is_number
+from sc_droplasso._text.numbers import Numbers, is_number, without_exponent
 from sc_droplasso._text.tables import open_small_table
 
 # What R, pandas and spreadsheets write for a missing value
@@ -24,11 +25,10 @@ class LabelTable:
     """A table with a header, a column of cell names, and the column `key`."""
 
     def __init__(self, path: Path, key: str) -> None:
-        table = open_small_table(path)
+        table = open_small_table(path, key)
         self._path, self._separator = path, table.separator
-        if key not in table.first.fields and table.sample and key in table.sample[0].fields:
-            table = dataclasses.replace(table, first=table.sample[0], sample=table.sample[1:])  # That was a title.
         self._header, self._rows = table.header(), table.sample
+        self.key = key = closest_name(key, self._header)
         if key not in self._header:
             raise KeyError(
                 f"`key`: {named(path)} has no column {key!r}. Its header, in line {table.first.number}, has: "
@@ -36,6 +36,9 @@ class LabelTable:
             )
         if len(self._header) < 2 or not self._rows:
             raise ValueError(f"{named(path)} needs a row for each cell, with the cell's name beside its {key!r}.")
+        if len(places := fov_and_cell(self._header)) == 2:
+            self._header = [*self._header, ""]
+            self._rows = [Row(line, [*fields, "_".join(fields[k] for k in places)]) for line, fields in self._rows]
         self._name_columns = [k for k, title in enumerate(self._header) if title != key]
 
     def possible_cells(self) -> list[str]:
@@ -48,8 +51,11 @@ class LabelTable:
         self, obs: pd.DataFrame, key: str, family: str | None, groups: str | None, mask: str | None
     ) -> pd.DataFrame:
         """Return `obs` with the columns that a fit uses. Cells that the table lacks get no label."""
+        groups, mask = (title and closest_name(title, self._header) for title in (groups, mask))
         wanted = [title for title in (key, groups, mask) if title is not None]
-        if absent := [title for title in wanted if title not in self._header and title not in obs]:
+        if absent := [
+            title for title in wanted if title not in self._header and closest_name(title, obs.columns) not in obs
+        ]:
             raise KeyError(f"{named(self._path)} has no column {listing(absent)}. It has: {listing(self._header, 30)}.")
         if repeated := [title for title in wanted if self._header.count(title) > 1]:
             raise ValueError(f"{named(self._path)} has several columns named {listing(repeated)}. Rename all but one.")
@@ -108,7 +114,7 @@ class LabelTable:
 
     def _typed(self, place: int, rows: Sequence[Row | None], family: str | None, as_text: bool) -> np.ndarray:
         """Return booleans or numbers where the whole column holds them, and else text."""
-        texts = [_without_guard(row.fields[place]) if row else "" for row in rows]
+        texts = [without_exponent(_without_guard(row.fields[place])) if row else "" for row in rows]
         lines = {text: row.number for text, row in zip(texts[::-1], rows[::-1], strict=True) if row}
         if marks := sorted(lines.keys() & _MISSING - {""}):
             logger.info(f"In the column {self._header[place]!r}, {listing(marks)} is taken as missing.")
@@ -140,7 +146,7 @@ def _are_quantities(texts: Collection[str]) -> bool:
 
 def _as_r_spells(name: str) -> str:
     """As `make.names` does to the header of a table that R reads."""
-    name = re.sub(r"[^\w.]", ".", name)
+    name = re.sub(r"[^\w.]", ".", without_exponent(name))
     return f"X{name}" if re.match(r"[\d_]", name) else name
 
 

@@ -1,7 +1,6 @@
 """Files of cells, as an AnnData whose X is the one matrix that is needed."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -12,9 +11,13 @@ import zarr
 from anndata import AnnData
 
 from sc_droplasso._anndata.matrix import choose_matrix, raw_var
+from sc_droplasso._checks import closest_name
 from sc_droplasso._chunks.completeness import check_complete
+from sc_droplasso._chunks.files import unchanged
 from sc_droplasso._cli import stores
 from sc_droplasso._cli.count_table import read_count_table
+from sc_droplasso._cli.features import as_anndata
+from sc_droplasso._cli.hdf5_formats import is_loom, read_cell_ranger, read_loom
 from sc_droplasso._cli.matrix_folder import is_matrix_file, read_matrix_folder
 from sc_droplasso._cli.orientation import Clues
 from sc_droplasso._report import listing, logger
@@ -22,7 +25,7 @@ from sc_droplasso._report import listing, logger
 # Larger files are worked on from disk.
 LARGE_BYTES = 250_000_000
 
-Kind = Literal["anndata", "mudata", "cell ranger", "matrix", "table"]
+Kind = Literal["anndata", "mudata", "hdf5", "matrix", "table"]
 
 
 def kind_of(path: Path) -> Kind:
@@ -31,8 +34,8 @@ def kind_of(path: Path) -> Kind:
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
     if stores.is_store(path):
         with _naming_damage(path), stores.reading_store(path) as root:
-            return "mudata" if "mod" in root else "anndata" if path.is_dir() or "obs" in root else "cell ranger"
-    if path.suffix.lower() in (".h5ad", ".h5mu", ".h5"):
+            return "mudata" if "mod" in root else "anndata" if path.is_dir() or "obs" in root else "hdf5"
+    if path.suffix.lower() in (".h5ad", ".h5mu", ".h5", ".loom"):
         raise ValueError(f"Cannot read {str(path)!r}: it is not an HDF5 file. Fetch or save it again.")
     return "matrix" if path.is_dir() or is_matrix_file(path) else "table"
 
@@ -45,8 +48,9 @@ def read_cells(
     *,
     modality: str | None = None,
     clues: Clues | None = None,
+    columns: Collection[str] = (),
 ) -> AnnData:
-    """Return `obs`, `uns` and the chosen matrix with its `var`."""
+    """Return `obs`, `uns` and the chosen matrix with its `var`. The call will use these `columns` of `obs`."""
     kind = kind_of(path)
     if modality is not None and kind != "mudata":
         raise ValueError(f"`--modality` is for .h5mu files, and {str(path)!r} is not one. Leave it out.")
@@ -60,6 +64,8 @@ def read_cells(
         group = root if modality is None else root["mod"][modality]
         if stores.has_plain_layout(group):
             name = _matrix_name(path, group, layer, use_raw, counts_layer)
+            for column in columns if path.is_dir() else ():
+                check_complete(group["obs"].get(closest_name(column, list(group["obs"]))))
             if _size(path) > LARGE_BYTES:
                 logger.info(f"{str(path)!r} is large, so its matrix stays on disk.")
                 return _open(root, modality, name, counts_layer)
@@ -67,17 +73,12 @@ def read_cells(
                 check_complete(group[used])
         del root, group  # This closes the file.
 
-    whole = read_whole(path, modality, clues)
+    with unchanged([path] if stores.is_store(path) else []):
+        whole = read_whole(path, modality, clues)
     values, _, var = choose_matrix(whole, layer, use_raw)
     _check_counts_layer(path, counts_layer, [name for name in whole.layers if name], use_raw)
-    return rebuilt(whole, values, var, {} if counts_layer is None else {counts_layer: whole.layers[counts_layer]})
-
-
-def rebuilt(adata: AnnData, values: Any, var: Any, layers: dict[str, Any]) -> AnnData:
-    """Return the same cells with another matrix."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* names are not unique")  # Reading has said so already.
-        return AnnData(values, obs=adata.obs, var=var, uns=adata.uns, layers=layers)
+    layers = {} if counts_layer is None else {counts_layer: whole.layers[counts_layer]}
+    return as_anndata(values, whole.obs, var, uns=whole.uns, layers=layers)
 
 
 def read_whole(path: Path, modality: str | None = None, clues: Clues | None = None) -> AnnData:
@@ -95,8 +96,9 @@ def read_whole(path: Path, modality: str | None = None, clues: Clues | None = No
                 adata.obs = stores.with_shared_columns(adata.obs, root, modality)
                 return adata
     with _naming_damage(path):
-        if kind == "cell ranger":
-            return _read_cell_ranger(path)
+        if kind == "hdf5":
+            with stores.reading_store(path) as root:
+                return read_loom(root) if is_loom(root) else read_cell_ranger(root)
         return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
 
 
@@ -110,19 +112,9 @@ def _naming_damage(path: Path) -> Iterator[None]:
         raise OSError(f"{str(path)!r} is locked by a program that has it open for writing. Close it there.") from error
     except Exception as error:  # The readers raise whatever they happen to trip over.
         raise ValueError(
-            f"Cannot read {str(path)!r} as an .h5ad or .h5mu file, a .zarr store or Cell Ranger output "
+            f"Cannot read {str(path)!r} as an .h5ad, .h5mu or .loom file, a .zarr store or Cell Ranger output "
             f"({type(error).__name__}: {error})."
         ) from error
-
-
-def _read_cell_ranger(path: Path) -> AnnData:
-    import scanpy as sc
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = getattr(sc, "io", sc).read_10x_h5(path)  # Newer scanpy has moved it.
-    adata.var_names_make_unique()  # As scanpy does for the folder, and its users do for the file
-    return adata
 
 
 def _size(path: Path) -> int:

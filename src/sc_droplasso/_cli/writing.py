@@ -3,18 +3,19 @@
 import gzip
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import anndata as ad
 import h5py
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.ownership import layout_key
 from sc_droplasso._atomic import check_writable, replacing
 from sc_droplasso._cli import matrix_folder, reading, stores
+from sc_droplasso._report import logger
 
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 # What a spreadsheet would run as a formula. A signed number is no formula.
@@ -28,7 +29,7 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
         # A new file may go into a matrix folder, but not into a zarr store.
         inside = stores.is_store(source) and source.resolve() in target.parents
         if source.is_dir() or matrix_folder.is_matrix_file(source):
-            folder = source if source.is_dir() else source.parent
+            folder = source if stores.is_store(source) else matrix_folder.folder_of(source)
             inside |= folder.resolve() == target.parent and matrix_folder.is_member(target)
         if inside or (target.exists() and target.samefile(source)):
             raise ValueError(
@@ -67,21 +68,39 @@ def _as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def write_annotated(query: Path, annotated: AnnData, key: str, output: Path, modality: str | None = None) -> None:
-    """Write the query as it was read, with the annotation added."""
-    kind, ours = reading.kind_of(query), (f"{key}_proba", layout_key(key))
+def write_annotated(
+    query: Path, annotated: AnnData, key: str, output: Path, modality: str | None, *, as_read: bool
+) -> None:
+    """Write the query with the annotation added. `as_read` says that `annotated` has the query's own X."""
+    kind = reading.kind_of(query)
+    ours = f"{key}_proba", f"{key}_layout"
     # anndata 0.12 reads the nullable strings that pandas 3 writes, but must be told to write them again.
     with replacing(output) as temporary, ad.settings.override(allow_write_nullable_strings=True):
-        if kind not in ("anndata", "mudata"):
-            annotated.write_h5ad(temporary)  # These formats hold nothing that was not read.
-        elif kind == "anndata" and _can_be_patched(query):
+        if kind == "anndata" and _can_be_patched(query):
             shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
-            _patch(temporary, annotated, ours)
-        else:
-            whole = reading.read_whole(query, modality)
-            whole.obs, whole.uns = annotated.obs, annotated.uns
-            whole.obsm = {name: value for name, value in whole.obsm.items() if name not in ours} | dict(annotated.obsm)
-            whole.write_h5ad(temporary)
+            _patch(temporary, annotated, key, ours)
+            return
+        whole = annotated if as_read and kind in ("table", "matrix") else reading.read_whole(query, modality)
+        whole.obs = _without_slashes(annotated.obs)
+        whole.var = _without_slashes(whole.var)
+        whole.uns = _without_slashes(annotated.uns)
+        whole.obsm = {name: value for name, value in whole.obsm.items() if name not in ours} | dict(annotated.obsm)
+        whole.write_h5ad(temporary)
+
+
+def _without_slashes(names: Any) -> Any:
+    """Rename the columns or keys that an h5ad file cannot hold."""
+    if not isinstance(names, Mapping | pd.DataFrame):
+        return names
+    renamed: dict[Any, Any] = {}
+    for name in (name for name in names if "/" in str(name)):
+        renamed[name] = name.replace("/", "_")
+        while renamed[name] in names or list(renamed.values()).count(renamed[name]) > 1:
+            renamed[name] += "_"
+        logger.info(f"{name!r} is written as {renamed[name]!r}, since an .h5ad file allows no slash there.")
+    if isinstance(names, pd.DataFrame):
+        return names.rename(columns=renamed)
+    return {renamed.get(name, name): _without_slashes(value) for name, value in names.items()}
 
 
 def _can_be_patched(query: Path) -> bool:
@@ -89,12 +108,20 @@ def _can_be_patched(query: Path) -> bool:
         return query.is_file() and stores.has_plain_layout(root)
 
 
-def _patch(path: Path, annotated: AnnData, ours: Sequence[str]) -> None:
+def _patch(path: Path, annotated: AnnData, key: str, ours: Sequence[str]) -> None:
+    """Replace only what the call wrote. The rest may hold names that this anndata would refuse to write."""
+    written = {*annotated.uns[key]["obs_columns"], f"{key}_classes"}
     with h5py.File(path, "r+") as file:
-        del file["obs"], file["uns"]
-        ad.io.write_elem(file, "obs", annotated.obs)
-        ad.io.write_elem(file, "uns", dict(annotated.uns))
-        for name in ours:
-            file["obsm"].pop(name, None)
-            if name in annotated.obsm:
-                ad.io.write_elem(file["obsm"], name, annotated.obsm[name])
+        obs = file["obs"]
+        _replace(obs, written | (set(obs.attrs["column-order"]) - set(annotated.obs)), annotated.obs)
+        obs.attrs["column-order"] = list(annotated.obs.columns)
+        _replace(file["uns"], [key, f"{key}_label_colors", f"{key}_vote_colors"], annotated.uns)
+        _replace(file["obsm"], ours, annotated.obsm)
+
+
+def _replace(group: h5py.Group, names: Iterable[str], values: Any) -> None:
+    for name in names:
+        if name in group:
+            del group[name]
+        if name in values:
+            ad.io.write_elem(group, name, values[name].values if isinstance(values, pd.DataFrame) else values[name])

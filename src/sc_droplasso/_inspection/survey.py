@@ -12,18 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._inspection.copies import fingerprints
 from sc_droplasso._inspection.units import LARGEST_LOG
 from sc_droplasso._kernels.hashing import mix
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.lanes import WIDTH, larger, load, nearest_whole, store, zeros
-from sc_droplasso._kernels.rows import Rows, as_rows
+from sc_droplasso._kernels.rows import LARGEST, Rows, as_rows
 from sc_droplasso._kernels.values import detection_counts
 
 _SAMPLE_SIZE = 2000
 
 
 class NonFiniteError(ValueError):
-    """Its arguments are the row and the column of a NaN or infinite value."""
+    """Its arguments are the row and the column of a value that is NaN, infinite or too large to square."""
 
 
 class Survey(NamedTuple):
@@ -58,19 +59,21 @@ class CellValues(NamedTuple):
         return self.filled & (self.whole | (self.highest > LARGEST_LOG))
 
 
-def survey_reference(source: Source) -> tuple[Survey, np.ndarray]:
-    """Read a matrix once; return the survey of all its genes, and the number of cells that show each."""
+def survey_reference(source: Source) -> tuple[Survey, np.ndarray, np.ndarray]:
+    """Read a matrix once; return its survey, the number of cells that show each gene, and each cell's fingerprint."""
     n_cells, n_genes = source.shape
 
-    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Survey, np.ndarray]]:
+    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Survey, np.ndarray, np.ndarray]]:
         return functools.partial(_with_counts, surveyor(rows, n_cells, np.ones(n_genes, bool)))
 
-    surveys, counts = zip(*collect(source, plan, "Checking"), strict=True)
-    return joined(surveys), functools.reduce(np.add, counts)
+    surveys, counts, keys = zip(*collect(source, plan, "Checking"), strict=True)
+    return joined(surveys), functools.reduce(np.add, counts), np.concatenate(keys)
 
 
-def _with_counts(survey: Callable[[sparse.csr_array], Survey], chunk: sparse.csr_array) -> tuple[Survey, np.ndarray]:
-    return survey(chunk), detection_counts(chunk)
+def _with_counts(
+    survey: Callable[[sparse.csr_array], Survey], chunk: sparse.csr_array
+) -> tuple[Survey, np.ndarray, np.ndarray]:
+    return survey(chunk), detection_counts(chunk), fingerprints(chunk)
 
 
 def surveyor(rows: slice, n_cells: int, counted: np.ndarray) -> Callable[[sparse.csr_array], Survey]:
@@ -106,10 +109,11 @@ def cell_values(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> 
 
 def _survey_chunk(first_row: int, counted: np.ndarray, offered: int, chunk: sparse.csr_array) -> Survey:
     cells = cell_values(chunk, counted)
-    if not np.isfinite(cells.total).all():
-        row = int(np.argmin(np.isfinite(cells.total)))
+    in_range = np.isfinite(cells.total) & (np.maximum(cells.highest, -cells.lowest) <= LARGEST)
+    if not in_range.all():
+        row = int(np.argmin(in_range))
         entries = slice(chunk.indptr[row], chunk.indptr[row + 1])
-        bad = ~np.isfinite(chunk.data[entries]) & counted[chunk.indices[entries]]
+        bad = ~(np.abs(chunk.data[entries], dtype=np.float64) <= LARGEST) & counted[chunk.indices[entries]]
         raise NonFiniteError(first_row + row, int(chunk.indices[entries][np.argmax(bad)]))
     filled = np.flatnonzero(cells.filled)
     drawn = filled[np.unique(cells.key[filled], return_index=True)[1][:offered]]

@@ -17,7 +17,10 @@ from sc_droplasso._kernels.values import detection_counts, row_sums, with_values
 _SURE_CELLS = 12
 _LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9])
 _WITNESSES, _FEWEST_IN_BATCH, _MOST_BATCHES = 300, 15, 8
-_FEWEST_GENES = 8
+# So many genes must vanish together. In a query they are known to be in every class; in a reference they may be the
+# markers of a subtype.
+_FEWEST_IN_QUERY = 5
+_FEWEST_IN_REFERENCE = 10
 _NEVER_SILENT = re.compile(r"RP[LS]\d+[AXL]?$", re.IGNORECASE), re.compile(r"MT[-._](CO|ND|ATP|CY)", re.IGNORECASE)
 
 
@@ -35,23 +38,19 @@ def gaps_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.ndarra
     `usual` is the share of cells that show each column in the reference's classes that show it least.
     """
 
-    def zero_filled(counts: np.ndarray) -> np.ndarray:
-        return shared & _zero_filled(counts, _expected(counts, usual), usual)
+    def zero_filled(cells: np.ndarray, judged: np.ndarray | bool) -> np.ndarray:
+        counts = detection_counts(sample if cells.all() else sample[cells])
+        return shared & _zero_filled(counts, judged * _expected(counts, usual), usual)
 
-    gaps, rest = [], np.ones(sample.shape[0], bool)
-    for cells, witnesses, genes in _batches(sample, usual, lambda cells: zero_filled(detection_counts(sample[cells]))):
-        gaps.append(Gap(genes, witnesses, float(cells.mean())))
-        rest &= ~cells
-    counts = detection_counts(sample[rest] if gaps else sample)
-    return [*gaps, Gap(zero_filled(counts), None, float(rest.mean()) if gaps else 1.0)]
+    return _gaps(sample, usual, zero_filled, _FEWEST_IN_QUERY)
 
 
 def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap]:
-    """Return the genes that a batch lacks while other cells of the same classes show them."""
+    """Return the same, for the genes that a batch lacks while other cells of the same classes show them."""
     n_cells, counts = sample.shape[0], detection_counts(sample)
     level = np.where(counts >= 0.1 * n_cells, sample.sum(axis=0) / np.maximum(counts, 1), 0)
 
-    def zero_filled(cells: np.ndarray) -> np.ndarray:
+    def zero_filled(cells: np.ndarray, judged: np.ndarray | bool) -> np.ndarray:
         inside, outside = (np.bincount(classes[part], minlength=classes.max() + 1) for part in (cells, ~cells))
         weight = np.where(
             cells, 0, (inside / np.maximum(outside, 1) * (outside >= np.maximum(5, 0.1 * inside)))[classes]
@@ -60,11 +59,9 @@ def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap
         if weight.sum() < cells.sum() / 2:  # These cells are a class, not a batch.
             return np.zeros(len(found), bool)
         usual = expected / weight.sum()
-        return (counts > 0) & _zero_filled(found, _expected(found, usual), usual)
+        return (counts > 0) & _zero_filled(found, judged * _expected(found, usual), usual)
 
-    return [
-        Gap(genes, witnesses, float(cells.mean())) for cells, witnesses, genes in _batches(sample, level, zero_filled)
-    ]
+    return _gaps(sample, level, zero_filled, _FEWEST_IN_REFERENCE)
 
 
 def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
@@ -109,30 +106,43 @@ def _zero_filled(counts: np.ndarray, expected: np.ndarray, usual: np.ndarray) ->
         if np.sum(sure & zero) >= 3 + 2 * np.sum(sure & nearly_zero):
             # If ordinary genes are gone too, then so are markers, whose zeros cannot be told from true ones.
             ordinary = (expected >= 5) & (usual < 0.45)
-            return zero if np.sum(ordinary & zero) > 10 + 0.1 * ordinary.sum() else sure & zero
+            share = min(0.1, 0.5 * zero[sure].mean())
+            return zero if np.sum(ordinary & zero) > 3 + share * ordinary.sum() else sure & zero
     return np.zeros(len(counts), bool)
 
 
-def _batches(
-    sample: sparse.csr_array, rank: np.ndarray, zero_filled: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield the cells, witnesses and missing genes of each set of cells that lacks common genes together."""
+def _gaps(
+    sample: sparse.csr_array,
+    rank: np.ndarray,
+    zero_filled: Callable[[np.ndarray, np.ndarray | bool], np.ndarray],
+    fewest_genes: int,
+) -> list[Gap]:
+    """Find each set of cells that lacks genes of a high `rank` together.
+
+    `zero_filled` takes those cells and the genes to judge by, and returns all genes that the cells have not measured.
+    """
     columns = np.argsort(-rank, kind="stable")[: min(_WITNESSES, np.count_nonzero(rank))]
-    shown, rest = sample[:, columns].toarray() > 0, np.ones(sample.shape[0], bool)
+    shown = sample[:, columns].toarray() > 0
+    rest = np.ones(sample.shape[0], bool)
+    gaps = []
     for _ in range(_MOST_BATCHES):
-        for absent in _absent_together(shown[rest]):
+        for absent in _absent_together(shown[rest], fewest_genes):
             cells = rest & ~shown[:, absent].any(axis=1)
-            if _FEWEST_IN_BATCH <= cells.sum() < rest.sum() and (genes := zero_filled(cells))[columns].any():
+            if not _FEWEST_IN_BATCH <= cells.sum() < rest.sum():
+                continue
+            genes = zero_filled(cells, detection_counts(sample[rest]) > 0)
+            if genes[columns].any():
                 witnesses = np.zeros(len(rank), bool)
                 witnesses[columns] = genes[columns]
-                yield cells, witnesses, genes
+                gaps.append(Gap(genes, witnesses, float(cells.mean())))
                 rest &= ~cells
                 break
         else:
-            return
+            break
+    return [*gaps, Gap(zero_filled(rest, True), None, float(rest.mean()) if gaps else 1.0)]
 
 
-def _absent_together(shown: np.ndarray) -> Iterator[np.ndarray]:
+def _absent_together(shown: np.ndarray, fewest_genes: int) -> Iterator[np.ndarray]:
     """Yield a few sets of genes that are common in some cells and all absent from others."""
     absent = (~shown).astype(np.float32)
     both, n_absent = absent.T @ absent, absent.sum(axis=0)
@@ -141,15 +151,17 @@ def _absent_together(shown: np.ndarray) -> Iterator[np.ndarray]:
     with_it = 1 - (n_absent - both) / np.maximum(len(shown) - n_absent, 1)[:, None]
     together = (without < 0.3 * with_it) & (with_it > 0.4) & (n_absent >= _FEWEST_IN_BATCH)[:, None]
     evidence = np.sum(together * (with_it - without), axis=1)
-    for seed in np.argsort(-evidence, kind="stable")[:3]:
-        if evidence[seed] < 4:
+    for _ in range(_MOST_BATCHES * bool(len(evidence))):
+        seed = np.argmax(evidence)
+        if evidence[seed] < fewest_genes / 2:
             return
+        evidence[together[seed]] = 0  # Else the markers of one type would take every turn.
         # Cells that are picked for their zeros prove nothing by them. In a true gap, hardly a cell shows just a few of
         # these genes, and hardly a gene is merely rare in those cells.
         cells = shown[:, together[seed]].mean(axis=1) <= 0.15
         genes = together[seed] & (shown[cells].sum(axis=0) <= 0.01 * cells.sum())
         if (
-            genes.sum() >= max(_FEWEST_GENES, 0.8 * together[seed].sum())
+            genes.sum() >= max(fewest_genes, 0.8 * together[seed].sum())
             and shown[cells][:, genes].any(axis=1).mean() <= 0.02
         ):
             yield genes

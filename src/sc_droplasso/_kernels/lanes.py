@@ -180,6 +180,12 @@ def lanes_above(typing: Any, lanes: Any, limit: Any) -> Any:
 
 
 @intrinsic
+def trailing_zeros(typing: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+    return bits(bits), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(0))
+
+
+@intrinsic
 def where_above(typing: Any, lanes: Any, limit: Any, then: Any, otherwise: Any) -> Any:
     """Return `np.where(lanes > limit, then, otherwise)`."""
 

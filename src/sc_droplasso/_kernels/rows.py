@@ -11,6 +11,10 @@ from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, row_of
 from sc_droplasso._kernels.scratch import scratch
 
+# Kernels work in float32, and square the values. A smaller value counts as zero, and a larger one as infinite.
+NEGLIGIBLE = 1e-15
+LARGEST = 1e15
+
 
 class Rows(NamedTuple):
     """A CSR matrix as plain arrays.
@@ -49,35 +53,51 @@ def frozen(*arrays: np.ndarray) -> Rows:
 
 
 def as_csr(matrix: Any) -> sparse.csr_array:
-    """Return a float CSR matrix without duplicate entries, sharing the input's memory where it can."""
+    """Return a CSR matrix as kernels may read it, sharing the input's memory where it can.
+
+    Its values are floats, none of them negligible. Its indices are signed, in range and without duplicates.
+    """
     if not sparse.issparse(matrix):
-        matrix = np.asarray(matrix)
-    if matrix.dtype.kind not in "biuf":
-        raise TypeError(f"The matrix holds {matrix.dtype} values; it must hold real numbers.")
-    if matrix.dtype not in (np.float32, np.float64):
-        fits_float32 = matrix.size == 0 or max(float(matrix.max()), -float(matrix.min())) <= 2**24
-        matrix = matrix.astype(np.float32 if fits_float32 else np.float64)
-    csr = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
-    if not _is_plainly_canonical(csr):
-        # Kernels do not check their indices.
-        if np.any(np.diff(csr.indptr) < 0) or (
-            csr.nnz and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]
-        ):
-            raise ValueError("The sparse matrix is damaged: its indices point outside it.")
-        if not csr.has_canonical_format:
-            csr = csr.copy()
-            csr.sum_duplicates()
+        matrix = sparse.csr_array(_as_floats(np.asarray(matrix)))
+    elif matrix.format == "csc":
+        matrix = by_rows(matrix)
+    elif matrix.format != "csr":
+        matrix = matrix.tocsr()
+    csr = _canonical(sharing(_as_floats(matrix.data), matrix.indices, matrix.indptr, matrix.shape[1]))
+    if _count_negligible(as_rows(csr).value):
+        csr = csr.copy()
+        csr.data[np.abs(csr.data) < NEGLIGIBLE] = 0
+        csr.eliminate_zeros()
     return csr
 
 
-def _is_plainly_canonical(csr: sparse.csr_array) -> bool:
-    """Check the usual matrix in one quick pass, and spare scipy its own."""
-    if csr.indices.dtype != np.int32 or not csr.indices.flags.c_contiguous or csr.indptr[-1] > len(csr.indices):
-        return False
-    start, column, _ = as_rows(csr)
-    if found := _columns_rise(start, column, csr.shape[1]):
+def by_rows(matrix: Any) -> sparse.csr_array:
+    """Convert a CSC matrix. scipy would not check its indices first."""
+    return as_csr(sharing(matrix.data, matrix.indices, matrix.indptr, matrix.shape[0])).T.tocsr()
+
+
+def _as_floats(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"The matrix holds {values.dtype} values; it must hold real numbers.")
+    if values.dtype.kind == "f":
+        return values.astype(np.float32 if values.itemsize <= 4 else np.float64, copy=False)
+    fits_float32 = values.size == 0 or max(float(values.max()), -float(values.min())) <= 2**24
+    return values.astype(np.float32 if fits_float32 else np.float64)
+
+
+def _canonical(csr: sparse.csr_array) -> sparse.csr_array:
+    """Kernels do not check their indices. The usual matrix passes in one quick look, which spares scipy its own."""
+    is_whole = csr.indptr[0] == 0 and csr.indptr[-1] <= len(csr.indices) == len(csr.data)
+    if is_whole and csr.indices.dtype == np.int32 and _columns_rise(*as_rows(csr)[:2], csr.shape[1]):
         csr.has_canonical_format = True
-    return found
+        return csr
+    in_range = len(csr.indices) == 0 or 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]
+    if not is_whole or not in_range or np.any(np.diff(csr.indptr) < 0):
+        raise ValueError("The sparse matrix is damaged: its indices point outside it.")
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    return csr
 
 
 @kernel
@@ -91,6 +111,14 @@ def _columns_rise(start: np.ndarray, column: np.ndarray, n_columns: int) -> bool
         if n_falls or (len(row) and row[-1] >= n_columns):
             return False
     return True
+
+
+@kernel
+def _count_negligible(values: np.ndarray) -> int:
+    count = 0
+    for k in range(len(values)):
+        count += (abs(values[k]) < values.dtype.type(NEGLIGIBLE)) & (values[k] != 0)
+    return count
 
 
 def as_rows(matrix: sparse.csr_array) -> Rows:
@@ -114,8 +142,12 @@ def row_view(matrix: Any, rows: slice) -> sparse.csr_array:
 
 def sharing(values: np.ndarray, columns: np.ndarray, pointers: np.ndarray, n_columns: int) -> sparse.csr_array:
     """Return the matrix of these very arrays. scipy's constructor would copy a small part of a large array."""
-    matrix = sparse.csr_array((len(pointers) - 1, n_columns), dtype=values.dtype)
-    matrix.data, matrix.indices, matrix.indptr = values, columns, pointers.astype(columns.dtype)
+    # scipy needs one signed type for both, where a file may have any. uint16 could not count the entries.
+    index_type = np.int32 if np.can_cast(columns.dtype, np.int32) and len(columns) < 2**31 else np.int64
+    matrix = sparse.csr_array((len(pointers) - 1, n_columns))
+    matrix.data = values
+    matrix.indices = columns.astype(index_type, copy=False)
+    matrix.indptr = pointers.astype(index_type, copy=False)
     return matrix
 
 

@@ -9,7 +9,7 @@ from sc_droplasso._inspection.units import IN_WORDS
 from sc_droplasso._model.background import Background, Detection
 from sc_droplasso._model.calibration import ByDepth, Calibration
 from sc_droplasso._model.profiles import Profiles
-from sc_droplasso._model.record import FORMAT_VERSION, RecordReader, check_version, text_array
+from sc_droplasso._model.record import RecordReader, check_version, text_array
 from sc_droplasso._solver.problem import Family
 
 
@@ -53,7 +53,7 @@ class Parts:
 
 
 def to_record(model: Parts) -> dict[str, Any]:
-    """Return the stored form. A model that was read from format 1 stays in it."""
+    """Return the stored form. It has the oldest format that holds the model, so that more releases read it."""
     background, calibration = model._background, model._calibration
     record: dict[str, Any] = {
         "format_version": 1,
@@ -74,7 +74,7 @@ def to_record(model: Parts) -> dict[str, Any]:
     }
     if (about := model._provenance) is not None and background.detection is not None:
         record |= {
-            "format_version": FORMAT_VERSION,
+            "format_version": 2,
             "package_version": about.version,
             "options": about.options,
             "description": about.description,

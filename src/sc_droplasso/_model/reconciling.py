@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sc_droplasso._inspection import conversion as steps
+from sc_droplasso._inspection.alignment import unrelated_cells
 from sc_droplasso._inspection.conversion import Conversion
 from sc_droplasso._inspection.description import DETOUR_IN_WORDS, Description
 from sc_droplasso._inspection.reading_values import unevenness
@@ -26,6 +27,7 @@ _UNEVEN = 0.1
 _NOTABLE_SHARE = 0.02
 # Between platforms, the reference's commonest genes lose less than this factor.
 _DEPLETED = 8.0
+_CELLS_FOR_ALIGNMENT = 500
 _AS_REFERENCE = "Each cell is normalised as the reference was, for scoring only."
 
 
@@ -58,6 +60,7 @@ def reconcile(reference: Background, query: Description, match: Match, filtered:
     if reference.units == "scaled":
         return plan
     column = np.where(reference.measured, match.column, -1)
+    _check_alignment(plan, reference, query, column)
     _find_gaps(plan, reference, query, column, filtered)
     for gap in plan.gaps:
         column = np.where(gap.genes[column], -1, column)
@@ -115,6 +118,17 @@ def _remark_on_detour(plan: Preparation, query: Description) -> None:
     else:
         plan.warnings.append(
             f"{holds} They are converted, for scoring only. If you kept the counts, point `layer` or `use_raw` at them."
+        )
+
+
+def _check_alignment(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> None:
+    genes = np.flatnonzero(column >= 0)
+    unrelated = unrelated_cells(query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes])
+    if unrelated.any():
+        plan.doubts.append(
+            f"In about {unrelated.mean():.0%} of the query's cells, the abundant genes are unrelated to those of the "
+            "reference, which no change of tissue explains. The gene names are probably misaligned with the columns, "
+            "in one batch or in all, on either side. Check the order of `var_names`: those labels are wrong."
         )
 
 

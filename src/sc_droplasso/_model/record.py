@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def text_array(texts: Iterable[str]) -> np.ndarray:

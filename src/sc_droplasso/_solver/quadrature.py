@@ -14,7 +14,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sc_droplasso._kernels.elementary import cis_minus_one, decay, times
 from sc_droplasso._kernels.jit import inlined
@@ -31,6 +30,7 @@ from sc_droplasso._kernels.lanes import (
     put_row,
     row_of,
     square_root,
+    trailing_zeros,
     where_above,
     zeros,
 )

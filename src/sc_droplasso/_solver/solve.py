@@ -1,6 +1,6 @@
 """One response with either solver: a grid of alphas, the path along it, and single fits."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -73,8 +73,12 @@ def solve(
     return solve_everywhere(Shortlist(cells, likely), stop, start, [None])[0].solution
 
 
-def warn_unconverged(solutions: Iterable[Solution]) -> None:
-    """Warn once if the solver stopped short anywhere."""
+def check_solutions(solutions: Sequence[Solution]) -> None:
+    """Refuse weights that are not finite, and warn once if the solver stopped short anywhere."""
+    if not all(np.isfinite(solution.point.coef.sum() + solution.point.intercept) for solution in solutions):
+        raise ValueError(
+            "The fit gave weights that are not finite. Bring the matrix and the response to a usual scale."
+        )
     if violations := [solution.violation for solution in solutions if not solution.converged]:
         from sklearn.exceptions import ConvergenceWarning
 

@@ -44,7 +44,11 @@ def find_separator(lines: Sequence[Line]) -> str:
 def records(path: TextPath, lines: Iterable[Line], separator: str) -> Iterator[Line]:
     """Skip empty rows, and join the lines that a quoted field runs over."""
     lines, left_open = iter(lines), re.compile(rf'(?:^|[{separator}]) *"{_QUOTED}\Z')
+    field = rf'(?: *+"(?:[^"\\]++|\\"?+)*+" *?|[^"{separator}]*+)'
+    escaped = re.compile(rf"(?:{field}[{separator}])*+{field}")
     for number, text in lines:
+        if '\\"' in text and escaped.fullmatch(text):  # As R's `write.table` does by default
+            text = text.replace('\\"', '""')
         if text.count('"') % 2 and left_open.search(text):
             first = text
             for following in itertools.islice(lines, _MOST_LINES_IN_A_FIELD):
@@ -68,7 +72,7 @@ def split(text: str, separator: str) -> list[str]:
 def split_off(text: str, separator: str, n_fields: int) -> tuple[list[str], str]:
     """Return a record's first fields, and the rest as it stands."""
     found = list(itertools.islice(_matches(text, separator), n_fields))
-    return [_value(field) for field in found], text[found[-1].end() :]
+    return [_value(field) for field in found], text[found[-1].end() if found else 0 :]
 
 
 def _matches(text: str, separator: str) -> Iterator[re.Match[str]]:

@@ -1,5 +1,6 @@
 """From text to numbers, with a point or a comma as the decimal mark."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -118,6 +119,12 @@ def _digits(text: np.ndarray, at: int, value: float) -> tuple[float, int]:
     while _ZERO <= text[at] <= _NINE:
         value, at = 10 * value + (text[at] - _ZERO), at + 1
     return value, at
+
+
+def without_exponent(field: str) -> str:
+    """Spell out a whole number that R has shortened, such as 1e+05. Other text stays as it is."""
+    is_whole = re.fullmatch(r"-?[1-9](\.\d+)?e\+(0\d|1[0-5])", field) and float(field).is_integer()
+    return f"{float(field):.0f}" if is_whole else field
 
 
 def is_number(field: str) -> bool:

@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from sc_droplasso._checks import plain_name
 from sc_droplasso._text.decoding import Line, TextPath, at_line, estimate_length, named, read_lines
 from sc_droplasso._text.fields import Row, find_separator, records, split
+from sc_droplasso._text.numbers import is_number
 
 MAX_SMALL_TABLE_CHARACTERS = 1_000_000_000
 _HEAD_LINES = 30
@@ -50,18 +52,18 @@ def read_text_table(path: TextPath) -> list[list[str]]:
     return [row.fields for row in (table.first, *table.sample)]
 
 
-def open_small_table(path: TextPath) -> Table:
+def open_small_table(path: TextPath, title: str | None = None) -> Table:
     """Read a whole table into `first` and `sample`."""
     if (length := estimate_length(path)) > MAX_SMALL_TABLE_CHARACTERS:
         raise ValueError(
             f"{named(path)} holds about {length / 1e9:.1f} GB of text. The limit for a table of names or labels is "
             f"{MAX_SMALL_TABLE_CHARACTERS / 1e9:g} GB. If it is the right file, remove the columns not needed."
         )
-    return open_table(path, None)
+    return open_table(path, None, title)
 
 
-def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES) -> Table:
-    """Work out a table's layout from its first records, or from all of them."""
+def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES, title: str | None = None) -> Table:
+    """Work out a table's layout from its first records, or from all of them. The header may be known by a `title`."""
     lines = (line for line in read_lines(path) if line.text and not line.text.isspace())
     start = list(itertools.islice(lines, _HEAD_LINES))
     if start and (declared := re.fullmatch(r'"?sep=([\t;,| ])"?[\t;,]*', start[0].text, re.IGNORECASE)):
@@ -76,6 +78,8 @@ def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES) -> Table:
     rows = [Row(number, split(text, separator)) for number, text in head]
     columns = _filled_columns(rows)
     top = next((k for k in range(len(rows) - 1) if not _is_title(head, rows, k, columns)), -1)
+    if title is not None:
+        top = _line_with(title, rows[:_HEAD_LINES], columns, top)
     first, *sample = rows[top:]
     if len(first.fields) == columns.stop - 1:
         first = Row(first.number, ["", *first.fields])
@@ -83,6 +87,15 @@ def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES) -> Table:
     below = head[top:][1:]
     mean_length = sum(len(line.text) + 1 for line in below) / max(len(below), 1)
     return Table(path, separator, columns, first, sample, mean_length, itertools.chain(below, rest))
+
+
+def _line_with(title: str, rows: Sequence[Row], columns: slice, top: int) -> int:
+    """Return the line at or next to the likely header that has this title, and enough fields."""
+    for place in (top, top + 1, top - 1):
+        fields = rows[place].fields if 0 <= place < len(rows) else []
+        if len(fields) >= columns.stop - 1 and plain_name(title) in map(plain_name, fields):
+            return place
+    return top
 
 
 def _is_remark(line: Line, separator: str) -> bool:
@@ -125,6 +138,8 @@ def _is_short_header(lines: Sequence[Line], rows: Sequence[Row]) -> bool:
         return True
     if len(below) <= len(names) or not below[0]:
         return False
+    if all(map(is_number, below[1:])):  # Then that row is no header.
+        return True
     if lines[1].text.startswith('"'):
         return lines[0].text.startswith('"') and (len(names) > 1 or " " not in names[0])
     return not any(" " in name for name in names)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.special import chdtri
 
+from sc_droplasso._training.calibrating import calibration_weights
 from sc_droplasso._training.fit_settings import FitSettings
 from sc_droplasso._training.target import Target
 from sc_droplasso._training.validation import Loss
@@ -15,8 +17,8 @@ _COARSE, _FINE = np.log(5.0), np.log(1.5)
 _FEWEST_STEPS = 4
 # Another step is tried if it promises this share of a standard error.
 _WORTHWHILE = 0.2
-# The deviance that a model must gain over no genes at all: the 95% point of chi-squared with one degree of freedom.
-_SIGNIFICANT = 3.84
+# The level at which a model must beat the one without genes
+_SIGNIFICANCE = 0.05
 
 
 class Found(NamedTuple):
@@ -118,8 +120,11 @@ def _choose(
         return candidate, last, last
     mean, error, _, alone = curves[candidate]
     if isinstance(settings.grid.alphas, int):  # Then step 0 has no penalised gene.
-        n_cells, ratio = 1 / np.sum(target.cell_weights(settings.balanced) ** 2), alone[0] / max(alone[best], 1e-300)
+        n_cells, ratio = (
+            1 / np.sum(calibration_weights(target, settings.balanced) ** 2),
+            alone[0] / max(alone[best], 1e-300),
+        )
         gain = 2 * (alone[0] - alone[best]) if target.family == "binomial" else np.log(ratio)
-        if n_cells * gain < _SIGNIFICANT:
+        if n_cells * gain < chdtri(max(len(target.classes) - 1, 1), _SIGNIFICANCE):
             return candidate, best, 0
     return candidate, best, int(np.argmax(mean <= mean[best] + error[best])) if settings.cv_rule == "1se" else best

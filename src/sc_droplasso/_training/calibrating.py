@@ -57,7 +57,7 @@ class _Stack(NamedTuple):
     def of(cls, evidence: Evidence, balanced: bool) -> "_Stack":
         scores, intercepts, similarity, target, folds = evidence
         view_weight = np.append(np.ones(len(scores)), _WEAKENED_WEIGHT)
-        weight = np.outer(view_weight / view_weight.sum(), target.cell_weights(_BALANCE * balanced)).ravel()
+        weight = np.outer(view_weight / view_weight.sum(), calibration_weights(target, balanced)).ravel()
         cells = Labelled(np.tile(target.codes, len(view_weight)), weight)
         scores = by_class(
             np.concatenate([scores, [intercepts + _WEAKENED * (scores[0] - intercepts)]], dtype=scores.dtype)
@@ -76,6 +76,11 @@ class _Stack(NamedTuple):
             layer = layer.astype(logits.dtype)
             logits[:, cells] = layer[:, :-1] @ self.scores[:, cells] + layer[:, -1:]
         return logits
+
+
+def calibration_weights(target: Target, balanced: bool) -> np.ndarray:
+    """Return each cell's weight. Under any other, noise seems to gain, by blurring the classes' priors."""
+    return target.cell_weights(_BALANCE * balanced)
 
 
 def held_out_losses(evidence: Evidence, balanced: bool) -> tuple[np.ndarray, np.ndarray]:

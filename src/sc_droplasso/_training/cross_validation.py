@@ -51,12 +51,11 @@ class Choice(NamedTuple):
 
 
 def cross_validate(
-    candidates: Sequence[Folds], held_out: HeldOut, profiles: HeldOutProfiles | None, source: Source
+    candidates: Sequence[Folds], held_out: HeldOut, tried: Sequence[HeldOutProfiles | None], source: Source
 ) -> Choice:
-    """Choose among the candidates, one for each keep_prob, and along their paths. A regression has no `profiles`."""
+    """Choose among the candidates, one for each keep_prob, and along their paths. `tried` has the profiles of each."""
     first_paths, parts, _, settings = candidates[0]
     unfitted = [part.unfitted for part in parts]
-    similarity = None if profiles is None else profiles.similarity
     models: dict[tuple[int, int], list[Linear]] = {}
     solutions: list[Solution] = []
     latest: dict[tuple[int, int], Scores] = {}  # The step that is chosen is usually the last that was scored.
@@ -65,7 +64,9 @@ def cross_validate(
         whole = [candidates[candidate].whole.at(step) for step in steps]
         return held_out.scores([models[candidate, step] for step in steps], unfitted, whole, settings.n_jobs)
 
-    def loss(found: Scores) -> Loss:
+    def loss(candidate: int, found: Scores) -> Loss:
+        profiles = tried[candidate]
+        similarity = None if profiles is None else profiles.similarity
         return held_out_loss(held_out, *found, similarity, settings.balanced)
 
     def measure(candidate: int, steps: list[int], delivered: int | None) -> list[Loss]:
@@ -76,7 +77,7 @@ def cross_validate(
         size = max(settings.n_jobs, _STEPS_AT_ONCE)
         for some in (steps[first : first + size] for first in range(0, len(steps), size)):
             found = scores(candidate, some)
-            losses += threaded(loss, found, settings.n_jobs)
+            losses += threaded(functools.partial(loss, candidate), found, settings.n_jobs)
             latest.clear()
             latest[candidate, some[-1]] = found[-1]
         return losses
@@ -90,6 +91,7 @@ def cross_validate(
         _remark_on_last_step(found)
 
     evidence = None
+    profiles = tried[candidate]
     if profiles is not None:
         chosen = latest.pop((candidate, step), None) or scores(candidate, [step])[0]
         evidence = Evidence(*chosen, profiles.similarity, held_out.target, held_out.folds)

@@ -7,7 +7,9 @@ import numpy as np
 
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._inspection import conversion as steps
+from sc_droplasso._inspection.alignment import unrelated_in_reference
 from sc_droplasso._inspection.conversion import ConvertedSource
+from sc_droplasso._inspection.copies import find_originals
 from sc_droplasso._inspection.description import DETOUR_IN_WORDS, Description, describe
 from sc_droplasso._inspection.reading_values import SAME_TOTALS, Hints, unevenness
 from sc_droplasso._inspection.survey import survey_reference
@@ -31,13 +33,14 @@ class Reference(NamedTuple):
     detected: np.ndarray  # The share of all cells that show each gene
     measured: np.ndarray  # Those that are neither padding nor left out
     left_out: np.ndarray  # Features that the conversion sets to zero
+    originals: np.ndarray  # For each cell, the first of which it is a copy, or itself
 
 
 def take_in(
     source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool
 ) -> Reference:
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
-    survey, counts = survey_reference(source)
+    survey, counts, keys = survey_reference(source)
     found = describe(survey, hints)
     units, conversion, same_totals = found.units, found.conversion, found.same_totals
     _remark(found, normalise)
@@ -58,8 +61,9 @@ def take_in(
             f"{padding.sum():,} genes are zero in every cell, as if they were not measured: "
             f"{listing(genes[padding], 4)}. They will be ignored in a query."
         )
+    originals = find_originals(keys, target.mass > 0)
     converted = ConvertedSource(source, conversion)
-    return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out)
+    return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out, originals)
 
 
 def _remark(found: Description, normalise: bool) -> None:
@@ -88,7 +92,18 @@ def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.nda
     missing, used = np.zeros(len(genes), bool), target.mass[found.sample_rows] > 0
     if found.units == "scaled" or not used.any():
         return missing
-    for gap in gaps_in_reference(found.sample[used], strata_of(target.take(found.sample_rows[used]))):
+    sample = found.sample[used]
+    classes = strata_of(target.take(found.sample_rows[used]))
+    if (unrelated := unrelated_in_reference(sample, classes)).any():
+        warn(
+            f"In about {unrelated.mean():.0%} of the cells, the abundant genes are unrelated to those of the other "
+            "cells of their classes. The gene names of one batch are probably misaligned with its columns, or it is of "
+            "another genome. Check the order of each batch's `var_names`, and join them again."
+        )
+        return missing
+    for gap in gaps_in_reference(sample, classes):
+        if not gap.genes.any():
+            continue
         commonest = genes[gap.genes][np.argsort(-detection_counts(found.sample)[gap.genes])]
         warn(
             f"{gap.genes.sum():,} genes are zero in about {gap.share_of_cells:.0%} of the cells, as if one batch had "

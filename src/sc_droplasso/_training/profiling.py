@@ -44,10 +44,10 @@ class Profiler:
         self, matrix: sparse.csr_array, target: Target, units: Units, settings: FitSettings, measured: np.ndarray
     ) -> None:
         self.target, self.units, self.usable, self.measured = target, units, np.isfinite(settings.penalty), measured
-        self.groups, self.keep_prob = settings.dropout_groups, settings.keep_probs[0]
+        self.groups = settings.dropout_groups
         self.roots = roots(matrix, units)
 
-    def learn(self, counted: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
+    def learn(self, counted: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
         """Return the profiles of the counted genes. A class that these cells lack is taken from all cells."""
         codes, n_classes = self.target.codes, len(self.target.classes)
         if cells is not None:
@@ -65,7 +65,7 @@ class Profiler:
         factors = _factors(matrix, rows[size[codes[rows]] > 1], scale, codes, profiles)
         _hide_single_cells(profiles.mean, size)
         if self.groups is not None:
-            factors = np.vstack([factors, _group_factors(profiles, self.groups[counted], self.keep_prob[counted])])
+            factors = np.vstack([factors, _group_factors(profiles, self.groups[counted], keep_prob[counted])])
         return profiles._replace(factors=factors.astype(np.float32))
 
     def closeness(self, profiles: Profiles, n_jobs: int) -> np.ndarray:
@@ -80,12 +80,13 @@ class Profiler:
         views: Callable[[int], Sequence[sparse.csr_array]],
         folds: np.ndarray,
         counted: Sequence[np.ndarray],
+        keep_prob: np.ndarray,
         n_jobs: int,
     ) -> tuple[Profiles, HeldOutProfiles]:
         """Learn the profiles of all genes. Learn others without each fold, on its genes, and try them on its views."""
 
         def try_fold(fold: int) -> tuple[list[np.ndarray], Similarity]:
-            profiles, column = self.learn(counted[fold], folds != fold), np.flatnonzero(counted[fold])
+            profiles, column = self.learn(counted[fold], keep_prob, folds != fold), np.flatnonzero(counted[fold])
             column, results = np.where(self.measured[column], column, -1), []
             comparison, meter = (
                 Similarity.over(profiles, column),
@@ -100,7 +101,7 @@ class Profiler:
             return list(map(np.array, zip(*results, strict=True))), comparison
 
         tasks: list[Callable[[], Any]] = [functools.partial(try_fold, fold) for fold in range(len(counted))]
-        tasks.append(functools.partial(self.learn, np.ones(self.roots.shape[1], bool)))
+        tasks.append(functools.partial(self.learn, np.ones(self.roots.shape[1], bool), keep_prob))
         *tried, whole = threaded(operator.call, tasks, n_jobs)
         results, comparisons = zip(*tried, strict=True)
         similarity, n_detected, strangeness = (np.concatenate(each, axis=1) for each in zip(*results, strict=True))

@@ -23,9 +23,9 @@ class Sample(NamedTuple):
     median_total: float  # Over all training cells
 
 
-def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int) -> Sample:
+def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int, folds: np.ndarray) -> Sample:
     """Read the matrix once."""
-    rows, mass = stratified_part(target, size, seed)
+    rows, mass = stratified_part(target, size, seed, folds)
 
     def plan(chunk: slice) -> functools.partial[tuple[np.ndarray, sparse.csr_array]]:
         first, last = np.searchsorted(rows, [chunk.start, chunk.stop])
@@ -45,17 +45,27 @@ def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse
     return row_sums(chunk), chunk[rows]
 
 
-def stratified_part(target: Target, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return sorted rows and their masses. Classes share the sample evenly, so rare ones are taken whole."""
+def stratified_part(
+    target: Target, size: int, seed: int, folds: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return sorted rows and their masses. Classes share the sample evenly, so rare ones are taken whole.
+
+    A fold that the draw misses adds one of its cells.
+    """
     cells = np.flatnonzero(target.mass)
     if len(cells) <= size:
         return cells, target.mass[cells]
     strata = strata_of(target.take(cells))
-    counts, rng, mass = np.bincount(strata), np.random.default_rng(seed), np.zeros(len(target.mass))
+    counts = np.bincount(strata)
+    rng = np.random.default_rng(seed)
+    drawn = np.zeros(len(cells), bool)
     for done, stratum in enumerate(np.argsort(counts, kind="stable")):
         quota = min(counts[stratum], max(size // (len(counts) - done), 1))
-        drawn = rng.choice(cells[strata == stratum], quota, replace=False)
-        mass[drawn] = target.mass[drawn] * counts[stratum] / quota
+        drawn[rng.choice(np.flatnonzero(strata == stratum), quota, replace=False)] = True
         size -= quota
-    rows = np.flatnonzero(mass)
-    return rows, mass[rows]
+    if folds is not None:
+        numbers, first = np.unique(folds[cells], return_index=True)
+        drawn[first[~np.isin(numbers, folds[cells[drawn]])]] = True
+    rows = cells[drawn]
+    strata = strata[drawn]
+    return rows, target.mass[rows] * counts[strata] / np.bincount(strata)[strata]

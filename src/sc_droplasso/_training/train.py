@@ -1,5 +1,6 @@
 """A whole fit, from a matrix and labels to a model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from sc_droplasso._model.profiles import Profiles
 from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._report import logger
 from sc_droplasso._solver.settings import ExactSolver
-from sc_droplasso._solver.solve import warn_unconverged
+from sc_droplasso._solver.solve import check_solutions
 from sc_droplasso._threads import release_memory
 from sc_droplasso._training import folds as folding
 from sc_droplasso._training.assembly import build_model, class_results
@@ -45,7 +46,7 @@ class Data(NamedTuple):
 def train(data: Data, settings: FitSettings) -> Fit:
     """Choose a model on a sample in memory, finish it on all cells, and score them."""
     reference, source, folds = data.reference, data.reference.source, _folds(data, settings)
-    sample = draw_sample(source, reference.units, data.target, _sample_size(data, settings), settings.seed)
+    sample = draw_sample(source, reference.units, data.target, _sample_size(data, settings), settings.seed, folds)
     counts = None if data.counts is None else only_columns(data.counts[sample.rows], ~reference.left_out)
     thinning = None
     if settings.cross_validates or settings.min_depth is not None:
@@ -58,11 +59,13 @@ def train(data: Data, settings: FitSettings) -> Fit:
     with trainer.begin_final(choice, all_cells) as finish:
         calibration, fold_models = choice.calibrate()
         paths, final, n_passes = finish()
-    warn_unconverged([*final.values(), *paths.solutions(), *choice.fold_solutions])
+    check_solutions([*final.values(), *paths.solutions(), *choice.fold_solutions])
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
     if profiles is not None and not linear.scaling.counted.all():
-        profiles = _profiler(reference, sample, settings).learn(linear.scaling.counted)
+        profiles = _profiler(reference, sample, settings).learn(
+            linear.scaling.counted, settings.keep_probs[choice.candidate]
+        )
     eligible = np.isfinite(settings.penalty) & (detection_counts(sample.matrix) > 0)
     eligible[linear.columns] = True
     model = build_model(linear, calibration, profiles, sample, reference, eligible)
@@ -102,29 +105,34 @@ def _choose_model(
     with trainer.first_paths_meanwhile():
         held_out = HeldOut.of(sample, folds, thinning, counts, settings.seed, settings.n_jobs)
         trainer.panels = None if settings.max_genes is None else choose_panels(held_out, scaling, settings)
-        profiles = tried = None
+        profiles: Sequence[Profiles | None] = [None] * len(settings.keep_probs)
+        tried: Sequence[HeldOutProfiles | None] = [None] * len(settings.keep_probs)
         if sample.target.family == "binomial":
             profiles, tried, trainer.closeness = _profile(reference, sample, folds, held_out, trainer, settings)
     if not settings.cross_validates:
-        return trainer, take_last_step(trainer.paths(0), held_out, tried), profiles
+        return trainer, take_last_step(trainer.paths(0), held_out, tried[0]), profiles[0]
     candidates = [trainer.folds(candidate, folds) for candidate in range(len(settings.keep_probs))]
-    return trainer, cross_validate(candidates, held_out, tried, reference.source), profiles
+    choice = cross_validate(candidates, held_out, tried, reference.source)
+    return trainer, choice, profiles[choice.candidate]
 
 
 def _profile(
     reference: Reference, sample: Sample, folds: np.ndarray, held_out: HeldOut, trainer: Trainer, settings: FitSettings
-) -> tuple[Profiles, HeldOutProfiles, np.ndarray | None]:
-    """Return the profiles, what those of the folds say of their held-out cells, and the closeness if it is needed."""
+) -> tuple[Sequence[Profiles], Sequence[HeldOutProfiles], np.ndarray | None]:
+    """Return for each keep_prob the profiles and what the folds' say of their cells; and the closeness if needed."""
     profiler, n_genes, panels = _profiler(reference, sample, settings), sample.matrix.shape[1], trainer.panels
     counted = [np.ones(n_genes, bool)] * held_out.n_folds
     if panels is not None:
         orders = panels.of_fold or [panels.whole] * len(counted)
         counted = [np.isin(np.arange(n_genes), order.genes) for order in orders]
-    profiles, tried = profiler.learn_and_try(held_out.views, folds, counted, settings.n_jobs)
+    # keep_prob enters the profiles only through the groups of genes that are dropped together.
+    distinct = settings.keep_probs[: 1 if settings.dropout_groups is None else None]
+    learnt = [profiler.learn_and_try(held_out.views, folds, counted, keep, settings.n_jobs) for keep in distinct]
+    profiles, tried = zip(*learnt * (len(settings.keep_probs) // len(distinct)), strict=True)
     samples_rest = isinstance(settings.solver, ExactSolver) and (settings.cross_validates or trainer.is_large)
     if not samples_rest or len(sample.target.classes) <= 2:
         return profiles, tried, None
-    return profiles, tried, profiler.closeness(profiles, settings.n_jobs)
+    return profiles, tried, profiler.closeness(profiles[0], settings.n_jobs)
 
 
 def _profiler(reference: Reference, sample: Sample, settings: FitSettings) -> Profiler:
@@ -145,7 +153,12 @@ def _folds(data: Data, settings: FitSettings) -> np.ndarray:
     folding.warn_small_classes(data.target)
     if not settings.cross_validates:
         return np.full(len(data.target.mass), -1)
-    folds = folding.assign_folds(data.target, data.groups, settings.cv, settings.seed)
+    originals = data.reference.originals
+    without_copies = data.target._replace(mass=data.target.mass * (originals == np.arange(len(originals))))
+    if without_copies.class_mass().max() < 2:  # No cell would be left to hold out.
+        without_copies = data.target
+        originals = np.arange(len(originals))
+    folds = folding.assign_folds(without_copies, data.groups, settings.cv, settings.seed)[originals]
     if data.groups is not None:
         folding.warn_confined_classes(data.target, folds)
     return folds

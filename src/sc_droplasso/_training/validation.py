@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sc_droplasso._model.scoring import Linear
 from sc_droplasso._threads import threaded
-from sc_droplasso._training.calibrating import Evidence, held_out_losses
+from sc_droplasso._training.calibrating import Evidence, calibration_weights, held_out_losses
 from sc_droplasso._training.sample import Sample, stratified_part
 from sc_droplasso._training.target import Target
 from sc_droplasso._training.thinning import Thinning
@@ -48,7 +48,7 @@ class HeldOut(NamedTuple):
         """`folds` and `counts` are those of the sample's cells."""
         n_classes = len(sample.target.classes)
         size = min(max(_ENOUGH, _ENOUGH_PER_CLASS * n_classes), _MOST_SCORES // n_classes)
-        rows, mass = stratified_part(sample.target, max(size, _FEWEST_PER_CLASS * n_classes), seed)
+        rows, mass = stratified_part(sample.target, max(size, _FEWEST_PER_CLASS * n_classes), seed, folds)
         order = np.argsort(folds[rows], kind="stable")
         rows, mass = rows[order], mass[order]
 
@@ -98,7 +98,7 @@ class Loss(NamedTuple):
     mean: np.ndarray
     error: np.ndarray  # Its standard error over the folds
     by_class: np.ndarray
-    of_signature: np.ndarray  # Without the profiles
+    of_signature: np.ndarray  # Without the profiles, and with the weights of the calibration
 
 
 def held_out_loss(
@@ -120,4 +120,9 @@ def held_out_loss(
     by_fold = np.bincount(folds, weight * losses, n_folds) / np.maximum(fold_weight, 1e-300)
     mean = fold_weight @ by_fold
     by_class = np.bincount(target.codes, weight * losses) / np.bincount(target.codes, weight)
-    return Loss(mean, np.sqrt(fold_weight @ (by_fold - mean) ** 2 / (n_folds - 1)), by_class, weight @ alone)
+    return Loss(
+        mean,
+        np.sqrt(fold_weight @ (by_fold - mean) ** 2 / (n_folds - 1)),
+        by_class,
+        calibration_weights(target, balanced) @ alone,
+    )

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -88,7 +88,7 @@ def explain(
     matrix = read_matrix(
         query, options.get("layer"), options.get("use_raw"), options.get("gene_symbols"), _checks.n_jobs(None)
     )
-    with _silently() if was_predicted else contextlib.nullcontext(), computing():
+    with _silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
         read = classify(model, matrix, read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else [])
         final = read.predictions
         if options.get("adapt"):
@@ -96,7 +96,10 @@ def explain(
             final = adapt(class_memory(model, "`adapt=True`").profiles, copied, model._background.measured)
 
         labels = final.logits.argmax(axis=1)
-        numbers, names = grouping or ((labels, list(model.classes)) if cells is None else (0 * labels, ["cells"]))
+        if grouping is None and cells is None:
+            by_this_model = tuple(options.get("classes", ())) == model.classes
+            grouping = _by_label(labels, model.classes, obs.get(f"{key}_label") if by_this_model else None)
+        numbers, names = grouping or (0 * labels, ["cells"])
         present, groups = _renumbered(np.where(chosen & ~final.blank, numbers, -1))
         members = [np.flatnonzero(groups == number) for number in range(len(present))]
         pairs = np.array([_label_and_runner_up(final.logits[rows]) for rows in members])
@@ -136,11 +139,24 @@ def _chosen(query: AnnData, cells: Any) -> np.ndarray:
     return np.asarray(query.obs_names.isin(values))
 
 
+def _by_label(labels: np.ndarray, classes: Sequence[str], stored: pd.Series | None) -> tuple[np.ndarray, list[str]]:
+    """Cells that the prediction rejected, or gave a parent, form groups of their own."""
+    numbers, names = (labels, []) if stored is None else frames.as_names(stored)
+    others = [name for name in names if name not in classes]
+    for place, name in enumerate(others, len(classes)):
+        labels = np.where(numbers == names.index(name), place, labels)
+    return labels, [*classes, *others]
+
+
 def _how_it_was_read(query: AnnData, key: str) -> tuple[Mapping[str, Any], bool]:
     entry = query.uns[key] if is_ours(query.uns.get(key)) else {}
     if "prediction" in entry:
         record = loaded(entry["prediction"])
-        return {**record.get("read_with", {}), "adapt": record.get("adapt", False)}, True
+        return {
+            **record.get("read_with", {}),
+            "adapt": record.get("adapt", False),
+            "classes": record.get("classes", ()),
+        }, True
     params = entry.get("params", {})
     return {name: params[name] for name in ("layer", "use_raw", "gene_symbols") if name in params}, bool(params)
 

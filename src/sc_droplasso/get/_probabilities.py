@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.ownership import read_layouts
+from sc_droplasso._anndata.ownership import read_classes
 from sc_droplasso._anndata.stored import is_ours, loaded
 
 
@@ -33,15 +33,15 @@ def probabilities(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
             f"There is no obsm[{name!r}]. Run `tl.fit` or `tl.predict` with classes first. `anndata.concat` keeps it "
             'only if all parts have it, or with `join="outer"`.'
         )
-    proba, (numbers, layouts) = np.asarray(loaded(adata.obsm[name])), read_layouts(adata, key)
-    orders = [layout.classes for layout in layouts]
-    if not layouts:
+    proba, (numbers, orders) = np.asarray(loaded(adata.obsm[name])), read_classes(adata, key)
+    if not any(orders):
         numbers, orders = np.zeros(adata.n_obs, int), [_classes_of_format_1(adata, key)]
     classes = pd.Index(list(dict.fromkeys(name for order in orders for name in order)), dtype=object)
     table = np.full((adata.n_obs, len(classes)), np.nan)
     for number, order in enumerate(orders):
         cells = np.flatnonzero(numbers == number)
-        table[np.ix_(cells, classes.get_indexer(order))] = proba[cells, : len(order)]
+        known = order[: proba.shape[1]]  # An inner join cuts all parts to the narrowest.
+        table[np.ix_(cells, classes.get_indexer(known))] = proba[cells, : len(known)]
     return pd.DataFrame(table, index=adata.obs_names, columns=classes)
 
 

@@ -60,7 +60,7 @@ def predict(
         that under `key_added` is used.
     adapt
         Let the query's own clusters correct the labels, and average the novelty over similar cells. Use it for cells
-        from another lab, platform or species. Without it, a cell's result does not depend on its neighbours.
+        from another lab, platform or species. Without it, each cell is labelled by itself.
     min_confidence
         Label cells below this probability `"Unassigned"`.
     parents
@@ -115,6 +115,7 @@ def predict(
     (700, 10)
     """
     frames.check_anndata(query, "query")
+    vote_by = frames.column_name(query.obs, vote_by)
     slots.check_destination(query, key_added, copy, (vote_by,))
     model = read_reference(reference, key_added)
     rules = _labelling(query, model, min_confidence, parents, reject_novel, vote_by, safe_names)
@@ -122,8 +123,8 @@ def predict(
     pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map")
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
 
-    classified = classify(model, matrix, pairs)
-    with computing():
+    with matrix.reading(), computing():
+        classified = classify(model, matrix, pairs)
         close_pairs = report_missing_genes(model, classified.column)
         predictions = classified.predictions
         if memory is not None:
@@ -160,7 +161,7 @@ def _labelling(
         class_memory(model, "`reject_novel=True`")
     clusters = None
     if vote_by is not None:
-        clusters = frames.as_names(frames.column(frames.in_memory(query.obs), vote_by, "vote_by", "obs"))[0]
+        clusters = frames.as_names(frames.column(frames.checked(query.obs, vote_by), vote_by, "vote_by", "obs"))[0]
     return Labelling(
         min_confidence=0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1),
         reject_novel=bool(reject_novel),
@@ -176,7 +177,7 @@ def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
     if len(novel) >= _FEWEST_FOR_VERDICT and novel.mean() > 0.5:
         verdict = (
             f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "
-            "their labels should not be trusted. Is the model for another tissue?"
+            "their labels should not be trusted. Is the model for another tissue, or are the gene names out of order?"
         )
         doubts = [verdict, *doubts]
     if doubts:
