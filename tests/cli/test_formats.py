@@ -131,7 +131,7 @@ def test_three_decimals_throughout_are_decimals():
         ("a,b,\nc,1,2\nd,3,4\n", "line 1: .* one column too far left"),
         ("c,1,0,0,0\nd,3,4,0,0\n", "line 1: the header holds counts"),
         ("a,b\n0,1\n0,2\n1,0\n0,0\n", "line 2: the first column holds counts"),
-        ("a,b,x\n5,1,c\n7,2,d\n", "line 2: the first column holds counts"),
+        ("a,b,x\n5,1,c\n7,2,c\n", "line 2: the first column holds counts"),
         ("x,a,b\n", "needs a header, and rows"),
         ("cell,type\nc,B\n", "line 2: 'B' is no number"),
     ],

@@ -178,3 +178,12 @@ def test_a_refusal_names_its_cause_and_changes_nothing(fitted, query, options, e
     with pytest.raises(error, match=cause):
         sdl.tl.predict(query, **{"reference": fitted} | options)
     assert snapshot(query) == before
+
+
+def test_wider_tables_of_genes_and_parents(fitted, query):
+    table = pd.DataFrame({"note": "x", "symbol": query.var_names, "id": query.var["id"].to_numpy()})
+    parents = pd.DataFrame({"type": ["B", "NK", "T"], "parent": "lymphocyte", "note": "x"})
+    query.var_names = query.var.pop("id").tolist()
+    sdl.tl.predict(query, fitted, gene_map=table, parents=parents, min_confidence=1)
+    assert set(query.obs["droplasso_label"]) == {"lymphocyte"}
+    assert not len(query.uns["droplasso"]["prediction"]["missing_genes"])

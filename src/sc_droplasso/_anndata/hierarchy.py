@@ -37,7 +37,7 @@ def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
     """Check the `parents` option."""
     parent: dict[str, str] = {}
     spelt = {" ".join(name.split()): name for name in classes}  # A spreadsheet may have changed the spaces.
-    for pair in read_pairs(parents, "parents"):
+    for pair in read_pairs(parents, "parents", classes):
         child, name = (
             each if each in classes else spelt.get(" ".join(without_exponent(each).split()), each) for each in pair
         )

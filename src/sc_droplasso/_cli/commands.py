@@ -10,12 +10,12 @@ from anndata import AnnData
 
 from sc_droplasso import get, tl
 from sc_droplasso._anndata.fitting import run_fit
-from sc_droplasso._anndata.pairs import read_pairs
 from sc_droplasso._cli import reading, writing
 from sc_droplasso._cli.label_table import LabelTable
 from sc_droplasso._cli.orientation import Clues
 from sc_droplasso._model.model import checked_text, read_model
 from sc_droplasso._model.ranking import ranking
+from sc_droplasso._text.tables import read_text_table
 
 
 def fit(
@@ -47,9 +47,7 @@ def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso"
     )
     fitted = read_model(model)
     modality = options.get("modality")
-    if "gene_map" in options:
-        options["gene_map"] = read_pairs(options["gene_map"], "gene_map")
-    mapped = [name for name, _ in options.get("gene_map", ())]
+    mapped = [name for row in read_text_table(options["gene_map"]) for name in row] if "gene_map" in options else []
     matrix = {name: options[name] for name in ("layer", "use_raw") if name in options}
     adata = _read(query, options, Clues(genes=[*fitted._background.genes, *mapped]), [options.get("vote_by")])
     tl.predict(adata, fitted, key_added=key_added, **options)

@@ -110,7 +110,7 @@ def _describe_rows(titles: list[str], text: list[list[str]], key: str | None, ar
 
 
 def _divide_columns(table: Table) -> _Columns:
-    """The first column holds names, even where they look like numbers, unless they repeat and the last has text."""
+    """The first column holds names, even where they look like numbers, unless the last has text that names better."""
     header = table.header()
     if len(header) < 2 or not table.sample:
         raise ValueError(
@@ -133,7 +133,9 @@ def _divide_columns(table: Table) -> _Columns:
         raise at_line(table.path, line, f"{fields[-1]!r} is no number. Is this the table of counts?")
     start = 1 + max(filter(is_text, range(1, min(stop, _MOST_TEXT_COLUMNS))), default=0)
     first = [row.fields[0] for row in table.sample]
-    has_names = not header[0] or is_text(0) or not all(map(is_number, first)) or len(set(first)) == len(first)
+    last = [row.fields[-1] for row in table.sample]
+    has_names = not header[0] or is_text(0) or not all(map(is_number, first))
+    has_names |= len(set(first)) == len(first) > len(set(last))
     if start == 1 and stop < len(header) and not has_names:
         start = 0
     if numeric := [header[k] for k in range(1, start) if not is_text(k)]:

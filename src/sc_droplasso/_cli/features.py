@@ -9,6 +9,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from sc_droplasso._checks import plain_name
+
 
 def as_anndata(values: Any, obs: pd.DataFrame, var: pd.DataFrame, **slots: Any) -> AnnData:
     """Return cells by genes. Where duplicate names matter, the fit or the match of genes says so."""
@@ -20,7 +22,8 @@ def as_anndata(values: Any, obs: pd.DataFrame, var: pd.DataFrame, **slots: Any) 
 def gene_expression(values: Any, obs: pd.DataFrame, var: pd.DataFrame) -> AnnData:
     """Leave out the other features, if any is typed as a gene, and make the symbols unique as scanpy does."""
     values = sparse.csr_matrix(values, dtype=np.float32)
-    if "feature_types" in var and 0 < (kept := (var["feature_types"] == "Gene Expression").to_numpy()).sum() < len(var):
+    kept = np.array([plain_name(str(kind)) == "geneexpression" for kind in var.get("feature_types", ())])
+    if 0 < kept.sum() < len(var):
         values = values[:, kept]
         var = var[kept]
     adata = as_anndata(values, obs, var)

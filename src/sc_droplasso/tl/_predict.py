@@ -120,8 +120,8 @@ def predict(
     model = read_reference(reference, key_added)
     rules = _labelling(query, model, min_confidence, parents, reject_novel, vote_by, safe_names)
     memory = class_memory(model, "`adapt=True`") if _checks.flag("adapt", adapt) else None
-    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map")
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
+    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, model._background.genes)
 
     with matrix.reading(), computing():
         classified = classify(model, matrix, pairs)
