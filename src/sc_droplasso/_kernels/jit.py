@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_KERNELS = Path(__file__).parent
 
 if numba.config.DISABLE_JIT:
     raise ImportError("sc-droplasso's kernels exist in compiled form only. Unset NUMBA_DISABLE_JIT.")
@@ -27,15 +28,15 @@ if numba.config.DISABLE_JIT:
 
 @functools.cache
 def _fingerprint(package: Path) -> str:
-    """Numba notices a change only in a kernel's own file, but kernels inline code from beside it and from here."""
-    files = sorted({*package.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    """Numba notices a change only in a kernel's own file, but kernels inline code from their package and from here."""
+    files = sorted({*package.rglob("*.py"), *_KERNELS.glob("*.py")})
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:8]
 
 
 def allocating_kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls, and that makes arrays."""
-    # This names its files in the cache.
-    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
+    package = _KERNELS.parent / function.__module__.partition(".")[2].partition(".")[0]
+    function.__qualname__ += f"_{_fingerprint(package)}"  # This names its files in the cache.
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS | options)(function))
     except RuntimeError:  # Neither the package nor the user's cache folder can be written.
