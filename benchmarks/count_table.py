@@ -30,8 +30,8 @@ def write(path, genes_in):
 
 
 def measure(path, total):
-    from sc_droplasso._cli.orientation import Clues
-    from sc_droplasso._cli.reading import read_cells
+    from sc_droplasso._cli.readers.files import read_cells
+    from sc_droplasso._cli.readers.orientation import Clues
 
     quiet()
     start = time.perf_counter()

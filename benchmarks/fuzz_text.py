@@ -18,10 +18,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from sc_droplasso._anndata.pairs import read_pairs
-from sc_droplasso._cli.label_table import LabelTable
-from sc_droplasso._cli.orientation import Clues
-from sc_droplasso._cli.reading import read_whole
+from sc_droplasso._anndata.inputs.pairs import read_pairs
+from sc_droplasso._cli.readers.files import read_whole
+from sc_droplasso._cli.readers.label_table import LabelTable
+from sc_droplasso._cli.readers.orientation import Clues
 from sc_droplasso._text.gene_sets import read_gmt
 
 MOST_SECONDS = 2

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from sklearn.svm import LinearSVC
 
 import sc_droplasso as sdl
-from sc_droplasso._training import cross_validation
+from sc_droplasso._selection import cross_validation
 
 
 def fit(reference, **options):

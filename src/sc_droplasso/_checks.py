@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sc_droplasso._report import listing, logger
+from sc_droplasso._messages import listing, logger
 
 MAX_ALPHAS = 1000
 

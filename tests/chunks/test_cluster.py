@@ -13,7 +13,7 @@ from sc_droplasso._chunks import opening
 from sc_droplasso._chunks.cluster import ClusterSource
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import LocalSource
-from sc_droplasso._training import paths
+from sc_droplasso._components.signature import paths
 
 OPTIONS = {"solver": sdl.ExactSolver(max_cells=90, tol=1e-6), **QUICK}
 

@@ -11,8 +11,8 @@ from support import QUICK, accuracy, coef, dense, round_trip, toy, with_matrix
 import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
 from sc_droplasso._chunks.stored_rows import reader_of_lazy
-from sc_droplasso._solver import dialogue
-from sc_droplasso._training import final_fit
+from sc_droplasso._components.signature import final_fit
+from sc_droplasso._solver.newton import out_of_core as dialogue
 
 SUBSAMPLED = sdl.ExactSolver(max_cells=90, tol=1e-7)
 

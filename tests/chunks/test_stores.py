@@ -11,8 +11,8 @@ import sc_droplasso as sdl
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.stored_rows import reader_of_lazy
-from sc_droplasso._cli import reading
 from sc_droplasso._cli.main import main
+from sc_droplasso._cli.readers import files as reading
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*([Cc]onsolidated|zarr v|Zarr format|shard)")
 FIT = {"alpha": 0.05, "n_jobs": 1}
@@ -122,7 +122,7 @@ def test_a_file_that_is_replaced_between_two_passes_is_refused(adata, tmp_path, 
     def replace(*_):
         (tmp_path / "other.h5ad").replace(tmp_path / "cells.h5ad")
 
-    monkeypatch.setattr("sc_droplasso._anndata.label_checks.warn_of_copies", replace)
+    monkeypatch.setattr("sc_droplasso._anndata.inputs.label_checks.warn_of_copies", replace)
     with pytest.raises(ValueError, match=r"cells\.h5ad' was changed while"):
         sdl.tl.fit(lazy, "type", **FIT)
     assert "droplasso" not in lazy.uns

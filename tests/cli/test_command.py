@@ -12,8 +12,8 @@ from scipy import io
 from support import SHARED, accuracy, log_normalised, needs_shared, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._cli import reading
 from sc_droplasso._cli.main import main
+from sc_droplasso._cli.readers import files as reading
 
 pytestmark = pytest.mark.filterwarnings("default:The query holds raw counts")
 

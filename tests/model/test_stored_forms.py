@@ -12,7 +12,7 @@ from support import QUICK, dense, toy
 
 import sc_droplasso as sdl
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[1] / "releases"
 
 
 @pytest.fixture

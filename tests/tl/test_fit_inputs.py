@@ -15,8 +15,8 @@ from scipy import sparse
 from support import QUICK, accuracy, coef, dense, snapshot, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._anndata import slots
-from sc_droplasso._solver import newton
+from sc_droplasso._anndata.results import write as slots
+from sc_droplasso._solver.newton import in_memory as newton
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

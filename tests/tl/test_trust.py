@@ -9,8 +9,8 @@ from sklearn.metrics import roc_auc_score
 from support import N_MARKERS, QUICK, accuracy, coef, dense, log_normalised, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._model import adaptation
-from sc_droplasso._model.calibration import Calibration
+from sc_droplasso._components.adaptation import mixture as adaptation
+from sc_droplasso._components.calibration.model import Calibration
 
 WITH_NEW = ["B", "NK", "T", "new"]
 

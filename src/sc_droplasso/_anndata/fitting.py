@@ -8,17 +8,19 @@ import numpy as np
 from anndata import AnnData
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata import features, frames, label_checks, slots
-from sc_droplasso._anndata.fit_record import fit_slots
-from sc_droplasso._anndata.labels import read_groups, read_labels
-from sc_droplasso._anndata.matrix import read_counts, read_matrix
-from sc_droplasso._anndata.options import read_settings
-from sc_droplasso._anndata.tables import class_scores
+from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.inputs import features, label_checks
+from sc_droplasso._anndata.inputs.labels import read_groups, read_labels
+from sc_droplasso._anndata.inputs.matrix import read_counts, read_matrix
+from sc_droplasso._anndata.inputs.options import read_settings
+from sc_droplasso._anndata.results import write as slots
+from sc_droplasso._anndata.results.fit import fit_slots
+from sc_droplasso._anndata.results.tables import class_scores
+from sc_droplasso._data.reference import take_in
+from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.model import Model
-from sc_droplasso._report import listing, logger, warn
+from sc_droplasso._pipeline.fit import Data, train
 from sc_droplasso._threads import computing
-from sc_droplasso._training.intake import take_in
-from sc_droplasso._training.train import Data, train
 
 _MISPLACED = "Check that the labels are in the order of the cells: join them by cell name, not by position."
 

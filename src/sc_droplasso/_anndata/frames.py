@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from sc_droplasso._checks import closest_name
 from sc_droplasso._chunks.completeness import check_complete
-from sc_droplasso._report import listing
+from sc_droplasso._messages import listing
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:

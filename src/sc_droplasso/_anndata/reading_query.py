@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from sc_droplasso._anndata.features import marked_as_filtered
-from sc_droplasso._anndata.matrix import Matrix
-from sc_droplasso._model.matching import match_genes
+from sc_droplasso._anndata.inputs.features import marked_as_filtered
+from sc_droplasso._anndata.inputs.matrix import Matrix
+from sc_droplasso._data.genes.matching import match_genes
 from sc_droplasso._model.model import Model
-from sc_droplasso._model.prediction import Query, predict_query
+from sc_droplasso._pipeline.predict import Query, predict_query
 
 
 def classify(model: Model, matrix: Matrix, gene_map: Sequence[tuple[str, str]]) -> Query:

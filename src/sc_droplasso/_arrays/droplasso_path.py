@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
-from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.path import find_top
+from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.newton.path import find_top
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import Grid, check_solutions, solve_path
 from sc_droplasso._threads import computing

@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
-from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.path import find_top
+from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.newton.path import find_top
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import check_solutions, solve

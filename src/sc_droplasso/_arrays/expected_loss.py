@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_weights
-from sc_droplasso._solver.cells import Cells
+from sc_droplasso._solver.loss.subproblem import Cells
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Point, Request
 
 

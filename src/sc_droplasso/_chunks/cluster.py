@@ -17,7 +17,7 @@ from scipy import sparse
 from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError, concatenated, read_checked
 from sc_droplasso._chunks.stored_rows import Reader
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._report import progress
+from sc_droplasso._messages import progress
 from sc_droplasso._threads import computing, started
 
 _FAN_IN = 8

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sc_droplasso._chunks.files import stores_behind
-from sc_droplasso._report import warn
+from sc_droplasso._messages import warn
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _CHUNK_NAME = re.compile(r"c|(c[./])?\d+([./]\d+)*")

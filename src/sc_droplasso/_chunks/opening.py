@@ -15,7 +15,7 @@ from sc_droplasso._chunks.files import paths_behind
 from sc_droplasso._chunks.source import LocalSource, Source
 from sc_droplasso._chunks.stored_rows import Reader, reader_of_backed, reader_of_lazy
 from sc_droplasso._kernels.rows import by_rows, row_view
-from sc_droplasso._report import warn
+from sc_droplasso._messages import warn
 
 _SPARSE_CHUNK_ROWS = 5000
 _FEWEST_CHUNK_VALUES = 500_000

@@ -10,11 +10,12 @@ from anndata import AnnData
 
 from sc_droplasso import get, tl
 from sc_droplasso._anndata.fitting import run_fit
-from sc_droplasso._cli import reading, writing
-from sc_droplasso._cli.label_table import LabelTable
-from sc_droplasso._cli.orientation import Clues
+from sc_droplasso._cli import writing
+from sc_droplasso._cli.readers import files as reading
+from sc_droplasso._cli.readers.label_table import LabelTable
+from sc_droplasso._cli.readers.orientation import Clues
+from sc_droplasso._model.markers import ranking
 from sc_droplasso._model.model import checked_text, read_model
-from sc_droplasso._model.ranking import ranking
 from sc_droplasso._text.tables import read_text_table
 
 

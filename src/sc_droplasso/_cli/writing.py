@@ -14,8 +14,9 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._atomic import check_writable, replacing
-from sc_droplasso._cli import matrix_folder, reading, stores
-from sc_droplasso._report import logger
+from sc_droplasso._cli.readers import files as reading
+from sc_droplasso._cli.readers import matrix_folder, stores
+from sc_droplasso._messages import logger
 
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 # What a spreadsheet would run as a formula. A signed number is no formula.

@@ -14,7 +14,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from sc_droplasso._report import logger
+from sc_droplasso._messages import logger
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

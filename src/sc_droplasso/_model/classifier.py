@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._inspection.units import Units
+from sc_droplasso._components.calibration.model import Calibration
+from sc_droplasso._components.novelty.score import Strangeness, vagueness
+from sc_droplasso._components.profiles.model import roots
+from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
+from sc_droplasso._data.units.kinds import Units
+from sc_droplasso._kernels.products import Linear
 from sc_droplasso._kernels.scratch import scratch
-from sc_droplasso._model.calibration import Calibration
 from sc_droplasso._model.model import Model
-from sc_droplasso._model.novelty import Strangeness, vagueness
-from sc_droplasso._model.profiles import roots
-from sc_droplasso._model.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
-from sc_droplasso._model.scoring import Linear
-from sc_droplasso._model.similarity import Similarity
 
 # A remnant of a signature is not blown up more than tenfold.
 _LEAST_KEPT = 0.1

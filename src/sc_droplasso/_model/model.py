@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sc_droplasso._model.model_file import read_record, write_record
-from sc_droplasso._model.parts import ClassMemory, Parts, fields_of, to_record
+from sc_droplasso._model.components import ClassMemory, Parts, fields_of, to_record
+from sc_droplasso._model.file import read_record, write_record
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -13,9 +13,9 @@ from sc_droplasso import _checks
 from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.descent import shrink
-from sc_droplasso._solver.optimality import Penalty, Position, StoppingRule, violation
+from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.newton.descent import shrink
+from sc_droplasso._solver.newton.optimality import Penalty, Position, StoppingRule, violation
 from sc_droplasso._solver.problem import Point, Request, Solution
 from sc_droplasso._solver.settings import SGDSolver
 from sc_droplasso._threads import checkpoint

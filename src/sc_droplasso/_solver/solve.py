@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._report import warn
+from sc_droplasso._messages import warn
 from sc_droplasso._solver import sgd
-from sc_droplasso._solver.cells import Cells
-from sc_droplasso._solver.path import PathStep, PathTop, follow
+from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.newton.path import PathStep, PathTop, follow
+from sc_droplasso._solver.newton.screening import Shortlist, likely_genes, solve_everywhere
 from sc_droplasso._solver.problem import Point, Solution
 from sc_droplasso._solver.settings import ExactSolver, Solver
-from sc_droplasso._solver.shortlist import Shortlist, likely_genes, solve_everywhere
 
 # What "rough" means for each solver.
 ROUGH_TOLERANCE, _ROUGH_PASSES = 10, 0.05

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from sc_droplasso._report import logger, warn
+from sc_droplasso._messages import logger, warn
 from sc_droplasso._text.decoding import TextPath, named, open_bytes
 
 _BLOCK_BYTES = 30_000_000

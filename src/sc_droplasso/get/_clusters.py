@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.clusters import tally
+from sc_droplasso._anndata.results.clusters import tally
 
 
 def clusters(query: AnnData, groupby: str, *, key: str = "droplasso") -> pd.DataFrame:

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.stored import stored_cv, stored_fit, stored_model
-from sc_droplasso._anndata.tables import class_scores
+from sc_droplasso._anndata.results.read import stored_cv, stored_fit, stored_model
+from sc_droplasso._anndata.results.tables import class_scores
 
 
 def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key: str = "droplasso") -> pd.DataFrame:

@@ -11,12 +11,12 @@ from scipy import sparse, stats
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata.frames import spell
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_fit, stored_model
-from sc_droplasso._model.matching import match_names
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_fit, stored_model
+from sc_droplasso._data.genes.matching import match_names
+from sc_droplasso._messages import listing, logger
+from sc_droplasso._model.markers import importance, most_important
 from sc_droplasso._model.model import Model, needs_refit
-from sc_droplasso._model.ranking import importance, most_important
-from sc_droplasso._report import listing, logger
 from sc_droplasso._text.gene_sets import read_gmt
 
 

@@ -15,15 +15,15 @@ from scipy.special import softmax
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.matrix import read_matrix
-from sc_droplasso._anndata.pairs import read_pairs
+from sc_droplasso._anndata.inputs.matrix import read_matrix
+from sc_droplasso._anndata.inputs.pairs import read_pairs
 from sc_droplasso._anndata.reading_query import classify
-from sc_droplasso._anndata.stored import is_ours, loaded, read_reference
-from sc_droplasso._model.adaptation import adapt
+from sc_droplasso._anndata.results.read import is_ours, loaded, read_reference
+from sc_droplasso._components.adaptation.mixture import adapt
+from sc_droplasso._messages import listing, logger
 from sc_droplasso._model.classifier import Predictions
-from sc_droplasso._model.explanation import new_genes, split_log_odds
 from sc_droplasso._model.model import Model, class_memory
-from sc_droplasso._report import listing, logger
+from sc_droplasso._pipeline.explain import new_genes, split_log_odds
 from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000

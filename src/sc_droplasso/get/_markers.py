@@ -6,11 +6,11 @@ from typing import Literal
 from anndata import AnnData
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_model
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_model
+from sc_droplasso._messages import listing, logger
+from sc_droplasso._model.markers import importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
-from sc_droplasso._model.ranking import importance, most_important, ranking, without_own_marker
-from sc_droplasso._report import listing, logger
 
 
 def markers(

@@ -2,7 +2,7 @@
 
 from anndata import AnnData
 
-from sc_droplasso._anndata.stored import stored_model
+from sc_droplasso._anndata.results.read import stored_model
 from sc_droplasso._model.model import Model
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.stored import stored_model, stored_panel
+from sc_droplasso._anndata.results.read import stored_model, stored_panel
 
 # A gene serves the classes that gain at least this share of what the first one does.
 _SERVES = 0.3

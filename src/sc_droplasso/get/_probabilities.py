@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.ownership import read_classes
-from sc_droplasso._anndata.stored import is_ours, loaded
+from sc_droplasso._anndata.results.read import is_ours, loaded
+from sc_droplasso._anndata.results.schema import read_classes
 
 
 def probabilities(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_model
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_model
 from sc_droplasso._model.model import Model
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from sc_droplasso._anndata.clusters import tally
+from sc_droplasso._anndata.results.clusters import tally
 from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
 
 _MOST_ROWS, _MOST_WITH_NUMBERS = 500, 30

@@ -8,8 +8,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import fitted_keys, stored_cv, stored_fit, stored_model
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import fitted_keys, stored_cv, stored_fit, stored_model
 from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
 
 _MOST_CLASSES, _MOST_CLASSES_WITH_COUNTS = 500, 25

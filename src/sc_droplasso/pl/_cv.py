@@ -8,8 +8,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_cv
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_cv
 from sc_droplasso.get import cv_results
 from sc_droplasso.pl._layout import alpha_axis, finish, panels, plain_legend
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_model, stored_panel
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_model, stored_panel
 from sc_droplasso.pl._layout import MUTED, PLAIN, finish, panels, plain_legend, wrapped
 
 _MOST_NAMED, _LONGEST_NAME = 5, 36

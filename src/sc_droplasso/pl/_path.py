@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from scipy.optimize import isotonic_regression
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_fit, stored_model
-from sc_droplasso._anndata.tables import StoredPath, class_path
-from sc_droplasso._model.ranking import importance, most_important, ranking
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_fit, stored_model
+from sc_droplasso._anndata.results.tables import StoredPath, class_path
+from sc_droplasso._model.markers import importance, most_important, ranking
 from sc_droplasso.pl._layout import MUTED, PLAIN, alpha_axis, finish, panels, wrapped
 
 _LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel

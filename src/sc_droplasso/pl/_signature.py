@@ -8,10 +8,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import stored_model
+from sc_droplasso._anndata.inputs.labels import pick_groups
+from sc_droplasso._anndata.results.read import stored_model
+from sc_droplasso._model.markers import importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
-from sc_droplasso._model.ranking import importance, most_important, ranking, without_own_marker
 from sc_droplasso.pl._layout import DOWN, PLAIN, UP, finish, panels, wrapped
 
 

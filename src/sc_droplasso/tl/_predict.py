@@ -9,19 +9,20 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata import frames, slots
-from sc_droplasso._anndata.annotation import Labelling, add_evidence, annotate
-from sc_droplasso._anndata.hierarchy import read_hierarchy
-from sc_droplasso._anndata.matrix import read_matrix
-from sc_droplasso._anndata.pairs import read_pairs
+from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.inputs.matrix import read_matrix
+from sc_droplasso._anndata.inputs.pairs import read_pairs
 from sc_droplasso._anndata.reading_query import classify
-from sc_droplasso._anndata.stored import read_reference
-from sc_droplasso._model import adaptation
+from sc_droplasso._anndata.results import write as slots
+from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, annotate
+from sc_droplasso._anndata.results.hierarchy import read_hierarchy
+from sc_droplasso._anndata.results.read import read_reference
+from sc_droplasso._components.adaptation import mixture as adaptation
+from sc_droplasso._messages import warn
 from sc_droplasso._model.classifier import Predictions, lost_weight
 from sc_droplasso._model.model import Model, class_memory
-from sc_droplasso._model.prediction import report_missing_genes
-from sc_droplasso._model.record import text_array
-from sc_droplasso._report import warn
+from sc_droplasso._pipeline.predict import report_missing_genes
+from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
 
 # Fewer cells than this say nothing of a query as a whole.

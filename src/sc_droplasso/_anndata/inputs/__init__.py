@@ -1,0 +1,1 @@
+"""What is read from an AnnData and from the options, checked."""

@@ -1,0 +1,152 @@
+"""Which matrix of an AnnData is used, and what its genes are called."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata import frames
+from sc_droplasso._chunks.files import paths_behind, unchanged
+from sc_droplasso._chunks.opening import open_matrix
+from sc_droplasso._chunks.source import Source
+from sc_droplasso._data.genes.matching import QueryNames
+from sc_droplasso._data.units.infer import Hints
+from sc_droplasso._data.units.scan import NonFiniteError
+from sc_droplasso._kernels.rows import LARGEST, as_csr
+from sc_droplasso._messages import listing
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """`X`, a layer or `raw.X`, unread."""
+
+    source: Source
+    genes: np.ndarray
+    var: pd.DataFrame  # Of the matrix's own genes
+    cells: pd.Index
+    name: str
+    hints: Hints
+    paths: list[Path]  # The files that it is read from
+
+    @property
+    def names(self) -> QueryNames:
+        """All that might name the genes."""
+        return QueryNames(self.genes, self.other_gene_names, self.cells)
+
+    def other_gene_names(self) -> dict[str, np.ndarray]:
+        """Return the columns of `var` that might name the genes."""
+        return {str(name): frames.as_texts(values) for name, values in self.var.items() if _may_be_names(values)}
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Refuse files that change meanwhile, and turn the position of a NaN into the names of its cell and gene."""
+        try:
+            with unchanged(self.paths):
+                yield
+        except NonFiniteError as error:
+            cell, gene = self.cells[error.args[0]], self.genes[error.args[1]]
+            raise ValueError(
+                f"`{self.name}` holds NaN or infinity, at cell {cell!r} and gene {gene!r}. A value beyond {LARGEST:g} "
+                "counts as infinite. Fill in such values, or remove their cells or genes."
+            ) from None
+
+
+def choose_matrix(adata: AnnData, layer: str | None, use_raw: bool | None) -> tuple[Any, str, pd.DataFrame]:
+    """Return the matrix, its name and its `var`. `.raw` is used only when asked for."""
+    var = frames.in_memory(adata.var)
+    if use_raw is not None and _checks.flag("use_raw", use_raw):
+        if layer is not None:
+            raise ValueError("Pass either `layer` or `use_raw=True`, not both.")
+        if adata.raw is None:
+            raise ValueError(f"`use_raw=True`, but there is no `.raw`. The layers are: {listing(_layers(adata))}.")
+        return adata.raw.X, "raw.X", raw_var(frames.in_memory(adata.raw.var), var)
+    if layer is not None:
+        return _layer(adata, layer, "layer"), f"layers[{layer!r}]", var
+    if (values := adata.X) is None:
+        raise ValueError(f"`X` is None. Pass `layer=`; the layers are: {listing(_layers(adata))}.")
+    return values, "X", var
+
+
+def read_matrix(
+    adata: AnnData, layer: str | None, use_raw: bool | None, gene_symbols: str | None, n_jobs: int
+) -> Matrix:
+    """Open the matrix and name its genes. A gene without a symbol keeps its name in `var_names`."""
+    values, name, var = choose_matrix(adata, layer, use_raw)
+    if 0 in values.shape:
+        raise ValueError(f"`{name}` is empty: it has {values.shape[0]:,} cells and {values.shape[1]:,} genes.")
+
+    genes = frames.as_texts(var.index)
+    if gene_symbols is not None:
+        symbols = frames.column(var, gene_symbols, "gene_symbols", "var")
+        genes = np.where(symbols.isna().to_numpy(), genes, frames.as_texts(symbols))
+    frames.check_storable(genes, "The list of genes")
+    paths = paths_behind(values)
+    with unchanged(paths):
+        source = open_matrix(values, n_jobs)
+    return Matrix(source, genes, var, adata.obs_names, name, _hints(adata, var), paths)
+
+
+def _may_be_names(values: pd.Series) -> bool:
+    return values.dtype.kind in "OUTSiu" or (values.dtype.kind == "f" and bool((values.dropna() % 1 == 0).all()))
+
+
+def _hints(adata: AnnData, var: pd.DataFrame) -> Hints:
+    """Collect what `sc.pp.log1p` and `sc.pp.scale` have noted."""
+
+    def numbers(name: str) -> np.ndarray | None:
+        if list(var.columns).count(name) != 1 or var[name].dtype.kind != "f":
+            return None
+        return values if np.isfinite(values := var[name].to_numpy(np.float64, na_value=np.nan)).all() else None
+
+    base = noted.get("base") if isinstance(noted := adata.uns.get("log1p"), Mapping) else None
+    is_other_base = isinstance(base, Real) and float(base) > 1 and not np.isclose(float(base), np.e)
+    return Hints(float(base) if is_other_base else None, numbers("std"), numbers("mean"))  # type: ignore[arg-type]
+
+
+def read_counts(adata: AnnData, counts_layer: str | None, matrix: Matrix) -> sparse.csr_array | None:
+    """Return the layer of whole counts."""
+    if counts_layer is None:
+        return None
+    values = _layer(adata, counts_layer, "counts_layer")
+    if not (sparse.issparse(values) or isinstance(values, np.ndarray)):
+        raise ValueError("`counts_layer` cannot be read out of core. Leave it out: counts are then recovered from X.")
+    if not matrix.var.index.equals(adata.var_names):
+        raise ValueError("`counts_layer` has other genes than `.raw`. Leave it out, or do not use `use_raw`.")
+    counts = as_csr(values)
+    if not np.all((counts.data >= 0) & (counts.data < 2**31) & (counts.data == np.rint(counts.data))):
+        raise ValueError(f"`counts_layer`: layers[{counts_layer!r}] must hold whole counts, from 0 to 2 billion.")
+    return counts
+
+
+def _layers(adata: AnnData) -> list[str]:
+    return [name for name in adata.layers if name is not None]  # Newer anndata lists X under None.
+
+
+def _layer(adata: AnnData, name: str, option: str) -> Any:
+    if name not in _layers(adata):
+        raise KeyError(f"`{option}`: there is no layer {name!r}. The layers are: {listing(_layers(adata))}.")
+    return adata.layers[name]
+
+
+def raw_var(own: pd.DataFrame, var: pd.DataFrame) -> pd.DataFrame:
+    """Lay the columns of `var`, which are the newer ones, over the genes of `.raw`.
+
+    Genes that only `.raw` has keep what its own `var` says, or else are False or missing.
+    """
+    if var.index.equals(own.index):
+        return pd.concat([own.drop(columns=var.columns, errors="ignore"), var], axis=1)
+    var, merged = var[~var.index.duplicated(keep=False)], {}
+    for name, values in var.items():
+        newer = values.astype(object).reindex(own.index).to_numpy()
+        older = own[name].to_numpy(object) if name in own else False if values.dtype == bool else np.nan
+        merged[name] = np.where(own.index.isin(var.index), newer, older)
+    newest = pd.DataFrame(merged, index=own.index).infer_objects()
+    return pd.concat([own.drop(columns=var.columns, errors="ignore"), newest], axis=1)

@@ -1,0 +1,1 @@
+"""What is written into an AnnData, and how it is read back."""

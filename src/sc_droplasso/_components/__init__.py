@@ -1,0 +1,1 @@
+"""One folder for each statistical idea, with its fit, its use on a query and its stored form."""

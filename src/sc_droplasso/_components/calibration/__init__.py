@@ -1,0 +1,1 @@
+"""From scores and similarities to probabilities."""

@@ -1,0 +1,1 @@
+"""Cells that belong to no class of the reference."""

@@ -1,0 +1,139 @@
+"""How strange a cell is for the class that it was given.
+
+A cell of a type that the reference lacks has two signs: it lacks markers of its nearest class, and it has strong genes
+that no class has. The markers are set against what a cell of that class would show at the same depth, so a shallow
+cell is not strange. All three measures are shares, which a platform's gain on single genes moves little.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.rows import Rows, as_rows
+
+# Cells of known types from other labs mostly stay below this.
+USUAL_LIMIT = 1.5
+_DETECTION_WEIGHT, _AMOUNT_WEIGHT, _UNEXPLAINED_WEIGHT = 1.0, 0.5, 3.5
+# A known cell from any lab has this lead. One with a fourth of it is as vague as can be.
+_LEAST_LEAD, _MOST_VAGUE = 0.25, 4.0
+# Keeps the logarithm of a share finite
+_LEAST_SHARE = 0.05
+# A root is explained up to this many times the highest profile, plus the cell's mean root.
+_EXPLAINED = 2.0
+# Expected molecules of a gene whose profile is 1, and the levels at which genes are pooled
+_DEPTHS, _LEVELS = np.geomspace(1e-5, 1e3, 48), np.geomspace(1e-3, 1e3, 120)
+_MOLECULES = np.outer(_DEPTHS, _LEVELS**2)
+_SHOWN, _ROOT = -np.expm1(-_MOLECULES), _MOLECULES / np.sqrt(1 + _MOLECULES)
+# A gene's weights in a class: its profile, its worth as a marker, that of its amount, and the root that is explained
+_PROFILE, _MARKER, _AMOUNT, _CEILING, _N_WEIGHTS = range(5)
+
+
+class _Tables(NamedTuple):
+    slot: np.ndarray  # Each column's place in `of_class`. Place 0 is for the columns to ignore.
+    of_class: np.ndarray  # Classes by genes by weights
+    total: float  # Of the profiles, to which cells are scaled
+
+
+class Expected(NamedTuple):
+    """For cells of each class (rows) at rising depths."""
+
+    coverage: np.ndarray  # The detected genes, weighted by the profile. It tells the depth.
+    detection: np.ndarray  # The same, weighted as markers
+    amount: np.ndarray  # The markers' share of the roots
+    evidence: np.ndarray  # The squared ratio of `detection` to its noise
+
+
+class Strangeness(NamedTuple):
+    """The profiles, laid over the columns of one matrix."""
+
+    tables: _Tables
+    expected: Expected
+
+    @classmethod
+    def over(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "Strangeness":
+        """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
+        genes, slot = np.flatnonzero(column >= 0), np.zeros(n_columns, np.uint32)
+        slot[column[genes]] = np.arange(len(genes)) + 1
+        mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes].astype(np.float32)
+        of_class, total = (
+            np.zeros((len(mean), 1 + len(genes), _N_WEIGHTS), np.float32),
+            mean.sum(axis=0),
+        )
+        for profile, out in zip(mean, of_class[:, 1:], strict=True):
+            excess = np.maximum(profile - (total - profile) / (len(mean) - 1), 0)
+            specificity = excess / (profile + 1e-9)
+            marker = (excess / noise) ** 2 * specificity * specificity * specificity
+            out[:, _PROFILE], out[:, _MARKER] = profile, marker
+            out[:, _AMOUNT] = marker / (profile + noise)
+        of_class[:, :, _CEILING] = np.append(np.inf, _EXPLAINED * mean.max(axis=0))
+        tables = _Tables(slot, of_class, float(total.sum(dtype=np.float64)) / len(mean))
+        return cls(tables, Expected(*np.stack([_expected(table) for table in of_class], axis=1)))
+
+    def measure(self, roots: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
+        """Return about 0 for a cell like its class, and more for a stranger."""
+        found = np.zeros((len(classes), 4))
+        order = np.argsort(classes, kind="stable")  # A class's table then stays in the cache.
+        _sum_rows(as_rows(roots), classes, order, self.tables, np.empty(roots.shape[1], np.float32), found)
+        coverage, detection, amount, unexplained = found.T
+        expected = np.empty((3, len(classes)))
+        for code in np.unique(classes):
+            cells = np.flatnonzero(classes == code)
+            for curve, out in zip(self.expected[1:], expected, strict=True):
+                out[cells] = np.interp(coverage[cells], self.expected.coverage[code], curve[code])
+        # The absence of markers counts only as far as some were to be expected.
+        trust = expected[2] / (expected[2] + 1)
+        shares = 1 + trust * (np.array([detection, amount]) / np.maximum(expected[:2], 1e-30) - 1)
+        lacking = -np.log(_LEAST_SHARE + (1 - _LEAST_SHARE) * shares)
+        return _DETECTION_WEIGHT * lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained)
+
+
+def vagueness(lead: np.ndarray, least: float = _LEAST_LEAD) -> np.ndarray:
+    """Return the strangeness of leaning to no class. Else a class with few markers would take in any foreign cell."""
+    return np.log(np.clip(least / np.maximum(lead, 1e-6), 1, _MOST_VAGUE))
+
+
+def _expected(table: np.ndarray) -> np.ndarray:
+    """Return the fields of `Expected` for Poisson counts whose means are in proportion to the squared profile."""
+    profile, marker, amount, _ = table.take(np.flatnonzero(table[:, _PROFILE]), axis=0).T
+    step = np.log(_LEVELS[1] / _LEVELS[0])
+    level = np.clip(np.rint(np.log(profile / _LEVELS[0]) / step), 0, len(_LEVELS) - 1).astype(np.intp)
+
+    def pooled(weight: np.ndarray | None) -> np.ndarray:
+        return np.bincount(level, weight, len(_LEVELS))
+
+    shown, root = _SHOWN, _ROOT
+    detection, variance = shown @ pooled(marker), (shown * (1 - shown)) @ pooled(marker * marker)
+    share = root @ pooled(amount) / np.maximum(root @ pooled(None), 1e-300)
+    return np.array(
+        [shown @ pooled(profile), detection, share, detection**2 / (variance + 1e-4 * detection**2 + 1e-300)]
+    )
+
+
+@kernel
+def _sum_rows(
+    rows: Rows, classes: np.ndarray, order: np.ndarray, tables: _Tables, ceiling: np.ndarray, out: np.ndarray
+) -> None:
+    """`ceiling` is scratch, so that the second loop over a cell reads memory in order."""
+    zero = np.float32(0)
+    for i in order:
+        table, first, last = tables.of_class[classes[i]], rows.start[i], rows.start[i + 1]
+        coverage = detection = amount = n_shown = total = squares = unexplained = zero
+        for entry in range(first, last):
+            gene, x = tables.slot[rows.column[entry]], rows.value[entry]
+            ceiling[entry - first] = table[gene, _CEILING]
+            if x > 0 and gene > 0:
+                coverage, detection = coverage + table[gene, _PROFILE], detection + table[gene, _MARKER]
+                amount, n_shown = amount + x * table[gene, _AMOUNT], n_shown + np.float32(1)
+                total, squares = total + x, squares + x * x
+        if not total * tables.total > 0:
+            continue
+        usual, scale = total / n_shown, np.float32(total / tables.total)
+        values = rows.value[first:last]
+        for k in range(len(values)):
+            excess = values[k] - usual - scale * ceiling[k]
+            excess = excess if excess > 0 else zero
+            unexplained += excess * excess
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = coverage, detection, amount / total, unexplained / squares

@@ -1,0 +1,101 @@
+"""The correlation of a cell with each class's profile, on whatever genes they share.
+
+Each gene is divided by its noise, and the directions in which cells of one class differ (depth, cell cycle, stress)
+are shrunk. Much of what sets one lab apart from another lies in the same directions. docs/method.md has the formula.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._kernels.products import multiply
+
+N_GENES = 2000
+# The variance that is left to a gene's own noise, in the units of `Profiles.noise`
+_OWN_NOISE = 0.5
+# Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six.
+_TOO_CLOSE = 2.0
+# A cell that shows so few of the compared genes has about half the lead of a deep one.
+_HALF_LEAD_GENES = 100
+
+
+class Similarity(NamedTuple):
+    """The profiles, laid over the columns of one matrix."""
+
+    genes: np.ndarray  # Positions in the profiles, the most telling first
+    columns: np.ndarray
+    scale: np.ndarray
+    templates: np.ndarray  # Genes by classes
+    shrunk: np.ndarray  # Genes by directions. A cell's products with these are taken out of its length.
+    lead: np.ndarray  # By how much each profile is closer to itself than to the classes on average
+
+    @classmethod
+    def over(cls, profiles: Profiles, column: np.ndarray) -> "Similarity":
+        """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
+        between = profiles.between
+        noise = profiles.noise(between)
+        genes = most_telling(between, noise, (column >= 0) & profiles.usable)
+        scale, n_genes = 1 / noise[genes], max(len(genes), 1)
+        factors, means = (values[:, genes] * scale for values in (profiles.factors, profiles.mean))
+        factors -= factors.sum(axis=1, keepdims=True) / n_genes
+        variances, directions = np.linalg.eigh(factors @ factors.T)
+        shrunk = np.column_stack(
+            [factors.T @ directions / np.sqrt(variances + _OWN_NOISE), np.full(len(genes), n_genes**-0.5)]
+        )
+        templates = means.T - shrunk @ (shrunk.T @ means.T)
+        lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
+        closeness = means @ (templates / lengths) / lengths[:, None]
+        lead = closeness.diagonal() - closeness.mean(axis=1)
+        return cls(genes, column[genes], scale, templates / lengths, shrunk, lead)
+
+    def measure(self, roots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """Return the similarities, cells by classes, and how many of the compared genes each cell shows."""
+        products, length, n_detected = self.products(roots)
+        return products / length[:, None], n_detected
+
+    def lead_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
+        """Return how far each cell leans to its nearest class, as a share of what that class's profile does.
+
+        It allows for depth. A cell of another tissue is about equally far from all classes, and has a lead near 0.
+        """
+        lead = similarity.max(axis=1) - similarity.mean(axis=1)
+        full = self.lead[similarity.argmax(axis=1)]
+        lead = np.divide(lead, full, out=np.ones(len(lead)), where=full > 1e-6)  # Equal profiles allow no lead.
+        return lead * (1 + _HALF_LEAD_GENES / np.maximum(n_detected, 1))
+
+    def products(self, roots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the same, with each cell's length apart."""
+        n_classes = self.templates.shape[1]
+        products, squares, n_detected, _ = multiply(
+            roots, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
+        )
+        remaining = squares - np.einsum("ij,ij->i", products[:, n_classes:], products[:, n_classes:])
+        return products[:, :n_classes], np.sqrt(np.maximum(remaining, 1e-6 * squares + 1e-300)), n_detected
+
+
+def most_telling(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Return the allowed genes that differ most between the classes, beside their noise."""
+    genes = np.flatnonzero(allowed & (between > 0))
+    return genes[np.argsort(-between[genes] / noise[genes] ** 2, kind="stable")[:N_GENES]]
+
+
+def close_pairs(profiles: Profiles, n_cells: np.ndarray, similarity: Similarity) -> np.ndarray:
+    """Return the pairs of classes that the compared genes cannot tell apart, the closest first."""
+    genes, templates = similarity.genes, similarity.templates * similarity.scale[:, None]
+    factors, variance = profiles.factors[:, genes].astype(np.float64), profiles.variance[genes]
+    lengths = np.maximum(np.einsum("gk,kg->k", templates, profiles.mean[:, genes]), 1e-6)
+    own = np.maximum(variance - np.sum(factors**2, axis=0), 0.1 * variance)
+    spread = templates.T @ (own[:, None] * templates) + (factors @ templates).T @ (factors @ templates)
+    # A profile is a mean of few cells, and its own noise must not count as a difference.
+    chance = own @ similarity.scale**2 / n_cells / lengths
+    signal = profiles.mean[:, genes] @ templates - np.diag(chance)
+    distance = _between_pairs(signal) / np.sqrt(np.maximum(_between_pairs(spread), 1e-12))
+    first, second = np.nonzero(np.triu(distance < _TOO_CLOSE, 1))
+    return np.column_stack([first, second])[np.argsort(distance[first, second], kind="stable")]
+
+
+def _between_pairs(products: np.ndarray) -> np.ndarray:
+    """From the products a_j . b_k, return (a_j - a_k) . (b_j - b_k)."""
+    return products.diagonal()[:, None] + products.diagonal() - products - products.T

@@ -1,0 +1,1 @@
+"""The DropLasso weights of each class against the rest."""

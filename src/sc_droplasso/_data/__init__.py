@@ -1,0 +1,1 @@
+"""References and queries as arrays: what they hold, and how they are converted and sampled."""

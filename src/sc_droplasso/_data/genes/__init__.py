@@ -1,0 +1,1 @@
+"""Which genes a matrix has, and in which columns."""

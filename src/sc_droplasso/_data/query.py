@@ -1,0 +1,219 @@
+"""The one place that sets the description of a query against that of the reference: convert, warn or refuse."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sc_droplasso._data.genes.matching import Match
+from sc_droplasso._data.genes.misalignment import unrelated_cells
+from sc_droplasso._data.genes.unmeasured import Gap, gaps_in_query
+from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH
+from sc_droplasso._data.stats import Background
+from sc_droplasso._data.units import convert as steps
+from sc_droplasso._data.units.convert import Conversion
+from sc_droplasso._data.units.describe import DETOUR_IN_WORDS, Description
+from sc_droplasso._data.units.infer import unevenness
+from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED
+from sc_droplasso._kernels.values import detection_counts, row_sums, scale_to
+from sc_droplasso._messages import listing
+
+# How far a query's total may lie from the reference's before it is normalised afresh. Where genes were cut
+# after normalising, totals differ between cell types as well, so it takes more to be sure, and most with few genes.
+_OTHER_TOTAL, _OTHER_TOTAL_AFTER_CUT, _OTHER_TOTAL_OF_FEW_GENES = 1.5, 3.0, 10.0
+# Totals that should be equal and differ by more than this were shared with other features.
+_UNEVEN = 0.1
+# Zero-filled genes that hold less of the reference's counts are only logged.
+_NOTABLE_SHARE = 0.02
+# Between platforms, the reference's commonest genes lose less than this factor.
+_DEPLETED = 8.0
+_CELLS_FOR_ALIGNMENT = 500
+_AS_REFERENCE = "Each cell is normalised as the reference was, for scoring only."
+
+
+@dataclass
+class Preparation:
+    """How a query is read, and what its owner should hear of that."""
+
+    conversion: Conversion
+    renormalise: bool = False
+    from_log: bool = True
+    gaps: list[Gap] = field(default_factory=list)  # Empty if all genes were measured in all cells
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # Ways in which it differs as a whole
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the stored values of all genes are read as they are."""
+        return not self.conversion and not self.gaps
+
+
+def reconcile(reference: Background, query: Description, match: Match, filtered: np.ndarray) -> Preparation:
+    """Return how to bring a query onto the reference's footing, or refuse it."""
+    if not query.n_cells:
+        return Preparation(query.conversion, reference.renormalise)
+    if match.added_to is not None:
+        query = _merged(query, match.added_to)
+    plan = Preparation(query.conversion)
+    _agree_on_units(plan, reference, query)
+    if reference.units == "scaled":
+        return plan
+    column = np.where(reference.measured, match.column, -1)
+    _check_alignment(plan, reference, query, column)
+    _find_gaps(plan, reference, query, column, filtered)
+    for gap in plan.gaps:
+        column = np.where(gap.genes[column], -1, column)
+    if reference.units == query.units == "log":
+        plan.renormalise = reference.renormalise or _has_other_totals(plan, reference, query, column)
+    if reference.units == "log":
+        _check_resemblance(plan, reference, query, column)
+    return plan
+
+
+def _merged(query: Description, added_to: np.ndarray) -> Description:
+    add = functools.partial(steps.add_columns, added_to, query.units == "log")
+    return query._replace(conversion=(*query.conversion, add), sample=add(query.sample))
+
+
+def _agree_on_units(plan: Preparation, reference: Background, query: Description) -> None:
+    ours, theirs = reference.units, query.units
+    if ours == "scaled" and query.detour == "scaled":
+        theirs, plan.conversion = "scaled", ()
+    differ = f"The query holds {IN_WORDS[theirs]}, but the reference held {IN_WORDS[ours]}."
+    if ours == theirs == "scaled":
+        plan.warnings.append(
+            "The query and the reference both hold scaled values. Those depend on which cells were scaled together, so "
+            "the labels are wrong unless both have the same mix of types. Fit and predict on log-normalised values."
+        )
+        return
+    if ours == "mixed" and query.detour == "mixed":  # Only release 0.1.0 fitted such values as they were.
+        plan.conversion = ()
+        return
+    if query.detour is not None:
+        _remark_on_detour(plan, query)
+    if ours == theirs:
+        return
+    if ours == "log" and theirs in UNLOGGED:
+        plan.renormalise, plan.from_log = True, False
+        plan.warnings.append(f"{differ} {_AS_REFERENCE}")
+    elif ours in UNLOGGED and theirs in UNLOGGED:
+        plan.warnings.append(differ)
+    elif ours in UNLOGGED and theirs == "log" and reference.depth_total:
+        plan.conversion = (*plan.conversion, steps.undo_log)
+        plan.warnings.append(f"{differ} The logarithm is undone, for scoring only.")
+    else:
+        raise ValueError(
+            f"{differ} Point `layer` or `use_raw` at matching values, or prepare both sides in the same way."
+        )
+
+
+def _remark_on_detour(plan: Preparation, query: Description) -> None:
+    assert query.detour is not None
+    holds = f"The query holds {DETOUR_IN_WORDS[query.detour]}."
+    if query.detour in ("base 2", "base 10", "base in uns"):
+        plan.notes.append(f"{holds} They are converted, for scoring only.")
+    elif query.detour == "by gene":
+        plan.warnings.append(f"{holds} That cannot be undone, and labels may be wrong. Pass the counts with `layer`.")
+    else:
+        plan.warnings.append(
+            f"{holds} They are converted, for scoring only. If you kept the counts, point `layer` or `use_raw` at them."
+        )
+
+
+def _check_alignment(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> None:
+    genes = np.flatnonzero(column >= 0)
+    unrelated = unrelated_cells(query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes])
+    if unrelated.any():
+        plan.doubts.append(
+            f"In about {unrelated.mean():.0%} of the query's cells, the abundant genes are unrelated to those of the "
+            "reference, which no change of tissue explains. The gene names are probably misaligned with the columns, "
+            "in one batch or in all, on either side. Check the order of `var_names`: those labels are wrong."
+        )
+
+
+def _find_gaps(
+    plan: Preparation, reference: Background, query: Description, column: np.ndarray, filtered: np.ndarray
+) -> None:
+    genes, detected = np.flatnonzero(column >= 0), detection_counts(query.sample)
+    shared, usual, level = np.zeros(query.n_genes, bool), *np.zeros((2, query.n_genes))
+    shared[column[genes]], level[column[genes]] = True, (reference.linear_mean + reference.mean)[genes]
+    if reference.detection is not None:
+        usual[column[genes]] = reference.detection.least[genes]
+        gaps = gaps_in_query(query.sample, usual, shared)
+    else:
+        # Format 1 does not know which genes all classes have. But no true sample lacks most of the commonest.
+        commonest = np.argsort(-level)[: min(200, len(genes) // 2)]
+        padded = len(commonest) >= 50 and query.n_cells >= 20 and np.mean(detected[commonest] == 0) > 0.5
+        gaps = [Gap(shared & (detected == 0) & padded)]
+    gaps = [gap._replace(genes=gap.genes | (shared & filtered & (detected == 0))) for gap in gaps]
+    if not any(gap.genes.any() for gap in gaps):
+        return
+    plan.gaps = gaps
+    for gap in gaps:
+        lacking = genes[gap.genes[column[genes]]]
+        if not len(lacking):
+            continue
+        cells = "all cells" if len(gaps) == 1 else f"about {gap.share_of_cells:.0%} of the cells"
+        examples = listing(reference.genes[lacking[np.argsort(-level[column[lacking]])]], 4)
+        (plan.warnings if level[gap.genes].sum() > _NOTABLE_SHARE * level.sum() else plan.notes).append(
+            f"{len(lacking):,} genes are zero in {cells} of the query, as if they were not measured and an outer join "
+            f"or padding filled them in: {examples}. They are treated as missing there."
+        )
+
+
+def _has_other_totals(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> bool:
+    shared = np.zeros(query.n_genes, bool)
+    shared[column[column >= 0]] = True
+    totals = row_sums(query.linear_sample(), shared)
+    expected = reference.linear_mean[column >= 0].sum()
+    if not totals.any() or not expected:
+        return False
+    found = totals[totals > 0].mean()
+    ratio = max(found / expected, expected / found)
+    differ = (
+        f"The query was normalised to about {found:,.0f} counts in the shared genes, the reference to {expected:,.0f}."
+    )
+    few_genes = len(reference.genes) < FEWEST_GENES_FOR_DEPTH
+    if few_genes and not reference.same_totals and not query.same_totals:
+        if ratio > _OTHER_TOTAL_OF_FEW_GENES:
+            plan.warnings.append(f"{differ} Normalise both to one `target_sum` before cutting genes.")
+        return False
+    if reference.same_totals and (few_genes or expected > 0.95 * reference.linear_mean.sum()):
+        # The reference's total is known exactly.
+        other = ratio > 1 + _UNEVEN or _UNEVEN < unevenness(totals) < np.inf
+    elif few_genes:
+        other = query.same_totals and unevenness(totals) < _UNEVEN and ratio > _OTHER_TOTAL
+    else:
+        other = ratio > (_OTHER_TOTAL if query.same_totals else _OTHER_TOTAL_AFTER_CUT)
+    if other:
+        plan.notes.append(f"{differ} {_AS_REFERENCE}")
+    return bool(other)
+
+
+def _check_resemblance(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> None:
+    """Note a query that differs from the reference in a way that no conversion mends."""
+    genes = np.flatnonzero(column >= 0)
+    if reference.detection is None or len(genes) < FEWEST_GENES_FOR_DEPTH:
+        return
+    sample = query.linear_sample()[:, column[genes]]
+    ours, theirs = reference.detection.overall[genes].mean(), np.median(np.diff(sample.indptr)) / len(genes)
+    if theirs > 0.9 and ours < 0.5:
+        plan.doubts.append(
+            f"The query's cells show {theirs:.0%} of the genes, the reference's {ours:.0%}. If the values are "
+            "denoised, imputed or from bulk samples, labels and confidence are less reliable. Prefer measured counts."
+        )
+    level = reference.linear_mean[genes] / max(reference.linear_mean[genes].sum(), 1e-300)
+    common = np.flatnonzero(reference.detection.least[genes] > 0.3)
+    common = common[np.argsort(-level[common])[:50]]
+    if len(common) < 20 or level[common].sum() < 0.1:
+        return
+    share = (sample.T @ scale_to(1.0, row_sums(sample)))[common] / sample.shape[0]
+    if (ratio := np.median(share / level[common])) < 1 / _DEPLETED and sample.shape[0] >= 20:
+        examples = listing(reference.genes[genes[common[share / level[common] <= ratio]]][:3])
+        plan.doubts.append(
+            f"Genes that are abundant in every class of the reference, such as {examples}, have only {ratio:.0%} of "
+            "their usual share in the query. That is so in nuclei against whole cells, and in values that were "
+            "flattened by a second normalisation. Labels are less reliable: try `adapt=True`, or refit with `mask_var` "
+            "leaving such genes out."
+        )

@@ -1,0 +1,71 @@
+"""Bringing the training cells, or a part of them, into memory."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._data.target import Target
+from sc_droplasso._data.units.kinds import Units
+from sc_droplasso._kernels.values import row_sums
+from sc_droplasso._selection.folds import strata_of
+
+
+class Sample(NamedTuple):
+    """All training cells or, where they are too many, a stratified part."""
+
+    rows: np.ndarray
+    matrix: sparse.csr_array
+    target: Target  # Its masses make up for the cells that were not drawn.
+    units: Units
+    median_total: float  # Over all training cells
+
+
+def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int, folds: np.ndarray) -> Sample:
+    """Read the matrix once."""
+    rows, mass = stratified_part(target, size, seed, folds)
+
+    def plan(chunk: slice) -> functools.partial[tuple[np.ndarray, sparse.csr_array]]:
+        first, last = np.searchsorted(rows, [chunk.start, chunk.stop])
+        return functools.partial(_read, rows[first:last] - chunk.start)
+
+    if len(rows) == source.shape[0] and (matrix := source.view()) is not None:
+        totals = row_sums(matrix)
+    else:
+        sums, pieces = zip(*collect(source, plan, "Reading"), strict=True)
+        totals, matrix = np.concatenate(sums), sparse.vstack(pieces, format="csr")
+    totals = totals[(target.mass > 0) & (totals > 0)]
+    median_total = float(np.median(totals)) if len(totals) else 0.0
+    return Sample(rows, matrix, target.take(rows)._replace(mass=mass), units, median_total)
+
+
+def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
+    return row_sums(chunk), chunk[rows]
+
+
+def stratified_part(
+    target: Target, size: int, seed: int, folds: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return sorted rows and their masses. Classes share the sample evenly, so rare ones are taken whole.
+
+    A fold that the draw misses adds one of its cells.
+    """
+    cells = np.flatnonzero(target.mass)
+    if len(cells) <= size:
+        return cells, target.mass[cells]
+    strata = strata_of(target.take(cells))
+    counts = np.bincount(strata)
+    rng = np.random.default_rng(seed)
+    drawn = np.zeros(len(cells), bool)
+    for done, stratum in enumerate(np.argsort(counts, kind="stable")):
+        quota = min(counts[stratum], max(size // (len(counts) - done), 1))
+        drawn[rng.choice(np.flatnonzero(strata == stratum), quota, replace=False)] = True
+        size -= quota
+    if folds is not None:
+        numbers, first = np.unique(folds[cells], return_index=True)
+        drawn[first[~np.isin(numbers, folds[cells[drawn]])]] = True
+    rows = cells[drawn]
+    strata = strata[drawn]
+    return rows, target.mass[rows] * counts[strata] / np.bincount(strata)[strata]

@@ -1,0 +1,1 @@
+"""What the values of a matrix are, and the way to natural logarithms."""

@@ -1,0 +1,152 @@
+"""One look at every cell: the range of its values, and a sample to study more closely.
+
+A cell is drawn by a key that comes from its own values, so the sample does not depend on the order of the cells.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._data.duplicates import fingerprints
+from sc_droplasso._data.units.kinds import LARGEST_LOG
+from sc_droplasso._kernels.hashing import mix
+from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.lanes import WIDTH, larger, load, nearest_whole, store, zeros
+from sc_droplasso._kernels.rows import LARGEST, Rows, as_rows
+from sc_droplasso._kernels.values import detection_counts
+
+_SAMPLE_SIZE = 2000
+
+
+class NonFiniteError(ValueError):
+    """Its arguments are the row and the column of a value that is NaN, infinite or too large to square."""
+
+
+class Survey(NamedTuple):
+    """What some cells hold in the genes that were asked about. Empty cells are not counted."""
+
+    n_cells: int
+    n_whole: int  # Cells that hold only whole numbers
+    n_large: int  # Other cells with a value too large for a logarithm
+    lowest: float
+    sample: sparse.csr_array  # With all its columns
+    sample_rows: np.ndarray
+    sample_keys: np.ndarray
+
+
+class CellValues(NamedTuple):
+    """An array of each, with a value for each cell."""
+
+    total: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    whole: np.ndarray
+    key: np.ndarray
+
+    @property
+    def filled(self) -> np.ndarray:
+        """Whether the cell has any value."""
+        return self.highest > self.lowest
+
+    @property
+    def unlogged(self) -> np.ndarray:
+        """Whether the cell cannot hold logarithms."""
+        return self.filled & (self.whole | (self.highest > LARGEST_LOG))
+
+
+def survey_reference(source: Source) -> tuple[Survey, np.ndarray, np.ndarray]:
+    """Read a matrix once; return its survey, the number of cells that show each gene, and each cell's fingerprint."""
+    n_cells, n_genes = source.shape
+
+    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Survey, np.ndarray, np.ndarray]]:
+        return functools.partial(_with_counts, surveyor(rows, n_cells, np.ones(n_genes, bool)))
+
+    surveys, counts, keys = zip(*collect(source, plan, "Checking"), strict=True)
+    return joined(surveys), functools.reduce(np.add, counts), np.concatenate(keys)
+
+
+def _with_counts(
+    survey: Callable[[sparse.csr_array], Survey], chunk: sparse.csr_array
+) -> tuple[Survey, np.ndarray, np.ndarray]:
+    return survey(chunk), detection_counts(chunk), fingerprints(chunk)
+
+
+def surveyor(rows: slice, n_cells: int, counted: np.ndarray) -> Callable[[sparse.csr_array], Survey]:
+    """Return the work for one chunk, which offers twice its share of the sample."""
+    offered = 50 + math.ceil(2 * _SAMPLE_SIZE * (rows.stop - rows.start) / n_cells)
+    return functools.partial(_survey_chunk, rows.start, counted, offered)
+
+
+def joined(parts: Sequence[Survey]) -> Survey:
+    """Return the survey of all the chunks."""
+    n_cells, n_whole, n_large, lowest, samples, rows, keys = zip(*parts, strict=True)
+    drawn = np.unique(np.concatenate(keys), return_index=True)[1][:_SAMPLE_SIZE]
+    return Survey(
+        sum(n_cells),
+        sum(n_whole),
+        sum(n_large),
+        min(lowest),
+        sparse.vstack(samples, format="csr")[drawn],
+        np.concatenate(rows)[drawn],
+        np.concatenate(keys)[drawn],
+    )
+
+
+def cell_values(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> CellValues:
+    """Return what each cell holds in the counted genes."""
+    n_cells, n_genes = matrix.shape
+    total, lowest, highest = np.empty((3, n_cells))
+    cells = CellValues(total, lowest, highest, np.empty(n_cells, bool), np.empty(n_cells, np.uint64))
+    counted = np.empty(0, bool) if counted is None or counted.all() else counted
+    _read_rows(as_rows(matrix), counted, np.empty(n_genes + WIDTH), np.empty((5, WIDTH)), cells)
+    return cells
+
+
+def _survey_chunk(first_row: int, counted: np.ndarray, offered: int, chunk: sparse.csr_array) -> Survey:
+    cells = cell_values(chunk, counted)
+    in_range = np.isfinite(cells.total) & (np.maximum(cells.highest, -cells.lowest) <= LARGEST)
+    if not in_range.all():
+        row = int(np.argmin(in_range))
+        entries = slice(chunk.indptr[row], chunk.indptr[row + 1])
+        bad = ~(np.abs(chunk.data[entries], dtype=np.float64) <= LARGEST) & counted[chunk.indices[entries]]
+        raise NonFiniteError(first_row + row, int(chunk.indices[entries][np.argmax(bad)]))
+    filled = np.flatnonzero(cells.filled)
+    drawn = filled[np.unique(cells.key[filled], return_index=True)[1][:offered]]
+    n_whole = int(cells.whole[filled].sum())
+    n_large, lowest = int(cells.unlogged.sum()) - n_whole, float(cells.lowest.min(initial=0))
+    return Survey(len(filled), n_whole, n_large, lowest, chunk[drawn], first_row + drawn, cells.key[drawn])
+
+
+@inlined
+def _bits(value: float) -> np.uint64:
+    """Rounded, so that the order of the genes does not show."""
+    return np.uint64(np.float32(value).view(np.uint32))
+
+
+@allocating_kernel
+def _read_rows(rows: Rows, counted: np.ndarray, row: np.ndarray, sums: np.ndarray, cells: CellValues) -> None:
+    """Each cell is copied into `row`, to be read in lanes. An empty `counted` means all genes. `sums` is scratch."""
+    for i in range(len(cells.total)):
+        values, columns = rows.value[rows.start[i] : rows.start[i + 1]], rows.column[rows.start[i] : rows.start[i + 1]]
+        for k in range(len(values)):
+            row[k] = values[k]
+        for k in range(len(values) if len(counted) else 0):
+            if not counted[columns[k]]:
+                row[k] = 0
+        store(row, len(values), 0.0)
+        total = squares = below = above = fraction = zeros(row)
+        for start in range(0, len(values), WIDTH):
+            x = load(row, start)
+            rest = x - nearest_whole(x)
+            total, squares, fraction = total + x, squares + x * x, fraction + rest * rest
+            below, above = larger(0.0 - x, below), larger(x, above)
+        for number, lanes in enumerate((total, squares, fraction, below, above)):
+            store(sums, WIDTH * number, lanes)
+        cells.total[i], cells.whole[i] = sums[0].sum(), sums[2].sum() == 0
+        cells.lowest[i], cells.highest[i] = -sums[3].max(), sums[4].max()
+        cells.key[i] = mix(mix(_bits(cells.total[i]), _bits(sums[1].sum())), _bits(cells.highest[i]))

@@ -1,0 +1,1 @@
+"""What is chosen by resampling: folds, alpha, keep_prob and panels."""

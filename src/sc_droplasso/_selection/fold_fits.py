@@ -1,0 +1,103 @@
+"""The models of the folds, at some steps of the paths.
+
+A fold's problem differs from the whole one by a few cells. So it starts from the whole one's solution, and is solved
+on its own cells and checked over all genes. The optimum does not depend on the start, so no held-out label leaks in.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._chunks.source import Source
+from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._components.signature.one_vs_rest import OneVsRest
+from sc_droplasso._components.signature.paths import Paths, for_each_class
+from sc_droplasso._kernels.products import Linear
+from sc_droplasso._options import FitSettings
+from sc_droplasso._solver.newton.path import find_top, without_genes
+from sc_droplasso._solver.newton.screening import Shortlist, solve_everywhere
+from sc_droplasso._solver.problem import Solution
+from sc_droplasso._solver.settings import ExactSolver
+from sc_droplasso._solver.solve import ROUGH_TOLERANCE, solve_path
+
+# No penalised gene enters at this multiple of alpha_max, in any fold.
+_FAR_ABOVE = 1e6
+# Models that are only compared stop at this violation, as a share of alpha, and are checked on the likely genes alone.
+_COMPARING = 0.1
+_Solutions = dict[tuple[int, int], Solution]  # By step and fold
+
+
+class Folds(NamedTuple):
+    """The paths on all cells, and the problem that each fold is left with."""
+
+    whole: Paths
+    parts: Sequence[OneVsRest]
+    sampling: RestSampling | None
+    settings: FitSettings
+
+    def fit(
+        self, steps: Sequence[int], delivered: int | None, source: Source
+    ) -> tuple[list[list[Linear]], list[Solution]]:
+        """Return the folds' models at each of the rising steps, and all of their solutions.
+
+        The models of the `delivered` step may give the out-of-fold labels. The others only serve to compare alphas.
+        """
+        work = functools.partial(_fit_class, self, steps, delivered)
+        with for_each_class(work, list(self.whole.of_class), source, "Cross-validation") as finish:
+            found = finish()
+        models = [
+            [
+                part.linear({code: found[code][step, fold].point for code in part.codes})
+                for fold, part in enumerate(self.parts)
+            ]
+            for step in steps
+        ]
+        return models, [solution for solutions in found.values() for solution in solutions.values()]
+
+
+def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: int) -> _Solutions:
+    path, solver = folds.whole.of_class[code], folds.settings.solver
+    whole, parts = _sampled(folds, code)
+    alphas, solutions = {step: float(path.alphas[step]) for step in steps}, {}
+    if 0 in alphas and isinstance(folds.settings.grid.alphas, int):  # It stands for no penalised gene at all.
+        alphas[0] *= _FAR_ABOVE
+        if whole.objective.penalty.all():
+            del alphas[0]
+            for fold, part in parts.items():
+                solutions[0, fold] = Solution(without_genes(part.objective, part.cells(code).response), 0.0, True, 0)
+    if not alphas or not parts:
+        return solutions
+
+    if not isinstance(solver, ExactSolver) or folds.settings.max_genes is not None:  # Each fold has its own panel.
+        for fold, part in parts.items():
+            cells = part.cells(code)
+            found = [
+                each.solution
+                for each in solve_path(cells, find_top(cells), np.array(list(alphas.values())), solver, rough=True)
+            ]
+            solutions |= {(step, fold): solution for step, solution in zip(alphas, found, strict=True)}
+        return solutions
+
+    listed = Shortlist(whole.cells(code), np.concatenate([path.likely[step] for step in alphas]))
+    subsets = [part.cells(code) for part in parts.values()]
+    for step, alpha in alphas.items():
+        near, stop = (
+            path.solutions[step].point,
+            path.top.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter),
+        )
+        if step == delivered:
+            found = [each.solution for each in solve_everywhere(listed, stop, near, subsets)]
+        else:
+            found = [listed.solve(stop._replace(tol=_COMPARING), near, part=cells).solution for cells in subsets]
+        solutions |= {(step, fold): solution for fold, solution in zip(parts, found, strict=True)}
+    return solutions
+
+
+def _sampled(folds: Folds, code: int) -> tuple[OneVsRest, dict[int, OneVsRest]]:
+    """Draw the other cells once for all folds that have the class, unless that leaves one of them without any."""
+    whole = folds.whole.problem.sampled_for(code, folds.sampling)
+    parts = {fold: part for fold, part in enumerate(folds.parts) if code in part.codes}
+    sampled = {fold: part.among(whole.target.mass) for fold, part in parts.items()}
+    return (whole, sampled) if all(code in part.codes for part in sampled.values()) else (folds.whole.problem, parts)

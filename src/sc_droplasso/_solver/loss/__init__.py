@@ -1,0 +1,1 @@
+"""The expected loss under dropout, and its derivatives."""

@@ -1,0 +1,284 @@
+"""Expectations of softplus, the sigmoid and its derivative over the dropout masks of a batch of cells.
+
+The score is S = b + sum_j d_j a_j with independent d_j ~ Bernoulli(p_j). With its characteristic function
+phi(t) = exp(i t b) prod_j (1 - p_j + p_j exp(i t a_j)), and integrals over t > 0:
+
+    E softplus(S) = log 2 + E S / 2 + int (1 - Re phi) / (t sinh(pi t))
+    E sigmoid(S)  = 1 / 2           + int Im phi / sinh(pi t)
+
+They are taken by the midpoint rule. Only the few large terms are multiplied out at each node. The many small
+ones enter log phi through the sums of their powers. docs/method.md derives all of this, with the error bounds.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sc_droplasso._kernels.elementary import cis_minus_one, decay, times
+from sc_droplasso._kernels.jit import inlined
+from sc_droplasso._kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    add_to_row,
+    lane_max,
+    lane_sum,
+    lanes_above,
+    larger,
+    prefetch,
+    put_row,
+    row_of,
+    square_root,
+    trailing_zeros,
+    where_above,
+    zeros,
+)
+from sc_droplasso._solver.loss.buffers import (
+    LOSS,
+    MEAN,
+    NODES,
+    ORDER,
+    SHRINK,
+    SIDE,
+    Integrals,
+    LargeTerms,
+    Rule,
+    Scratch,
+)
+from sc_droplasso._solver.loss.terms import Counts, Terms, term_of
+
+# Beyond this range of scores the loss is smoothed at a scale of range / _MAX_PERIOD, so that time is bounded.
+_MAX_PERIOD = 50_000.0
+# Added to each factor's imaginary part, so that no factor is exactly zero and each can be divided out again.
+_NUDGE = 1e-18
+
+# E S - b, the sum of a^2 over the random terms, and the most that S can stray from its mean
+_Range = tuple[Lanes, Lanes, Lanes]
+
+
+@inlined
+def _sum_slight(terms: Terms, counts: Counts, tile: np.ndarray) -> tuple[Lanes, ...]:
+    """Return the sums of the first six powers."""
+    s1 = s2 = s3 = s4 = s5 = s6 = zeros(tile)  # Named, to stay in registers
+    for term in range(counts.first_slight, counts.n_terms):
+        prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])  # For the next tile, while there is work to do
+        a = term_of(terms, tile, term)
+        a2 = a * a
+        a3 = a2 * a
+        s1, s2, s3, s4, s5, s6 = s1 + a, s2 + a2, s3 + a3, s4 + a2 * a2, s5 + a2 * a3, s6 + a3 * a3
+    return s1, s2, s3, s4, s5, s6
+
+
+@inlined
+def _sum_small(
+    terms: Terms, counts: Counts, tile: np.ndarray, rule: Rule, log_phi: np.ndarray, marks: np.ndarray
+) -> tuple[_Range, Any]:
+    """Fill `log_phi` from the small terms, and mark the others. Return the former's range, and the number of marks."""
+    s1, s2, s3, s4, s5, s6 = _sum_slight(terms, counts, tile)
+    s7 = s8 = s9 = s10 = s11 = zeros(tile)
+    spread = square_root(s2 * (counts.n_terms - counts.first_slight))  # At least the sum of their sizes
+    keep, small, n_marks = rule.keep, tile.dtype.type(rule.small), np.uint64(0)
+    for term in range(1, counts.first_slight):
+        prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])
+        a, limit = term_of(terms, tile, term), small if terms.keep[np.uint64(term)] == keep else tile.dtype.type(0)
+        large = lanes_above(absolute(a), limit)
+        marks[n_marks] = term << WIDTH | large
+        n_marks += np.uint64(large != 0)
+        a = where_above(absolute(a), limit, 0.0, a)
+        a2 = a * a
+        a3, a4 = a2 * a, a2 * a2
+        a7 = a3 * a4
+        spread, s1, s2, s3, s4 = spread + absolute(a), s1 + a, s2 + a2, s3 + a3, s4 + a4
+        s5, s6, s7, s8 = s5 + a4 * a, s6 + a3 * a3, s7 + a7, s8 + a4 * a4
+        s9, s10, s11 = s9 + a7 * a2, s10 + a7 * a3, s11 + a7 * a4
+    powers = (s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)
+    for m in range(ORDER + 1):  # log(1 - p + p exp(z)) = sum_m k_m z^m, with k_m = p c_(m-1) / m
+        put_row(log_phi, m, powers[m] * (keep * rule.series[m] * (1 / (m + 1))))
+    return (keep * s1, s2, max(keep, 1 - keep) * spread), np.int64(n_marks)
+
+
+@inlined
+def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: int) -> tuple[Any, Any]:
+    """Move the marked values up. Return the number of rows that they fill, and their own."""
+    for row in range(min(n_marks, len(large.value) // WIDTH)):
+        put_row(large.value, row, 0.0)
+        put_row(large.keep, row, 1.0)
+    for lane in range(WIDTH):
+        large.free[lane] = lane
+    n_values = last = np.uint64(0)
+    for mark in large.marks[:n_marks]:
+        term, lanes = np.uint64(mark >> WIDTH), mark & (1 << WIDTH) - 1
+        values, factor, keep = tile[terms.row[term]], terms.factor[term], terms.keep[term]
+        while lanes:
+            cell = np.uint64(trailing_zeros(lanes))
+            place = large.free[cell]
+            large.value[place], large.keep[place] = factor * values[cell], keep
+            large.source[n_values], large.place[n_values] = term * np.uint64(WIDTH) + cell, place
+            large.free[cell], n_values, lanes = place + WIDTH, n_values + np.uint64(1), lanes & lanes - 1
+    for place in large.free:
+        last = max(last, np.uint64(place))
+    return np.int64(last) // WIDTH, np.int64(n_values)
+
+
+@inlined
+def _widened(of_small: _Range, large: LargeTerms, n_large: int) -> _Range:
+    mean, squares, spread = of_small
+    for row in range(n_large):
+        a, p = row_of(large.value, row), row_of(large.keep, row)
+        random = where_above(1.0 - p, 0.0, absolute(a), 0.0)
+        mean, squares, spread = mean + p * a, squares + random * random, spread + larger(p, 1.0 - p) * random
+    return mean, squares, spread
+
+
+@inlined
+def _choose_period(of_terms: _Range, intercept: float, digits: float, cell: np.ndarray) -> float:
+    """Return 2 pi / step for the batch, and note the cells that need no quadrature or need smoothing."""
+    mean, squares, spread = of_terms
+    proxy, distance = squares * 0.25, absolute(mean + intercept)  # Hoeffding, for every p
+    tail = where_above(proxy, 2 * digits, square_root(proxy * (2 * digits)), proxy * 0.5 + digits)
+    reach = where_above(tail, spread + digits, spread + digits, tail)
+    extent = distance + reach
+    put_row(cell, MEAN, mean)
+    put_row(cell, SIDE, where_above(reach, distance, 0.0, where_above(mean + intercept, 0.0, 0.5, -0.5)))
+    put_row(cell, SHRINK, where_above(extent, _MAX_PERIOD, _MAX_PERIOD / extent, 1.0))
+    if not lane_sum(extent) < math.inf:
+        return math.inf
+    return min(lane_max(where_above(reach, distance, extent, 0.0)), _MAX_PERIOD + digits)
+
+
+@inlined
+def _small_phi(scratch: Scratch, cell: np.ndarray, intercept: float, t: float) -> tuple[Lanes, Lanes]:
+    """Return the modulus of exp(i t b + sum_m k_m (i t)^m sum a^m), over the small terms, and its angle in turns."""
+    time = t * row_of(cell, SHRINK)
+    minus_square = 0.0 - time * time
+    even = odd = zeros(cell)
+    for m in range(ORDER, -1, -2):
+        odd = odd * minus_square + row_of(scratch.log_phi, m)
+        if m > 0:
+            even = (even + row_of(scratch.log_phi, m - 1)) * minus_square
+    return where_above(absolute(row_of(cell, SIDE)), 0.0, 0.0, decay(even)), (odd + intercept) * time * (0.5 / math.pi)
+
+
+@inlined
+def _start_phi(scratch: Scratch, cell: np.ndarray, intercept: float, step: float, first: int, n_nodes: int) -> None:
+    """Fill `phi` from the small terms, with each node's weight, step / sinh(pi t)."""
+    fall, ratio = math.exp(-math.pi * step * (first + 0.5)), math.exp(-math.pi * step)
+    for node in range(n_nodes):
+        size, turns = _small_phi(scratch, cell, intercept, step * (first + node + 0.5))
+        put_row(scratch.phi, 2 * node, size * (2 * step * fall / (1 - fall * fall)))
+        put_row(scratch.phi, 2 * node + 1, turns)
+        fall *= ratio
+    for node in range(n_nodes):  # Two short loops overlap their nodes better than one long one.
+        size, (real, imag) = row_of(scratch.phi, 2 * node), cis_minus_one(row_of(scratch.phi, 2 * node + 1))
+        put_row(scratch.phi, 2 * node, size * real + size)
+        put_row(scratch.phi, 2 * node + 1, size * imag)
+
+
+@inlined
+def _last_time(log_phi: np.ndarray, cell: np.ndarray, rule: Rule) -> float:
+    """Return the t at which |phi| exp(-pi t) has fallen to the error allowed.
+
+    A small term's factor is at most exp(-2 p (1 - p) sin(t a / 2)^2), and t a stays below 0.8 pi.
+    """
+    shrink = row_of(cell, SHRINK)
+    half_variance = -lane_max(
+        where_above(absolute(row_of(cell, SIDE)), 0.0, -1e30, (0.0 - row_of(log_phi, 1)) * shrink * shrink)
+    )
+    angle = rule.small * rule.digits / (2 * math.pi)
+    rate = half_variance * (1 - angle * angle / 6) ** 2
+    return 2 * rule.digits / (math.pi + math.sqrt(math.pi**2 + 4 * rate * rule.digits))
+
+
+@inlined
+def _multiply_large(
+    large: LargeTerms, n_large: int, scratch: Scratch, per_node: Lanes, first: int, n_nodes: int
+) -> None:
+    """Multiply `phi` by each large term's factor, and keep the factors. A term of 1 turns by `per_node`."""
+    for row in range(n_large):
+        turns, p = row_of(large.value, row) * per_node, row_of(large.keep, row)
+        real, imag = cis_minus_one(turns * (first + 0.5))
+        step_real, step_imag = times(real, imag, real + 2.0, imag) if first == 0 else cis_minus_one(turns)
+        # The factor is 1 + z with z = p (exp(i t a) - 1). One node on, z becomes z + (p + z) step.
+        real, imag, push_real, push_imag = p * real, p * imag, p * step_real, p * step_imag
+        for node in range(n_nodes):
+            factor_real, factor_imag = real + 1.0, imag + _NUDGE
+            put_row(scratch.factors, 2 * (row * n_nodes + node), factor_real)
+            put_row(scratch.factors, 2 * (row * n_nodes + node) + 1, factor_imag)
+            product = times(row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1), factor_real, factor_imag)
+            put_row(scratch.phi, 2 * node, product[0])
+            put_row(scratch.phi, 2 * node + 1, product[1])
+            real, imag = (
+                (real - imag * step_imag) + (push_real + real * step_real),
+                (imag + imag * step_real) + (push_imag + real * step_imag),
+            )
+
+
+@inlined
+def _add_nodes(phi: np.ndarray, out: Integrals, step: float, first: int, n_nodes: int) -> None:
+    """Add to the integrals. The m-th derivative of the sigmoid has Im (i t)^m phi in place of Im phi."""
+    loss = d0 = d1 = d2 = d3 = d4 = d5 = d6 = d7 = d8 = d9 = d10 = zeros(phi)
+    for node in range(n_nodes):
+        t = zeros(phi) + step * (first + node + 0.5)
+        real, imag = row_of(phi, 2 * node), row_of(phi, 2 * node + 1)
+        t2 = t * t
+        loss, real, t4 = loss + real / t, real * t, t2 * t2
+        t6, t8 = t4 * t2, t4 * t4
+        d0, d2, d4, d6, d8 = d0 + imag, d2 - imag * t2, d4 + imag * t4, d6 - imag * t6, d8 + imag * t8
+        d1, d3, d5, d7, d9 = d1 + real, d3 - real * t2, d5 + real * t4, d7 - real * t6, d9 + real * t8
+        d10 = d10 - imag * t8 * t2
+    add_to_row(out.cell, LOSS, loss)
+    sums = (d0, d1, d2, d3, d4, d5, d6, d7, d8, d9, d10)
+    for m in range(ORDER + 1):
+        add_to_row(out.derivatives, m, sums[m])
+
+
+@inlined
+def _add_dropped(scratch: Scratch, dropped: np.ndarray, n_large: int, step: float, first: int, n_nodes: int) -> None:
+    """Add to each large term's integrals given d = 0, for which phi loses that term's factor."""
+    for row in range(n_large):
+        slope, bend = row_of(dropped, 2 * row), row_of(dropped, 2 * row + 1)
+        t = zeros(dropped) + step * (first + 0.5)
+        for node in range(n_nodes):
+            place = 2 * (row * n_nodes + node)
+            real, imag = row_of(scratch.factors, place), row_of(scratch.factors, place + 1)
+            phi_real, phi_imag = row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1)
+            inverse = 1.0 / (real * real + imag * imag)
+            slope = slope + inverse * (phi_imag * real - phi_real * imag)
+            bend, t = bend + inverse * t * (phi_real * real + phi_imag * imag), t + step
+        put_row(dropped, 2 * row, slope)
+        put_row(dropped, 2 * row + 1, bend)
+
+
+@inlined
+def integrate(
+    terms: Terms,
+    counts: Counts,
+    tile: np.ndarray,
+    intercept: float,
+    rule: Rule,
+    large: LargeTerms,
+    scratch: Scratch,
+    out: Integrals,
+) -> tuple[float, int, int]:
+    """Fill `out` and `large`. Return the period, infinite if a score is, and the large rows and values."""
+    of_small, n_marks = _sum_small(terms, counts, tile, rule, scratch.log_phi, large.marks)
+    n_large, n_values = _collect_large(terms, tile, large, n_marks)
+    period = _choose_period(_widened(of_small, large, n_large), intercept, rule.digits, out.cell)
+    for m in range(ORDER + 1):
+        put_row(out.derivatives, m, 0.0)
+    for row in range(2 * n_large):
+        put_row(out.dropped, row, 0.0)
+    put_row(out.cell, LOSS, 0.0)
+    if not 0 < period < math.inf:
+        return period, n_large, n_values
+
+    step = 2 * math.pi / period
+    n_nodes = math.ceil(_last_time(scratch.log_phi, out.cell, rule) / step)
+    for first in range(0, n_nodes, NODES):
+        count = min(NODES, n_nodes - first)
+        _start_phi(scratch, out.cell, intercept, step, first, count)
+        _multiply_large(large, n_large, scratch, row_of(out.cell, SHRINK) * (1 / period), first, count)
+        _add_nodes(scratch.phi, out, step, first, count)
+        _add_dropped(scratch, out.dropped, n_large, step, first, count)
+    return period, n_large, n_values

@@ -1,0 +1,1 @@
+"""Proximal Newton, in memory and over chunks, and the path that is made of it."""

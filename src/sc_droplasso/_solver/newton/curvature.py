@@ -1,0 +1,284 @@
+"""The curvature of the data term on a working set.
+
+With c_i = E loss'', c_ij = E[loss'' | d_ij = 1] and z_ij = x_ij c_ij / c_i (1 for the intercept),
+
+    H ~ sum_i v_i c_i z_i z_i^T + diag(ridge),
+
+where the ridge makes the diagonal exact, and has a block for each group of genes that are dropped together.
+Eliminating the intercept centres z. Curvature only steers the steps and never moves the optimum, so the outer products
+are summed over a weighted sample of the cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._kernels.dense import multiply_rows, row_product
+from sc_droplasso._kernels.jit import inlined, kernel, returning_arrays
+from sc_droplasso._kernels.lanes import (
+    WIDTH,
+    add_to_row,
+    aligned,
+    lane_sum,
+    larger,
+    load,
+    permuted,
+    prefetch,
+    put_row,
+    row_of,
+    square_root,
+    store,
+    where_above,
+    zeros,
+)
+from sc_droplasso._kernels.scratch import scratch
+from sc_droplasso._solver.loss.terms import Terms, list_groups, list_terms, merge, term_of
+from sc_droplasso._solver.loss.tiles import open_tile
+from sc_droplasso._solver.loss.total import Bends, DataSum
+
+# Above this many genes the Gram matrix costs more than descent on its factor.
+_MAX_GRAM_GENES = 2000
+_MAX_GRAM_GENES_WITH_DROPOUT, _STRONG_DROPOUT = 200, 0.7
+_SAMPLED_CELLS_PER_GENE, _FEWEST_SAMPLED = 6, 200
+# The size of a factor. With the root of the effort it grows eightfold, or to this many values for each entry.
+_FACTOR_VALUES, _VALUES_PER_ENTRY = 1_500_000, 4
+# So many multiplications of a Gram matrix take as long as half of an evaluation: for a cell, and for each of its genes
+_FLOPS_PER_CELL, _FLOPS_PER_VALUE = 2000, 15
+
+_LANES = np.arange(float(WIDTH))
+
+
+class Curvature(NamedTuple):
+    """H with the intercept eliminated. It has this diagonal, and the rest is a Gram matrix or else its factors."""
+
+    intercept: float  # sum_i v_i c_i
+    centre: np.ndarray  # The mean of z; zero without an intercept
+    diagonal: np.ndarray
+    gram: np.ndarray
+    factor: np.ndarray  # Genes by sampled cells: z, centred and weighted
+    group_factor: np.ndarray  # The same for the blocks of the groups. It has no rows if there are none.
+    group: np.ndarray  # Numbered from 1; 0 for a gene on its own
+    squares: np.ndarray  # What the factors put on the diagonal
+
+
+class _Sample(NamedTuple):
+    """The cells that stand for all, tile by tile."""
+
+    first: np.ndarray  # Per tile, and one more: the place of its first
+    lane: np.ndarray  # Of each cell
+    root: np.ndarray  # sqrt(v_i c_i / chance), and 0 beyond the last
+
+
+def room_for(data: DataSum) -> np.ndarray:
+    """Return scratch memory that holds the factor, at any ordinary effort."""
+    _, n_genes, _ = data.tiles.values.shape
+    return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 3 * _FACTOR_VALUES), data.tiles.values.dtype)
+
+
+@returning_arrays
+def measure(
+    data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, effort: float, room: np.ndarray
+) -> Curvature:
+    """Return the curvature, as factors, at `coef`, the last point evaluated.
+
+    `effort` multiplies the sample. The factor is put into `room` if it fits.
+    """
+    n_genes, n_cells, dtype = len(genes), len(data.y), data.tiles.values.dtype
+    mass, lane, root = np.empty(n_cells), np.zeros(n_cells + WIDTH, np.int32), np.zeros(n_cells + 2 * WIDTH, dtype)
+    sample = _Sample(np.zeros(n_cells // WIDTH + 1, np.int64), lane, root)
+    size = _sample_size(n_genes, n_cells, data.tiles.most_entries, effort)
+    total, n_sampled = _draw(data.weight, data.last.bends.polynomial, size, mass, sample)
+
+    # One more place takes the listed genes that are not asked about.
+    place, group = np.full(len(coef), n_genes, np.uint32), np.zeros(n_genes, np.uint32)
+    n_groups = _number(genes, data.dropout.group, np.zeros(len(coef) + 1, np.uint32), place, group)
+    width = WIDTH * ((n_sampled + 2 * WIDTH - 1) // WIDTH | 1)  # Odd, so that the rows spread over the cache
+    n_values = (n_genes + 1) * width
+    factor = (room[:n_values] if n_values <= len(room) else aligned(n_values, dtype)).reshape(n_genes + 1, width)
+    group_factor = np.zeros((n_genes + 1 if n_groups else 0, width), dtype)
+    sums = aligned(3 * (n_genes + 1) * WIDTH, dtype)
+    _add_tiles(data, genes, coef, place, mass, sample, sums, factor, group_factor)
+    vectors = np.zeros((3, n_genes))
+    found = Curvature(
+        total, vectors[0], vectors[1], np.empty((0, 0), dtype), factor[:-1], group_factor[:n_genes], group, vectors[2]
+    )
+    _finish(found, sums, sample.root, n_sampled, data.dropout.keep_prob, genes, centred)
+    return found
+
+
+@returning_arrays
+def in_cheapest_form(found: Curvature, keep_prob: float) -> Curvature:
+    """Multiply the factors out if that saves time. With dropout's ridge, descent on them needs only a few sweeps."""
+    n_genes, n_sampled = found.factor.shape
+    most = _MAX_GRAM_GENES_WITH_DROPOUT if keep_prob <= _STRONG_DROPOUT else _MAX_GRAM_GENES
+    if not 0 < n_genes <= min(most, n_sampled):
+        return found
+    gram = np.empty((n_genes, n_genes), found.factor.dtype)
+    multiply_rows(found.factor, gram)
+    add_blocks(gram, found.group_factor, found.group)
+    return Curvature(
+        found.intercept,
+        found.centre,
+        found.diagonal,
+        gram,
+        found.factor,
+        found.group_factor,
+        found.group,
+        found.squares,
+    )
+
+
+@kernel
+def add_blocks(gram: np.ndarray, group_factor: np.ndarray, group: np.ndarray) -> None:
+    """Add what the genes of a group share by being dropped together."""
+    for j in range(len(group_factor)):
+        for k in range(j if group[j] else 0):
+            if group[k] == group[j]:
+                gram[j, k] = gram[k, j] = gram[j, k] + row_product(group_factor, j, group_factor, k)
+
+
+@kernel
+def _sample_size(n_genes: int, n_cells: int, n_entries: int, effort: float) -> float:
+    affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / (n_genes + 30) ** 2
+    wanted = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
+    most = max(8 * _FACTOR_VALUES, _VALUES_PER_ENTRY * n_entries)
+    room = min(np.sqrt(effort) * _FACTOR_VALUES, most) / max(n_genes, 1)
+    return 1e200 if n_cells <= min(_FEWEST_SAMPLED + WIDTH, room) else min(wanted, room)
+
+
+@kernel
+def _number(genes: np.ndarray, listed: np.ndarray, numbers: np.ndarray, place: np.ndarray, group: np.ndarray) -> int:
+    """Give these genes their places, and number their `listed` groups anew. Return how many those are."""
+    n_groups = 0
+    for k, j in enumerate(genes):
+        if listed[j] and not numbers[listed[j]]:
+            n_groups += 1
+            numbers[listed[j]] = n_groups
+        place[j], group[k] = k, numbers[listed[j]]
+    return n_groups
+
+
+@kernel
+def _draw(weight: np.ndarray, bends: np.ndarray, size: float, mass: np.ndarray, sample: _Sample) -> tuple[float, int]:
+    """Fill in each cell's v_i c_i, and draw systematically in proportion to it. Return its sum, and the cells drawn."""
+    total = 1e-300
+    for i in range(len(mass)):
+        mass[i] = weight[i] * max(bends[i // WIDTH, i % WIDTH], 0.0)
+        total += mass[i]
+    drawn, credit, rate = 0, 0.5, size / total
+    for i in range(len(mass)):
+        chance = min(1.0, rate * mass[i]) if mass[i] > 0 else 0.0
+        credit += chance
+        if credit >= 1:
+            sample.lane[drawn], sample.root[drawn] = i % WIDTH, np.sqrt(mass[i] / chance)
+            drawn, credit = drawn + 1, credit - 1
+        sample.first[i // WIDTH + 1] = drawn
+    return total, drawn
+
+
+@inlined
+def _bend_ratios(terms: Terms, n_terms: int, tile: np.ndarray, bends: Bends, number: int, ratio: np.ndarray) -> None:
+    """Fill in c_ij / c_i for each term. The reader keeps it in range, for both may be no more than rounding."""
+    polynomial = bends.polynomial[number]
+    inverse = 1.0 / larger(row_of(polynomial, 0), 1e-30)
+    linear, quadratic = row_of(polynomial, 1) * inverse, row_of(polynomial, 2) * inverse
+    put_row(ratio, 0, 1.0)
+    for term in range(1, n_terms):
+        a = term_of(terms, tile, term)
+        put_row(ratio, term, (quadratic * a + linear) * a + 1.0)
+    for value in range(np.uint64(bends.first_large[number]), np.uint64(bends.first_large[number + 1])):
+        source = bends.source[value]
+        ratio[source] = bends.large[value] / max(polynomial[source % np.uint32(WIDTH)], ratio.dtype.type(1e-30))
+
+
+@kernel
+def _add_tiles(
+    data: DataSum,
+    genes: np.ndarray,
+    coef: np.ndarray,
+    place: np.ndarray,
+    mass: np.ndarray,
+    sample: _Sample,
+    sums: np.ndarray,
+    factor: np.ndarray,
+    group_factor: np.ndarray,
+) -> None:
+    """Sum z, z^2 and x z over all cells, weighted by v_i c_i, and put the sampled cells into the factors."""
+    terms, ratio, width = data.batch.terms, data.batch.bend_ratio, factor.shape[1]
+    (n_shared, _), n_terms, most = list_groups(terms, data.dropout, coef), 0, zeros(sums) + 1 / data.rule.keep
+    for row in range(len(sums) // WIDTH):
+        put_row(sums, row, 0.0)
+    for row in range(factor.size // WIDTH if data.tiles.is_thin else 0):
+        put_row(factor, row, 0.0)
+    for number in range(len(mass) // WIDTH):
+        tile, shown = open_tile(data.tiles, number, genes)
+        if number == 0 or data.tiles.is_thin:
+            n_terms = list_terms(
+                terms, data.dropout, coef, n_shared, shown, data.tiles.highest, data.rule.keep, data.rule.slight
+            ).n_terms
+        if n_shared > 1:
+            merge(terms, data.dropout, coef, n_terms, tile, shown)
+        _bend_ratios(terms, n_terms, terms.merged if n_shared > 1 else tile, data.last.bends, number, ratio)
+        weight, first, count = (
+            zeros(sums) + row_of(mass, number),
+            sample.first[number],
+            sample.first[number + 1] - sample.first[number],
+        )
+        # All lanes are written, and those beyond the tile's own sample as 0.
+        lanes, root = (
+            load(sample.lane, first),
+            where_above(zeros(sums) + load(_LANES, 0), count - 0.5, 0.0, load(sample.root, first)),
+        )
+        for j in shown:
+            k, x, kept = np.int64(place[j]), row_of(tile, j), larger(row_of(ratio, terms.of_gene[j]), 0.0)
+            kept = where_above(kept, most, most, kept)
+            prefetch(tile, tile.size + WIDTH * j)
+            z = x * kept
+            add_to_row(sums, 3 * k, weight * z)
+            add_to_row(sums, 3 * k + 1, weight * z * z)
+            add_to_row(sums, 3 * k + 2, weight * z * x)
+            if count:
+                store(factor, k * width + first, permuted(z, lanes) * root)
+                if len(group_factor) and data.dropout.group[j]:
+                    noise = x * square_root(larger(kept * (1 / data.dropout.keep_prob[j] - kept), 0.0))
+                    store(group_factor, k * width + first, permuted(noise, lanes) * root)
+
+
+@kernel
+def _finish(
+    found: Curvature,
+    sums: np.ndarray,
+    root: np.ndarray,
+    n_sampled: int,
+    keep_prob: np.ndarray,
+    genes: np.ndarray,
+    centred: bool,
+) -> None:
+    """Fill in the exact centre and diagonal, and centre the factor."""
+    factor, width = found.factor, found.factor.shape[1]
+    for k, j in enumerate(genes):
+        of_z, of_square = lane_sum(row_of(sums, 3 * k)), lane_sum(row_of(sums, 3 * k + 1))
+        found.centre[k] = centre = centred * of_z / found.intercept
+        spread, noise = (
+            max(of_square - of_z * centre, 0.0),
+            max(lane_sum(row_of(sums, 3 * k + 2)) / keep_prob[j] - of_square, 0.0),
+        )
+        # The last term outweighs the rounding of these sums and of the Gram matrix.
+        found.diagonal[k] = spread + noise + 16 * np.finfo(factor.dtype).eps * of_square
+        for cell in range(n_sampled, width):
+            factor[k, cell] = 0
+        for cell in range(0, n_sampled, WIDTH):
+            store(factor, k * width + cell, load(factor, k * width + cell) - centre * load(root, cell))
+        found.squares[k] = _capped(factor, k, spread)
+        if found.group[k]:
+            found.squares[k] += _capped(found.group_factor, k, noise)
+
+
+@inlined
+def _capped(factor: np.ndarray, row: int, most: float) -> float:
+    """Shrink a gene that the sample overstates, so that the exact diagonal leaves H positive definite."""
+    squares = row_product(factor, row, factor, row)
+    if squares > most:
+        for cell in range(row * factor.shape[1], (row + 1) * factor.shape[1], WIDTH):
+            store(factor, cell, load(factor, cell) * np.sqrt(most / squares))
+    return min(squares, most)

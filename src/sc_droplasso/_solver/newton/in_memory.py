@@ -1,0 +1,144 @@
+"""Proximal Newton on a working set of the listed genes, for one alpha and cells in memory.
+
+The whole search is one kernel: between its short steps, Python would hold the GIL for most of the time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sc_droplasso._kernels.jit import allocating_kernel, returning_arrays
+from sc_droplasso._solver.loss.total import DataSum, add_gradient, evaluate
+from sc_droplasso._solver.newton.curvature import in_cheapest_form, measure
+from sc_droplasso._solver.newton.descent import newton_point
+from sc_droplasso._solver.newton.optimality import (
+    Penalty,
+    Position,
+    is_downhill,
+    promised_change,
+    violation,
+    working_set,
+)
+
+MAX_HALVINGS = 30
+# A solve that needs more steps than this may be held up by float32, and goes on in float64.
+FLOAT32_STEPS = 30
+# Curvature is kept for the next step while each step cuts the violation by this factor.
+GOOD_PROGRESS = 0.3
+# The quadratic model is solved to these shares of the violation, or of the tolerance.
+OF_VIOLATION, OF_TOLERANCE = 0.005, 0.05
+# While genes may still wait outside, the working set is solved only to this share of their violation.
+_BEFORE_NEXT_CHECK = 0.2
+
+
+class Limits(NamedTuple):
+    """When a search ends."""
+
+    tolerance: float
+    accuracy: float
+    max_steps: int
+    all_at_once: bool
+
+
+class Progress(NamedTuple):
+    """How it ended."""
+
+    intercept: float
+    violation: float
+    n_steps: int
+    stalled: bool
+    effort: float
+
+
+@allocating_kernel
+def minimise(
+    data: DataSum,
+    penalty: Penalty,
+    limits: Limits,
+    coef: np.ndarray,
+    intercept: float,
+    genes: np.ndarray,
+    effort: float,
+    room: np.ndarray,
+    gradient: np.ndarray,
+) -> tuple[float, float, int, bool, float]:
+    """Take steps on a working set, and let genes enter it, until no listed gene violates optimality.
+
+    Return the fields of `Progress`. `coef` is moved to the last point evaluated, and `gradient` gets that of all listed
+    genes. `genes` is the first working set; if it is empty, the gradient at the start chooses one. `effort` and `room`
+    are for `curvature.measure`.
+    """
+    check_below = limits.tolerance if len(genes) else np.inf
+    if not len(genes):
+        genes = working_set(coef, np.zeros(len(coef)), penalty.threshold, penalty.positive, False)
+    here, n_steps, stalled = _position(data, penalty, genes, coef, intercept), 0, False
+    has_curvature, before = False, np.inf
+    while True:
+        worst, is_spent = violation(here, genes, penalty), stalled or n_steps >= limits.max_steps
+        if worst <= check_below or is_spent:
+            outside = _check_others(data, penalty, genes, here)
+            worst, check_below = max(worst, outside), max(limits.tolerance, _BEFORE_NEXT_CHECK * outside)
+            if worst <= limits.tolerance or is_spent:
+                for j in range(len(coef)):
+                    coef[j], gradient[j] = here.coef[j], here.gradient[j]
+                return here.intercept, worst, n_steps, stalled, effort
+            if outside > limits.tolerance:
+                genes = working_set(here.coef, here.gradient, penalty.threshold, penalty.positive, limits.all_at_once)
+                has_curvature = False
+        if has_curvature and worst > GOOD_PROGRESS * before:
+            has_curvature, effort = False, 2 * effort
+        if not has_curvature:
+            factors = measure(data, genes, here.coef, penalty.fit_intercept, effort, room)
+            curvature, has_curvature = in_cheapest_form(factors, data.rule.keep), True
+        target = newton_point(
+            here, genes, curvature, penalty, max(OF_VIOLATION * worst, OF_TOLERANCE * limits.tolerance)
+        )
+        here, stalled = _line_search(data, penalty, genes, here, target, limits.accuracy)
+        before, n_steps = worst, n_steps + 1
+
+
+@returning_arrays
+def _position(data: DataSum, penalty: Penalty, genes: np.ndarray, coef: np.ndarray, intercept: float) -> Position:
+    gradient = np.empty(len(coef))
+    loss, intercept_gradient = evaluate(data, genes, coef, intercept, gradient)
+    for j in genes:
+        gradient[j] += penalty.ridge[j] * coef[j]
+        loss += penalty.ridge[j] * coef[j] * coef[j] / 2
+    return Position(coef, intercept, loss, gradient, intercept_gradient)
+
+
+@allocating_kernel
+def _check_others(data: DataSum, penalty: Penalty, genes: np.ndarray, here: Position) -> float:
+    """Complete the gradient, and return the violation outside the working set."""
+    others, inside = np.empty(len(here.coef) - len(genes), np.uint32), 0
+    for j in range(len(here.coef)):
+        if inside < len(genes) and genes[inside] == j:
+            inside += 1
+        else:
+            others[j - inside] = j
+    add_gradient(data, others, here.gradient)
+    return violation(Position(here.coef, here.intercept, here.loss, here.gradient, 0.0), others, penalty)
+
+
+@returning_arrays
+def _line_search(
+    data: DataSum,
+    penalty: Penalty,
+    genes: np.ndarray,
+    here: Position,
+    target: tuple[np.ndarray, float],
+    accuracy: float,
+) -> tuple[Position, bool]:
+    """Step toward `target`, halving the step until the objective falls. Tell too whether it never did."""
+    coef, intercept = target
+    for _ in range(MAX_HALVINGS):
+        promised = promised_change(here, coef, intercept, penalty)
+        if not promised < 0:
+            break
+        there = _position(data, penalty, genes, coef, intercept)
+        if is_downhill(here, there, promised, accuracy):
+            return there, False
+        for j in genes:
+            coef[j] = (coef[j] + here.coef[j]) / 2
+        intercept = (intercept + here.intercept) / 2
+    return _position(data, penalty, genes, here.coef, here.intercept), True

@@ -1,0 +1,119 @@
+"""Proximal Newton for cells that come in chunks, where each evaluation is a pass and gives the gradient of all genes.
+
+The search never sees those cells. It is a generator that yields requests and is sent the data term, so that it serves
+a disk and a cluster alike, and many problems can share one pass.
+"""
+
+from collections.abc import Generator
+from typing import TypeVar
+
+import numpy as np
+
+from sc_droplasso._solver.newton import in_memory as newton
+from sc_droplasso._solver.newton.descent import newton_point
+from sc_droplasso._solver.newton.hessian import Steering
+from sc_droplasso._solver.newton.optimality import (
+    Penalty,
+    Position,
+    StoppingRule,
+    is_downhill,
+    largest_excess,
+    promised_change,
+    violation,
+    working_set,
+)
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, DataTerm, Point, Request, Solution
+
+Result = TypeVar("Result")
+Dialogue = Generator[Request, DataTerm, Result]
+
+# Hardly any step leaves less than this share of the violation, and its pass need not resolve more.
+_FORESEEN = 0.02
+
+
+def minimise(steering: Steering, stop: StoppingRule, start: Point) -> Dialogue[Solution]:
+    """Take steps, and let genes enter, until no gene violates optimality."""
+    search, n_steps, stalled = _Search(steering, stop), 0, False
+    yield from search.move_to(start)
+    while True:
+        worst = search.check()
+        if worst <= stop.tolerance and search.reached > search.accuracy:  # Only an exact pass can certify it.
+            yield from search.move_to(search.point)
+            continue
+        if worst <= stop.tolerance or stalled or n_steps >= stop.max_iter:
+            return Solution(search.point.pruned(), worst / stop.unit, worst <= stop.tolerance, n_steps)
+        moved = yield from search.step(worst)
+        n_steps += 1
+        if search.is_hopeful and (not moved or n_steps == newton.FLOAT32_STEPS):
+            search.accuracy, search.is_hopeful = min(search.accuracy, FLOAT32_ACCURACY / 100), False
+            steering.discard()
+            yield from search.move_to(search.point)
+        else:
+            stalled = not moved
+
+
+class _Search:
+    """Where a solve stands."""
+
+    point: Point
+    term: DataTerm
+    reached: float  # The accuracy of `term`
+
+    def __init__(self, steering: Steering, stop: StoppingRule) -> None:
+        self.steering, self.stop, self.accuracy = steering, stop, stop.accuracy
+        self.is_hopeful = True  # Whether a pass far from the optimum may be less exact
+        self.objective, self._ridge = steering.cells.objective, steering.cells.ridge
+
+    def move_to(self, point: Point) -> Dialogue[None]:
+        self.point, self.term, self.reached = point, (yield from self._evaluate(point, self.accuracy)), self.accuracy
+
+    def check(self) -> float:
+        """Return the violation over all genes, and take those to blame into the working set."""
+        (genes, coef, _), objective, stop = self.point, self.objective, self.stop
+        inside = violation(_position(self.point, self.term), np.arange(len(genes), dtype=np.uint32), self._penalty())
+        gradient, others = np.asarray(self.term.all_gradient), np.array(self.term.all_gradient)
+        others[genes] = 0
+        outside = largest_excess(others, objective.penalty, stop.alpha, objective.positive)
+        if outside > stop.tolerance:
+            all_coef, allowed = np.zeros(len(gradient)), np.isfinite(objective.penalty)
+            all_coef[genes] = coef
+            threshold = np.multiply(stop.alpha, objective.penalty, where=allowed, out=objective.penalty.copy())
+            wanted = working_set(all_coef, gradient, threshold, objective.positive, stop.all_at_once).astype(np.int64)
+            self.point, self.term = self.point.on(wanted), self.term._replace(gradient=gradient[wanted])
+            self.steering.discard()
+        return max(inside, outside)
+
+    def step(self, worst: float) -> Dialogue[bool]:
+        """Step toward the Newton point, halving the step until the objective falls. Return whether it did."""
+        genes, here, penalty = self.point.genes, _position(self.point, self.term), self._penalty()
+        coef, intercept = newton_point(
+            here,
+            np.arange(len(genes), dtype=np.uint32),
+            self.steering.curvature(self.point, self.term, self.accuracy, worst),
+            penalty,
+            max(newton.OF_VIOLATION * worst, newton.OF_TOLERANCE * self.stop.tolerance),
+        )
+        accuracy = max(self.accuracy, self.stop.accuracy_for(_FORESEEN * worst)) if self.is_hopeful else self.accuracy
+        for _ in range(newton.MAX_HALVINGS):
+            if not (promised := promised_change(here, coef, intercept, penalty)) < 0:
+                break
+            term = yield from self._evaluate(trial := Point(genes, coef, intercept), accuracy)
+            if is_downhill(here, _position(trial, term), promised, max(accuracy, self.reached)):
+                self.point, self.term, self.reached = trial, term, accuracy
+                return True
+            coef, intercept = (coef + here.coef) / 2, (intercept + here.intercept) / 2
+        return False
+
+    def _evaluate(self, point: Point, accuracy: float) -> Dialogue[DataTerm]:
+        return self._ridge.added_to((yield Request(point, accuracy, all_genes=True)), point)
+
+    def _penalty(self) -> Penalty:
+        genes, objective = self.point.genes, self.objective
+        threshold = self.stop.alpha * objective.penalty[genes]
+        return Penalty(
+            threshold, self._ridge.on(genes), objective.positive, objective.fit_intercept, self.stop.magnitude
+        )
+
+
+def _position(point: Point, term: DataTerm) -> Position:
+    return Position(point.coef, float(point.intercept), float(term.loss), term.gradient, float(term.intercept_gradient))

@@ -1,1 +1,0 @@
-"""Training on arrays: sample, paths, cross-validation, calibration and the final fit."""

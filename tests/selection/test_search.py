@@ -1,0 +1,103 @@
+"""The short cuts of the search leave the path, the final model and the out-of-fold labels what they claim to be."""
+
+import numpy as np
+import pytest
+from support import QUICK, accuracy, coef, dense, toy
+
+import sc_droplasso as sdl
+from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._data.subsample import stratified_part
+from sc_droplasso._data.target import Target
+from sc_droplasso._pipeline import select as trainer
+from sc_droplasso._selection import fold_fits
+from sc_droplasso._solver.loss import tiles
+from sc_droplasso._solver.newton import screening as shortlist
+
+PLAIN = {"depth_correction": False}
+
+
+def one_class(adata, name, alpha, cells=slice(None), **options):
+    classifier = sdl.DropLassoClassifier(alpha, class_weight="balanced", **options)
+    return classifier.fit(dense(adata.X)[cells], (adata.obs["type"] == name)[cells]).coef_[0]
+
+
+def test_the_stored_path_is_solved_at_every_step(adata):
+    sdl.tl.fit(adata, "type", alphas=8, cv=2, **PLAIN)
+    path = adata.uns["droplasso"]["path"]
+    for alpha, stored in zip(path["alphas"][1], path["coef"][8:16].toarray(), strict=True):
+        wanted = one_class(adata, "NK", alpha)[adata.var_names.get_indexer(path["genes"])]
+        np.testing.assert_allclose(stored, wanted, atol=3e-4)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(300) // 3])
+def test_a_fold_that_starts_from_the_whole_fit_keeps_nothing_of_it(monkeypatch, groups):
+    adata, fit, seen = toy(120, fold_change=2), fold_fits.Folds.fit, []
+    monkeypatch.setattr(shortlist, "_SPARE", 1)  # So that each fold needs genes that are not listed
+    monkeypatch.setattr(shortlist, "_GROWTH", 0)
+    monkeypatch.setattr(fold_fits.Folds, "fit", lambda *given: seen.append((given[0], fit(*given))) or seen[-1][1])
+    sdl.tl.fit(adata, "type", alphas=[0.01], cv_groups="donor", dropout_groups=groups, **PLAIN)
+    ((folds, ((models,), _)),) = seen
+    for part, model in zip(folds.parts, models, strict=True):
+        wanted = one_class(adata, "T", 0.01, part.target.mass > 0, dropout_groups=groups)
+        np.testing.assert_allclose(np.bincount(model.columns, model.coef[:, 2], 300), wanted, atol=3e-4)
+        assert np.abs(coef(adata)["T"] - wanted).max() > 0.02
+
+
+@pytest.mark.parametrize("options", [{}, {"min_depth": 300}])
+def test_tiles_that_are_cut_from_the_transpose_give_the_same_fit(adata, options, monkeypatch):
+    wanted = sdl.tl.fit(adata, "type", copy=True, **QUICK, **options)
+    monkeypatch.setattr(trainer, "_MANY_CLASSES", 0)
+    monkeypatch.setattr(tiles, "_fill", None)
+    sdl.tl.fit(adata, "type", **QUICK, **options)
+    np.testing.assert_array_equal(coef(adata), coef(wanted))
+    np.testing.assert_array_equal(adata.obsm["droplasso_proba"], wanted.obsm["droplasso_proba"])
+
+
+def test_the_chosen_alpha_is_measured_and_near_the_best_of_all():
+    adata = toy(fold_change=1.5)
+    sdl.tl.fit(adata, "dose", keep_prob=1)
+    curve = sdl.get.cv_results(adata, per="alpha")
+    assert 4 <= curve["measured"].sum() <= 6
+    assert curve.loc[curve["chosen"], "measured"].item()
+    sdl.tl.fit(adata, "dose", keep_prob=1, alphas=curve["alpha"])
+    everywhere = sdl.get.cv_results(adata, per="alpha")
+    assert everywhere["measured"].all()
+    assert 0 < everywhere["loss"].idxmin() < 19
+    assert everywhere.loc[curve["chosen"], "loss"].item() < 1.03 * everywhere["loss"].min()
+
+
+def test_the_sample_of_the_rest_keeps_the_closest_cells_and_stands_for_all():
+    rng, codes = np.random.default_rng(0), np.arange(5000) % 100
+    closeness = rng.standard_normal((1, 5000))
+    mass = RestSampling(closeness, 400).masses(Target("binomial", (), codes, np.ones(5000)), 0)
+    rest = np.flatnonzero(codes)[np.argsort(-closeness[0, codes > 0])]
+    assert np.all(mass[codes == 0] == 1)
+    np.testing.assert_allclose(mass[rest[:50]], 1, rtol=0.02)
+    assert np.count_nonzero(mass[rest]) == pytest.approx(400, abs=2)
+    assert mass.sum() == pytest.approx(5000)
+    assert mass[rest] @ np.exp(closeness[0, rest]) == pytest.approx(np.exp(closeness[0, rest]).sum(), rel=0.02)
+
+
+def test_a_subsample_takes_rare_classes_whole_and_stands_for_the_others():
+    codes = np.repeat([0, 1, 2], [1000, 10, 300])
+    rows, mass = stratified_part(Target("binomial", ("a", "b", "c"), codes, np.ones(1310)), 210, 0)
+    assert np.bincount(codes[rows]).tolist() == [100, 10, 100]
+    np.testing.assert_allclose(np.bincount(codes[rows], mass), [1000, 10, 300])
+
+
+@pytest.mark.parametrize("max_cells", [None, 200])
+def test_the_final_model_is_exact_although_paths_and_folds_are_sampled(monkeypatch, max_cells):
+    for name in ("_REST_OF_FOLD", "_REST_OF_PATH", "_REST_OF_PILOT", "_LARGE_PATHS"):
+        monkeypatch.setattr(trainer, name, 60)
+    adata = toy(320, classes="abcdefgh")
+    sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(tol=1e-7, max_cells=max_cells), **QUICK, **PLAIN)
+    np.testing.assert_allclose(coef(adata)["c"], one_class(adata, "c", adata.uns["droplasso"]["alpha"][2]), atol=1e-6)
+    assert accuracy(adata, "droplasso_cv_label") == 1
+
+
+def test_sampled_folds_stay_at_chance_on_random_labels(monkeypatch):
+    monkeypatch.setattr(trainer, "_REST_OF_FOLD", 60)
+    adata = toy(240, n_genes=1000, classes="abcdefgh", fold_change=1)
+    with pytest.warns(UserWarning, match="no better than chance"):
+        sdl.tl.fit(adata, "type", alphas=[0.01], cv=3)
+    assert accuracy(adata, "droplasso_cv_label") < 0.2
