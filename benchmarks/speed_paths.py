@@ -20,7 +20,7 @@ from scipy.special import expit
 import sc_droplasso as sdl
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
 
 SETS = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse", "buettner_182", "rnamix_celseq2"]
@@ -62,7 +62,7 @@ def our_violation(X, y, path, keep_prob):
     """In float64, with the finest quadrature."""
     (n_cells, n_genes), response = X.shape, y.astype(float)
     objective = Objective("binomial", np.full(n_genes, keep_prob), np.ones(n_genes))
-    cells = Cells(
+    cells = Subproblem(
         Design.of(as_csr(X)), Response(np.arange(n_cells), response, np.full(n_cells, 1 / n_cells)), objective
     )
     points = (Point(np.arange(n_genes), *model).pruned() for model in zip(path.coefs.T, path.intercepts, strict=True))

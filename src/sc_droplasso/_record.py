@@ -16,6 +16,15 @@ def text_array(texts: Iterable[str]) -> np.ndarray:
     return np.array([str(text) for text in texts], dtype=object)
 
 
+def check_storable(texts: Iterable[str], owner: str) -> None:
+    """Refuse text that no h5ad or model file can hold."""
+    for text in texts:
+        if not isinstance(text, str):
+            raise TypeError(f"{owner} must be text, not {type(text).__name__}.")
+        if "\0" in text or not (text.isascii() or text == text.encode(errors="replace").decode()):
+            raise ValueError(f"{owner} holds {text!r}, whose NUL or undecodable character cannot be saved. Rename it.")
+
+
 def check_version(record: Any, origin: str) -> None:
     """Refuse what this release cannot read whole."""
     version = record.get("format_version") if isinstance(record, Mapping) else None
@@ -34,6 +43,28 @@ class RecordReader:
 
     record: Mapping[str, Any]
     origin: str
+
+    @property
+    def n_classes(self) -> int:
+        """The length of whatever is listed by class."""
+        return np.size(self.record["classes"])
+
+    @property
+    def n_genes(self) -> int:
+        """The length of whatever is listed by gene."""
+        return np.size(self.record["genes"])
+
+    def has(self, name: str, *, for_classes: bool = False) -> bool:
+        """Tell whether a field is to be read that format 2 always has, or always has in a model of classes."""
+        required = self.record["format_version"] == 2 and (self.record["family"] == "binomial" or not for_classes)
+        return required or name in self.record
+
+    def depths(self) -> np.ndarray:
+        """Return the rising numbers of detected genes at which something was measured."""
+        depths = self.numbers("depths", None)
+        if not len(depths) or np.any(np.diff(depths, prepend=0) <= 0):
+            raise self.damaged("depths")
+        return depths
 
     def damaged(self, name: str) -> ValueError:
         """Return the error for a bad field."""

@@ -12,7 +12,7 @@ import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
 from sc_droplasso._chunks.stored_rows import reader_of_lazy
 from sc_droplasso._components.signature import final_fit
-from sc_droplasso._solver.newton import out_of_core as dialogue
+from sc_droplasso._solver.newton import out_of_core
 
 SUBSAMPLED = sdl.ExactSolver(max_cells=90, tol=1e-7)
 
@@ -71,18 +71,18 @@ def test_a_subsample_does_not_move_the_optimum(adata, key, options):
 
 
 def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
-    asked, converse = {}, final_fit.converse_together
+    asked, converse = {}, final_fit.solve_batched
 
-    def recording(dialogues, answer, n_jobs):
+    def recording(searches, answer, n_jobs):
         def recorded(requests):
             for number, request in requests.items():
                 asked.setdefault(number, []).append(request.accuracy)
             return answer(requests)
 
-        return converse(dialogues, recorded, n_jobs)
+        return converse(searches, recorded, n_jobs)
 
-    monkeypatch.setattr(final_fit, "converse_together", recording)
-    monkeypatch.setattr(dialogue, "_FORESEEN", 1e6)  # Every step then takes a loose pass.
+    monkeypatch.setattr(final_fit, "solve_batched", recording)
+    monkeypatch.setattr(out_of_core, "_FORESEEN", 1e6)  # Every step then takes a loose pass.
     sdl.tl.fit(adata, "type", alpha=0.03, solver=sdl.ExactSolver(max_cells=90))
     assert len(asked) == 3
     for first, *between, last in asked.values():

@@ -12,7 +12,7 @@ from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.stored_rows import reader_of_lazy
 from sc_droplasso._cli.main import main
-from sc_droplasso._cli.readers import files as reading
+from sc_droplasso._cli.readers import files
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*([Cc]onsolidated|zarr v|Zarr format|shard)")
 FIT = {"alpha": 0.05, "n_jobs": 1}
@@ -52,7 +52,7 @@ def test_a_sparse_matrix_without_one_file_is_refused(adata, tmp_path, layout, pa
 
 @pytest.mark.parametrize("large", [False, True])
 def test_the_command_refuses_it_too(adata, tmp_path, monkeypatch, capsys, large):
-    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
+    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 10**9)
     path = stored(adata, adata.X, tmp_path, chunks=(5000,))
     lose_a_file(path / "X" / "data")
     assert main(["fit", str(path), "--key", "type", "-o", str(tmp_path / "model.h5")]) == 1

@@ -4,19 +4,19 @@ from scipy import stats
 from support import QUICK, accuracy, coef, dense, log_normalised, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._data.downsample import Thinning
+from sc_droplasso._data.downsample import Downsampling
 from sc_droplasso._kernels.rows import as_csr
 
 
-def thinning(depths, n_genes, logged):
-    return Thinning(depths, logged, np.arange(n_genes, dtype=np.uint64), 0)
+def downsampling(depths, n_genes, logged):
+    return Downsampling(depths, logged, np.arange(n_genes, dtype=np.uint64), 0)
 
 
 @pytest.mark.parametrize(("count", "rate"), [(1, 0.3), (12, 0.1), (5000, 0.4), (40, 0.999)])
 def test_thinned_counts_are_binomial(count, rate):
     n_genes = 20_000
     counts = as_csr(np.full((1, n_genes), count))
-    kept = dense(thinning((rate * count * n_genes,) * 2, n_genes, False).copies(counts, counts)[0])[0]
+    kept = dense(downsampling((rate * count * n_genes,) * 2, n_genes, False).copies(counts, counts)[0])[0]
     values = np.unique(kept)
     assert np.abs([np.mean(kept <= k) for k in values] - stats.binom.cdf(values, count, rate)).max() < 0.012
 
@@ -24,15 +24,15 @@ def test_thinned_counts_are_binomial(count, rate):
 def test_counts_are_recovered_from_log_values(adata):
     counts = dense(adata.layers["counts"])
     counts[0] = np.where(counts[0] == 1, 2, counts[0])  # Its smallest value is not a count of 1.
-    plan, logged = thinning((400, 100), adata.n_vars, True), as_csr(log_normalised(counts))
+    plan, logged = downsampling((400, 100), adata.n_vars, True), as_csr(log_normalised(counts))
     for recovered, given in zip(plan.copies(logged, None), plan.copies(logged, as_csr(counts)), strict=True):
         np.testing.assert_allclose(dense(recovered), dense(given), rtol=1e-6)
         np.testing.assert_allclose(np.expm1(dense(recovered)).sum(axis=1), 1e4, rtol=1e-5)
 
 
 def test_min_depth_trains_on_the_cells_and_two_thinned_copies(adata, monkeypatch):
-    made, copies = [], Thinning.copies
-    monkeypatch.setattr(Thinning, "copies", lambda *arguments: made.append(copies(*arguments)) or made[-1])
+    made, copies = [], Downsampling.copies
+    monkeypatch.setattr(Downsampling, "copies", lambda *arguments: made.append(copies(*arguments)) or made[-1])
     sdl.tl.fit(adata, "dose", alpha=0.05, min_depth=100, depth_correction=False, solver=sdl.ExactSolver(tol=1e-8))
     (made,) = (views for views in made if views[0].shape == adata.shape)
     stacked = np.vstack([dense(view) for view in (adata.X, *made)])

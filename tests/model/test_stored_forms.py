@@ -91,11 +91,13 @@ def test_the_documented_recipe_needs_only_hdf5(tmp_path):
     similarity = cells @ metric @ profiles.T / np.sqrt(np.diag(profiles @ metric @ profiles.T))
     similarity /= np.sqrt(np.diag(cells @ metric @ cells.T))[:, None]
     shown = np.count_nonzero(X[:, genes], axis=1)
-    sharpness = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
-    sharpness *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
+    inverse_temperature = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
+    inverse_temperature *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
     logits = scores @ m["mixing"] + m["offset"] + m["profile_weight"] * similarity
     assert m["profile_weight"] > 1
-    np.testing.assert_allclose(softmax(sharpness[:, None] * logits, axis=1), adata.obsm["droplasso_proba"], atol=1e-4)
+    np.testing.assert_allclose(
+        softmax(inverse_temperature[:, None] * logits, axis=1), adata.obsm["droplasso_proba"], atol=1e-4
+    )
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is absent")

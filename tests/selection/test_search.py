@@ -5,13 +5,14 @@ import pytest
 from support import QUICK, accuracy, coef, dense, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._components.signature.negative_sampling import NegativeSampling
 from sc_droplasso._data.subsample import stratified_part
 from sc_droplasso._data.target import Target
-from sc_droplasso._pipeline import select as trainer
+from sc_droplasso._pipeline import select
+from sc_droplasso._components.signature import negative_sampling
 from sc_droplasso._selection import fold_fits
 from sc_droplasso._solver.loss import tiles
-from sc_droplasso._solver.newton import screening as shortlist
+from sc_droplasso._solver.newton import screening
 
 PLAIN = {"depth_correction": False}
 
@@ -32,13 +33,13 @@ def test_the_stored_path_is_solved_at_every_step(adata):
 @pytest.mark.parametrize("groups", [None, np.arange(300) // 3])
 def test_a_fold_that_starts_from_the_whole_fit_keeps_nothing_of_it(monkeypatch, groups):
     adata, fit, seen = toy(120, fold_change=2), fold_fits.Folds.fit, []
-    monkeypatch.setattr(shortlist, "_SPARE", 1)  # So that each fold needs genes that are not listed
-    monkeypatch.setattr(shortlist, "_GROWTH", 0)
+    monkeypatch.setattr(screening, "_SPARE", 1)  # So that each fold needs genes that are not listed
+    monkeypatch.setattr(screening, "_GROWTH", 0)
     monkeypatch.setattr(fold_fits.Folds, "fit", lambda *given: seen.append((given[0], fit(*given))) or seen[-1][1])
     sdl.tl.fit(adata, "type", alphas=[0.01], cv_groups="donor", dropout_groups=groups, **PLAIN)
     ((folds, ((models,), _)),) = seen
     for part, model in zip(folds.parts, models, strict=True):
-        wanted = one_class(adata, "T", 0.01, part.target.mass > 0, dropout_groups=groups)
+        wanted = one_class(adata, "T", 0.01, part.target.sample_weight > 0, dropout_groups=groups)
         np.testing.assert_allclose(np.bincount(model.columns, model.coef[:, 2], 300), wanted, atol=3e-4)
         assert np.abs(coef(adata)["T"] - wanted).max() > 0.02
 
@@ -69,20 +70,20 @@ def test_the_chosen_alpha_is_measured_and_near_the_best_of_all():
 def test_the_sample_of_the_rest_keeps_the_closest_cells_and_stands_for_all():
     rng, codes = np.random.default_rng(0), np.arange(5000) % 100
     closeness = rng.standard_normal((1, 5000))
-    mass = RestSampling(closeness, 400).masses(Target("binomial", (), codes, np.ones(5000)), 0)
+    sample_weight = NegativeSampling(closeness, 400).sample_weights(Target("binomial", (), codes, np.ones(5000)), 0)
     rest = np.flatnonzero(codes)[np.argsort(-closeness[0, codes > 0])]
-    assert np.all(mass[codes == 0] == 1)
-    np.testing.assert_allclose(mass[rest[:50]], 1, rtol=0.02)
-    assert np.count_nonzero(mass[rest]) == pytest.approx(400, abs=2)
-    assert mass.sum() == pytest.approx(5000)
-    assert mass[rest] @ np.exp(closeness[0, rest]) == pytest.approx(np.exp(closeness[0, rest]).sum(), rel=0.02)
+    assert np.all(sample_weight[codes == 0] == 1)
+    np.testing.assert_allclose(sample_weight[rest[:50]], 1, rtol=0.02)
+    assert np.count_nonzero(sample_weight[rest]) == pytest.approx(400, abs=2)
+    assert sample_weight.sum() == pytest.approx(5000)
+    assert sample_weight[rest] @ np.exp(closeness[0, rest]) == pytest.approx(np.exp(closeness[0, rest]).sum(), rel=0.02)
 
 
 def test_a_subsample_takes_rare_classes_whole_and_stands_for_the_others():
     codes = np.repeat([0, 1, 2], [1000, 10, 300])
-    rows, mass = stratified_part(Target("binomial", ("a", "b", "c"), codes, np.ones(1310)), 210, 0)
+    rows, sample_weight = stratified_part(Target("binomial", ("a", "b", "c"), codes, np.ones(1310)), 210, 0)
     assert np.bincount(codes[rows]).tolist() == [100, 10, 100]
-    np.testing.assert_allclose(np.bincount(codes[rows], mass), [1000, 10, 300])
+    np.testing.assert_allclose(np.bincount(codes[rows], sample_weight), [1000, 10, 300])
 
 
 @pytest.mark.parametrize("max_cells", [None, 200])
@@ -96,7 +97,7 @@ def test_the_final_model_is_exact_although_paths_and_folds_are_sampled(monkeypat
 
 
 def test_sampled_folds_stay_at_chance_on_random_labels(monkeypatch):
-    monkeypatch.setattr(trainer, "_REST_OF_FOLD", 60)
+    monkeypatch.setattr(negative_sampling, "_OF_FOLD", 60)
     adata = toy(240, n_genes=1000, classes="abcdefgh", fold_change=1)
     with pytest.warns(UserWarning, match="no better than chance"):
         sdl.tl.fit(adata, "type", alphas=[0.01], cv=3)

@@ -6,7 +6,7 @@ from sklearn.metrics import log_loss
 from support import QUICK, accuracy, coef, dense, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._components.calibration.softmax import Labelled, fit_layer, fit_weights
+from sc_droplasso._components.calibration.softmax import Labelled, fit_stacker, fit_weights
 from sc_droplasso._data.target import Target
 from sc_droplasso._selection.folds import assign_folds
 
@@ -89,7 +89,7 @@ def test_the_layer_finds_the_middle_of_a_gradient():
     rng, codes = np.random.default_rng(0), np.arange(900) % 3
     position = 3 * (codes - 1) + 0.7 * rng.standard_normal(900)
     scores = np.array([-position, np.full(900, -1.0), position])  # The middle class never has the top score.
-    layer = fit_layer(scores, Labelled(codes, np.full(900, 1 / 900)), 1.0, 1e-5, 100)
+    layer = fit_stacker(scores, Labelled(codes, np.full(900, 1 / 900)), 1.0, 1e-5, 100)
     proba = softmax(layer[:, :-1] @ scores + layer[:, -1:], axis=0).T
     best = minimize(
         lambda w: -log_softmax(np.outer(position, w[:3]) + w[3:], axis=1)[range(900), codes].mean(), [0] * 6

@@ -35,8 +35,11 @@ def test_lazy_shrinking_is_the_dense_algorithm(square, batch_size, positive):
     for number, step in enumerate(steps):
         batch = slice(number * batch_size, (number + 1) * batch_size)
         scores = noisy[batch] @ weights + intercept
-        slopes = (scores if square else expit(scores)) - y[order][batch]
-        weights, intercept = weights - step * slopes @ noisy[batch] / len(slopes), intercept - step * slopes.mean()
+        residuals = (scores if square else expit(scores)) - y[order][batch]
+        weights, intercept = (
+            weights - step * residuals @ noisy[batch] / len(residuals),
+            intercept - step * residuals.mean(),
+        )
         weights = np.sign(weights) * np.maximum(np.abs(weights) - step * threshold, 0)
         weights = np.maximum(weights, 0) if positive else weights
 

@@ -15,8 +15,8 @@ from scipy import sparse
 from support import QUICK, accuracy, coef, dense, snapshot, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._anndata.results import write as slots
-from sc_droplasso._solver.newton import in_memory as newton
+from sc_droplasso._anndata.results import write
+from sc_droplasso._solver.newton import in_memory
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
@@ -250,7 +250,12 @@ def test_too_many_classes_are_refused_at_once():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_jobs):
-    before, threads, calls, minimise = snapshot(fitted), set(threading.enumerate()), itertools.count(), newton.minimise
+    before, threads, calls, minimise = (
+        snapshot(fitted),
+        set(threading.enumerate()),
+        itertools.count(),
+        in_memory.minimise,
+    )
 
     def interrupted(*arguments):
         number = next(calls)
@@ -260,7 +265,7 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
             time.sleep(0.01)  # The main thread gets its turn, however busy the machine is.
         return minimise(*arguments)
 
-    monkeypatch.setattr(newton, "minimise", interrupted)
+    monkeypatch.setattr(in_memory, "minimise", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job may ignore the signal.
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -276,14 +281,14 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
 
 
 def test_a_failure_while_writing_is_undone(fitted, monkeypatch):
-    before, assign = snapshot(fitted), slots._assign
+    before, assign = snapshot(fitted), write._assign
 
     def halfway(adata, attributes):
-        monkeypatch.setattr(slots, "_assign", assign)
+        monkeypatch.setattr(write, "_assign", assign)
         assign(adata, {"obs": attributes["obs"], "obsm": attributes["obsm"]})
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(slots, "_assign", halfway)
+    monkeypatch.setattr(write, "_assign", halfway)
     with pytest.raises(KeyboardInterrupt):
         sdl.tl.fit(fitted, "dose", alpha=0.05)
     assert snapshot(fitted) == before

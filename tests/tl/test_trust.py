@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 from support import N_MARKERS, QUICK, accuracy, coef, dense, log_normalised, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._components.adaptation import mixture as adaptation
+from sc_droplasso._components.adaptation import mixture
 from sc_droplasso._components.calibration.model import Calibration
 
 WITH_NEW = ["B", "NK", "T", "new"]
@@ -55,7 +55,7 @@ def test_adapting_cannot_invent_a_class():
     logits, offsets = np.array([[1.0, 0.0, 0.9]]), np.array([0.0, 0.5, 5.0])
     for present, label in [([True, True, True], 2), ([True, True, False], 0)]:
         assert (
-            adaptation._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
+            mixture._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
         )
 
 
@@ -86,7 +86,7 @@ def test_adapting_does_no_harm_to_one_type_few_cells_or_beside_a_new_type(fitted
 
 
 def test_adapting_learns_on_a_subsample_and_works_in_chunks(close, tmp_path, monkeypatch):
-    monkeypatch.setattr(adaptation, "_MOST_CELLS", 200)
+    monkeypatch.setattr(mixture, "_MOST_CELLS", 200)
     query = from_another_lab(600, fold_change=3)
     query.write_h5ad(tmp_path / "query.h5ad")
     wanted = annotated(query, close, adapt=True)

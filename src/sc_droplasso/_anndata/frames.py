@@ -1,5 +1,6 @@
 """Columns and masks from `obs` and `var`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from anndata import AnnData
 
 from sc_droplasso._checks import closest_name
 from sc_droplasso._chunks.completeness import check_complete
+from sc_droplasso._chunks.opening import is_dask
 from sc_droplasso._messages import listing
+from sc_droplasso._record import check_storable
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
@@ -20,6 +23,13 @@ def check_anndata(adata: Any, name: str = "adata") -> None:
 def in_memory(frame: Any) -> pd.DataFrame:
     """Return `obs` or `var` as pandas, which they are not after `read_lazy`."""
     return frame if isinstance(frame, pd.DataFrame) else frame.to_memory()
+
+
+def loaded(entry: Any) -> Any:
+    """Return an entry in memory. `read_lazy` leaves the arrays of `uns` on disk."""
+    if isinstance(entry, Mapping):
+        return {name: loaded(value) for name, value in entry.items()}
+    return entry.compute(scheduler="synchronous") if is_dask(entry) else entry
 
 
 def checked(frame: Any, *names: Any) -> pd.DataFrame:
@@ -69,13 +79,6 @@ def as_names(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     places = {name: place for place, name in enumerate(dict.fromkeys(spelt))}
     check_storable(list(places), f"The column {values.name!r}")
     return np.array([*(places[name] for name in spelt), -1])[categorical.codes], list(places)
-
-
-def check_storable(names: Any, owner: str) -> None:
-    """Refuse text that no h5ad or model file can hold."""
-    for name in names:
-        if "\0" in name or not (name.isascii() or name == name.encode(errors="replace").decode()):
-            raise ValueError(f"{owner} holds {name!r}, whose NUL or undecodable character cannot be saved. Rename it.")
 
 
 def spell(category: Any) -> str:

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
-from sc_droplasso._solver.loss.subproblem import Cells
-from sc_droplasso._solver.newton.path import find_top
+from sc_droplasso._solver.loss.subproblem import Subproblem
+from sc_droplasso._solver.newton.path import fit_null_model
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import Grid, check_solutions, solve_path
 from sc_droplasso._threads import computing
@@ -95,11 +95,11 @@ def droplasso_path(
     grid = Grid(_checks.alphas(alphas), _checks.number("alpha_min_ratio", alpha_min_ratio, 0, 1, above=True))
     settings = read_solver(solver, tol, max_iter, default_tol=1e-3)
 
-    cells = Cells(design, response, objective)
+    cells = Subproblem(design, response, objective)
     with computing():
-        top = find_top(cells)
-        values = grid.below(top.optimum.alpha)
-        solutions = [step.solution for step in solve_path(cells, top, values, settings)]
+        null_model = fit_null_model(cells)
+        values = grid.below(null_model.optimum.alpha)
+        solutions = [step.solution for step in solve_path(cells, null_model, values, settings)]
     check_solutions(solutions)
 
     coefs = np.zeros((design.n_genes, len(values)), order="F")

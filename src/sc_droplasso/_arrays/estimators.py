@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
-from sc_droplasso._solver.loss.subproblem import Cells
-from sc_droplasso._solver.newton.path import find_top
+from sc_droplasso._solver.loss.subproblem import Subproblem
+from sc_droplasso._solver.newton.path import fit_null_model
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.solve import check_solutions, solve
@@ -60,9 +60,9 @@ class _DropLasso(BaseEstimator):
         options = self.keep_prob, self.penalty_factor, self.fit_intercept, self.positive, self.dropout_groups
         objective = read_objective(family, design.n_genes, *options)
         solver = read_solver(self.solver, self.tol, self.max_iter, default_tol=1e-8)
-        problems = (Cells(design, read_response(y, family, weight), objective) for y in responses)
+        problems = (Subproblem(design, read_response(y, family, weight), objective) for y in responses)
         with computing():
-            solutions = [solve(cells, find_top(cells), alpha, solver) for cells in problems]
+            solutions = [solve(cells, fit_null_model(cells), alpha, solver) for cells in problems]
         check_solutions(solutions)
         self.n_iter_ = max(1, *(solution.n_iter for solution in solutions))
         self.violation_ = max(solution.violation for solution in solutions)

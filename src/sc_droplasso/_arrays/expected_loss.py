@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_weights
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Point, Request
 
 
@@ -60,4 +60,4 @@ def expected_loss(
     if offset.size != 1:
         raise ValueError(f"`intercept` must be one number, but its shape is {offset.shape}.")
     point = Point(np.arange(design.n_genes), weights, offset.item()).pruned()
-    return float(Cells(design, response, objective).answer(Request(point, FLOAT64_ACCURACY)).loss)
+    return float(Subproblem(design, response, objective).answer(Request(point, FLOAT64_ACCURACY)).loss)

@@ -5,18 +5,18 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 
 from sc_droplasso import get, tl
-from sc_droplasso._anndata.fitting import run_fit
 from sc_droplasso._cli import writing
-from sc_droplasso._cli.readers import files as reading
+from sc_droplasso._cli.readers import files
 from sc_droplasso._cli.readers.label_table import LabelTable
 from sc_droplasso._cli.readers.orientation import Clues
-from sc_droplasso._model.markers import ranking
-from sc_droplasso._model.model import checked_text, read_model
+from sc_droplasso._model.markers import markers_first, ranking
+from sc_droplasso._model.model import components, read_model
+from sc_droplasso._record import check_storable
 from sc_droplasso._text.tables import read_text_table
+from sc_droplasso.tl._fit import run_fit
 
 
 def fit(
@@ -24,7 +24,7 @@ def fit(
 ) -> None:
     """Fit, and save the model."""
     writing.check_output(output, [reference] if labels is None else [reference, labels], None)
-    checked_text(description)
+    check_storable([description], "`description`")
     table = None if labels is None else LabelTable(labels, key)
     clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
     adata = _read(reference, options, clues, [key, options.get("cv_groups"), options.get("mask_obs")])
@@ -50,7 +50,7 @@ def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso"
     modality = options.get("modality")
     mapped = [name for row in read_text_table(options["gene_map"]) for name in row] if "gene_map" in options else []
     matrix = {name: options[name] for name in ("layer", "use_raw") if name in options}
-    adata = _read(query, options, Clues(genes=[*fitted._background.genes, *mapped]), [options.get("vote_by")])
+    adata = _read(query, options, Clues(genes=[*components(fitted).stats.genes, *mapped]), [options.get("vote_by")])
     tl.predict(adata, fitted, key_added=key_added, **options)
     adata.uns[key_added]["prediction"]["read_with"] |= matrix  # It was X for the call, but is not in the output.
     if output.suffix.lower() == ".h5ad":
@@ -65,13 +65,8 @@ def signature(model: Path, output: Path, by: str = "contribution") -> None:
     writing.check_output(output, [model], (*writing.TABLES, ".gmt"))
     fitted = read_model(model)
     table = get.signature(fitted)
-    if ranking(fitted, by) == "contribution":  # The up-regulated genes come first, as they do by coefficient.
-        keys = (
-            -table["contribution"] * np.sign(table["coefficient"]),
-            table["coefficient"] < 0,
-            table["group"].factorize()[0],
-        )
-        table = table.iloc[np.lexsort(keys)]
+    if ranking(components(fitted), by) == "contribution":
+        table = table.iloc[markers_first(table["coefficient"], table["contribution"], table["group"].factorize()[0])]
     if output.suffix.lower() == ".gmt":
         up = table[table["coefficient"] > 0].groupby("group", sort=False)["gene"]
         writing.write_gmt({name: genes.tolist() for name, genes in up}, "sc-droplasso: positive weights", output)
@@ -81,7 +76,7 @@ def signature(model: Path, output: Path, by: str = "contribution") -> None:
 
 def _read(path: Path, options: dict[str, Any], clues: Clues, columns: list[str | None]) -> AnnData:
     """Read the cells, and take the options that only reading needs out of `options`."""
-    return reading.read_cells(
+    return files.read_cells(
         path,
         options.pop("layer", None),
         options.pop("use_raw", False),

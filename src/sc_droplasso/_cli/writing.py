@@ -14,8 +14,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._atomic import check_writable, replacing
-from sc_droplasso._cli.readers import files as reading
-from sc_droplasso._cli.readers import matrix_folder, stores
+from sc_droplasso._cli.readers import files, matrix_folder, stores
 from sc_droplasso._messages import logger
 
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
@@ -73,7 +72,7 @@ def write_annotated(
     query: Path, annotated: AnnData, key: str, output: Path, modality: str | None, *, as_read: bool
 ) -> None:
     """Write the query with the annotation added. `as_read` says that `annotated` has the query's own X."""
-    kind = reading.kind_of(query)
+    kind = files.kind_of(query)
     ours = f"{key}_proba", f"{key}_layout"
     # anndata 0.12 reads the nullable strings that pandas 3 writes, but must be told to write them again.
     with replacing(output) as temporary, ad.settings.override(allow_write_nullable_strings=True):
@@ -81,7 +80,7 @@ def write_annotated(
             shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
             _patch(temporary, annotated, key, ours)
             return
-        whole = annotated if as_read and kind in ("table", "matrix") else reading.read_whole(query, modality)
+        whole = annotated if as_read and kind in ("table", "matrix") else files.read_whole(query, modality)
         whole.obs = _without_slashes(annotated.obs)
         whole.var = _without_slashes(whole.var)
         whole.uns = _without_slashes(annotated.uns)

@@ -13,19 +13,20 @@ from scipy import sparse
 
 from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH
 from sc_droplasso._data.subsample import Sample
+from sc_droplasso._data.target import Target
 from sc_droplasso._data.units.counts import recover_counts
 from sc_droplasso._data.units.kinds import IN_WORDS
 from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.rows import Rows, as_rows, row_blocks
-from sc_droplasso._kernels.values import log_normalised, row_sums, unlogged, with_values, without_zeros
+from sc_droplasso._kernels.values import log_normalised, row_sums, undo_log, with_values, without_zeros
 
 # Without `min_depth`, validation goes down to a tenth of the median depth, or to a poor droplet if that is less.
 _VALIDATION_SHARE, _POOR_DROPLET = 0.1, 500
 _SHARE_OF_CELLS_WITH_COUNTS = 0.95
 
 
-class Thinning(NamedTuple):
+class Downsampling(NamedTuple):
     """How to make the copies."""
 
     depths: tuple[float, float]
@@ -35,21 +36,29 @@ class Thinning(NamedTuple):
 
     def copies(self, matrix: sparse.csr_array, counts: sparse.csr_array | None) -> list[sparse.csr_array]:
         """Return a copy for each depth, in the units of `matrix`. A cell that is shallower stays as it is."""
-        linear = with_values(matrix, unlogged(matrix.data)) if self.logged else matrix
+        linear = undo_log(matrix) if self.logged else matrix
         totals = row_sums(linear)
         counts, depth = recover_counts(linear) if counts is None else (counts, row_sums(counts))
         copies = []
         for number, wanted in enumerate(self.depths):
             rate, kept = wanted / np.maximum(depth, wanted), np.empty_like(counts.data)
-            _thin(as_rows(counts), rate, self.gene_keys, np.uint64(2 * self.seed + number), kept)
-            thinned = with_values(counts, kept.astype(matrix.dtype, copy=False))
-            copies.append(log_normalised(thinned, totals) if self.logged else without_zeros(thinned))
+            _downsample(as_rows(counts), rate, self.gene_keys, np.uint64(2 * self.seed + number), kept)
+            downsampled = with_values(counts, kept.astype(matrix.dtype, copy=False))
+            copies.append(log_normalised(downsampled, totals) if self.logged else without_zeros(downsampled))
         return copies
 
+    def stacked(
+        self, matrix: sparse.csr_array, counts: sparse.csr_array | None, target: Target
+    ) -> tuple[sparse.csr_array, Target]:
+        """Return the cells with their copies below them, which together weigh as much as the cells did."""
+        return sparse.vstack([matrix, *self.copies(matrix, counts)], format="csr"), target.repeated(
+            1 + len(self.depths)
+        )
 
-def plan_thinning(
+
+def plan_downsampling(
     sample: Sample, counts: sparse.csr_array | None, genes: np.ndarray, min_depth: float | None, seed: int
-) -> Thinning | None:
+) -> Downsampling | None:
     """Return the thinning for training or, without `min_depth`, for validation where that is possible."""
     if min_depth is None and (len(genes) < FEWEST_GENES_FOR_DEPTH or sample.target.family == "gaussian"):
         return None
@@ -60,7 +69,7 @@ def plan_thinning(
 
     matrix, logged = sample.matrix, sample.units == "log"
     if counts is None:
-        linear = (with_values(block, unlogged(block.data)) if logged else block for block in row_blocks(matrix))
+        linear = (undo_log(block) if logged else block for block in row_blocks(matrix))
         depth = np.concatenate([recover_counts(block)[1] for block in linear])
     else:
         depth = row_sums(counts)
@@ -76,7 +85,21 @@ def plan_thinning(
         raise ValueError(f"`min_depth` is {min_depth:,.0f}, but no cell is deeper: the median is {median:,.0f} counts.")
     floor = min_depth or min(_VALIDATION_SHARE * median, _POOR_DROPLET)
     keys = np.array([zlib.crc32(name.encode()) for name in genes], np.uint64)
-    return Thinning((math.sqrt(max(median, floor) * floor), floor), logged, keys, seed)
+    return Downsampling((math.sqrt(max(median, floor) * floor), floor), logged, keys, seed)
+
+
+def depth_grid(n_detected: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put the value of each copy (row) at its median number of genes. The shallowest holds down to its own low end."""
+    medians = np.median(n_detected, axis=1)
+    rows = np.append(np.argmin(medians), np.arange(len(medians)))
+    depths = np.maximum(np.append(np.quantile(n_detected[rows[0]], 0.05), medians), 1)
+    depths, first = np.unique(depths, return_index=True)
+    return depths, values[rows[first]]
+
+
+def interpolate_depth(n_detected: np.ndarray, depths: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return each cell's value on such a grid."""
+    return np.interp(np.log(np.maximum(n_detected, 1)), np.log(depths), values)
 
 
 @inlined
@@ -93,7 +116,7 @@ def _binomial(trials: int, rate: float, log_miss: float, key: np.uint64) -> int:
 
 
 @kernel
-def _thin(rows: Rows, rate: np.ndarray, gene_keys: np.ndarray, seed: np.uint64, kept: np.ndarray) -> None:
+def _downsample(rows: Rows, rate: np.ndarray, gene_keys: np.ndarray, seed: np.uint64, kept: np.ndarray) -> None:
     for i in range(len(rate)):
         first, last = rows.start[i], rows.start[i + 1]
         cell_key, log_miss = mix(seed, seed), math.log1p(-rate[i])

@@ -7,15 +7,15 @@ import numpy as np
 
 from sc_droplasso._data.genes.matching import Match
 from sc_droplasso._data.genes.misalignment import unrelated_cells
-from sc_droplasso._data.genes.unmeasured import Gap, gaps_in_query
+from sc_droplasso._data.genes.unmeasured import IncompleteBatch, unmeasured_in_query
 from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH
-from sc_droplasso._data.stats import Background
+from sc_droplasso._data.stats import ReferenceStats
 from sc_droplasso._data.units import convert as steps
 from sc_droplasso._data.units.convert import Conversion
-from sc_droplasso._data.units.describe import DETOUR_IN_WORDS, Description
+from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description
 from sc_droplasso._data.units.infer import unevenness
 from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED
-from sc_droplasso._kernels.values import detection_counts, row_sums, scale_to
+from sc_droplasso._kernels.values import detection_counts, row_sums, scale_to, undo_log
 from sc_droplasso._messages import listing
 
 # How far a query's total may lie from the reference's before it is normalised afresh. Where genes were cut
@@ -38,7 +38,7 @@ class Preparation:
     conversion: Conversion
     renormalise: bool = False
     from_log: bool = True
-    gaps: list[Gap] = field(default_factory=list)  # Empty if all genes were measured in all cells
+    batches: list[IncompleteBatch] = field(default_factory=list)  # Empty if all genes were measured in all cells
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # Ways in which it differs as a whole
@@ -46,10 +46,12 @@ class Preparation:
     @property
     def is_plain(self) -> bool:
         """Whether the stored values of all genes are read as they are."""
-        return not self.conversion and not self.gaps
+        return not self.conversion and not self.batches
 
 
-def reconcile(reference: Background, query: Description, match: Match, filtered: np.ndarray) -> Preparation:
+def prepare_query(
+    reference: ReferenceStats, query: Description, match: Match, filtered: np.ndarray | bool
+) -> Preparation:
     """Return how to bring a query onto the reference's footing, or refuse it."""
     if not query.n_cells:
         return Preparation(query.conversion, reference.renormalise)
@@ -59,11 +61,11 @@ def reconcile(reference: Background, query: Description, match: Match, filtered:
     _agree_on_units(plan, reference, query)
     if reference.units == "scaled":
         return plan
-    column = np.where(reference.measured, match.column, -1)
+    column = reference.measured(match.column)
     _check_alignment(plan, reference, query, column)
-    _find_gaps(plan, reference, query, column, filtered)
-    for gap in plan.gaps:
-        column = np.where(gap.genes[column], -1, column)
+    _find_unmeasured(plan, reference, query, column, filtered)
+    for batch in plan.batches:
+        column = np.where(batch.unmeasured[column], -1, column)
     if reference.units == query.units == "log":
         plan.renormalise = reference.renormalise or _has_other_totals(plan, reference, query, column)
     if reference.units == "log":
@@ -76,9 +78,9 @@ def _merged(query: Description, added_to: np.ndarray) -> Description:
     return query._replace(conversion=(*query.conversion, add), sample=add(query.sample))
 
 
-def _agree_on_units(plan: Preparation, reference: Background, query: Description) -> None:
+def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Description) -> None:
     ours, theirs = reference.units, query.units
-    if ours == "scaled" and query.detour == "scaled":
+    if ours == "scaled" and query.transform == "scaled":
         theirs, plan.conversion = "scaled", ()
     differ = f"The query holds {IN_WORDS[theirs]}, but the reference held {IN_WORDS[ours]}."
     if ours == theirs == "scaled":
@@ -87,11 +89,11 @@ def _agree_on_units(plan: Preparation, reference: Background, query: Description
             "the labels are wrong unless both have the same mix of types. Fit and predict on log-normalised values."
         )
         return
-    if ours == "mixed" and query.detour == "mixed":  # Only release 0.1.0 fitted such values as they were.
+    if ours == "mixed" and query.transform == "mixed":  # Only release 0.1.0 fitted such values as they were.
         plan.conversion = ()
         return
-    if query.detour is not None:
-        _remark_on_detour(plan, query)
+    if query.transform is not None:
+        _remark_on_transform(plan, query)
     if ours == theirs:
         return
     if ours == "log" and theirs in UNLOGGED:
@@ -100,7 +102,7 @@ def _agree_on_units(plan: Preparation, reference: Background, query: Description
     elif ours in UNLOGGED and theirs in UNLOGGED:
         plan.warnings.append(differ)
     elif ours in UNLOGGED and theirs == "log" and reference.depth_total:
-        plan.conversion = (*plan.conversion, steps.undo_log)
+        plan.conversion = (*plan.conversion, undo_log)
         plan.warnings.append(f"{differ} The logarithm is undone, for scoring only.")
     else:
         raise ValueError(
@@ -108,12 +110,12 @@ def _agree_on_units(plan: Preparation, reference: Background, query: Description
         )
 
 
-def _remark_on_detour(plan: Preparation, query: Description) -> None:
-    assert query.detour is not None
-    holds = f"The query holds {DETOUR_IN_WORDS[query.detour]}."
-    if query.detour in ("base 2", "base 10", "base in uns"):
+def _remark_on_transform(plan: Preparation, query: Description) -> None:
+    assert query.transform is not None
+    holds = f"The query holds {TRANSFORM_IN_WORDS[query.transform]}."
+    if query.transform in ("base 2", "base 10", "base in uns"):
         plan.notes.append(f"{holds} They are converted, for scoring only.")
-    elif query.detour == "by gene":
+    elif query.transform == "by gene":
         plan.warnings.append(f"{holds} That cannot be undone, and labels may be wrong. Pass the counts with `layer`.")
     else:
         plan.warnings.append(
@@ -121,7 +123,7 @@ def _remark_on_detour(plan: Preparation, query: Description) -> None:
         )
 
 
-def _check_alignment(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> None:
+def _check_alignment(plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray) -> None:
     genes = np.flatnonzero(column >= 0)
     unrelated = unrelated_cells(query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes])
     if unrelated.any():
@@ -132,37 +134,37 @@ def _check_alignment(plan: Preparation, reference: Background, query: Descriptio
         )
 
 
-def _find_gaps(
-    plan: Preparation, reference: Background, query: Description, column: np.ndarray, filtered: np.ndarray
+def _find_unmeasured(
+    plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray, filtered: np.ndarray | bool
 ) -> None:
     genes, detected = np.flatnonzero(column >= 0), detection_counts(query.sample)
     shared, usual, level = np.zeros(query.n_genes, bool), *np.zeros((2, query.n_genes))
     shared[column[genes]], level[column[genes]] = True, (reference.linear_mean + reference.mean)[genes]
     if reference.detection is not None:
         usual[column[genes]] = reference.detection.least[genes]
-        gaps = gaps_in_query(query.sample, usual, shared)
+        batches = unmeasured_in_query(query.sample, usual, shared)
     else:
         # Format 1 does not know which genes all classes have. But no true sample lacks most of the commonest.
         commonest = np.argsort(-level)[: min(200, len(genes) // 2)]
         padded = len(commonest) >= 50 and query.n_cells >= 20 and np.mean(detected[commonest] == 0) > 0.5
-        gaps = [Gap(shared & (detected == 0) & padded)]
-    gaps = [gap._replace(genes=gap.genes | (shared & filtered & (detected == 0))) for gap in gaps]
-    if not any(gap.genes.any() for gap in gaps):
+        batches = [IncompleteBatch(shared & (detected == 0) & padded)]
+    batches = [batch._replace(unmeasured=batch.unmeasured | (shared & filtered & (detected == 0))) for batch in batches]
+    if not any(batch.unmeasured.any() for batch in batches):
         return
-    plan.gaps = gaps
-    for gap in gaps:
-        lacking = genes[gap.genes[column[genes]]]
+    plan.batches = batches
+    for batch in batches:
+        lacking = genes[batch.unmeasured[column[genes]]]
         if not len(lacking):
             continue
-        cells = "all cells" if len(gaps) == 1 else f"about {gap.share_of_cells:.0%} of the cells"
+        cells = "all cells" if len(batches) == 1 else f"about {batch.share_of_cells:.0%} of the cells"
         examples = listing(reference.genes[lacking[np.argsort(-level[column[lacking]])]], 4)
-        (plan.warnings if level[gap.genes].sum() > _NOTABLE_SHARE * level.sum() else plan.notes).append(
+        (plan.warnings if level[batch.unmeasured].sum() > _NOTABLE_SHARE * level.sum() else plan.notes).append(
             f"{len(lacking):,} genes are zero in {cells} of the query, as if they were not measured and an outer join "
             f"or padding filled them in: {examples}. They are treated as missing there."
         )
 
 
-def _has_other_totals(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> bool:
+def _has_other_totals(plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray) -> bool:
     shared = np.zeros(query.n_genes, bool)
     shared[column[column >= 0]] = True
     totals = row_sums(query.linear_sample(), shared)
@@ -191,7 +193,7 @@ def _has_other_totals(plan: Preparation, reference: Background, query: Descripti
     return bool(other)
 
 
-def _check_resemblance(plan: Preparation, reference: Background, query: Description, column: np.ndarray) -> None:
+def _check_resemblance(plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray) -> None:
     """Note a query that differs from the reference in a way that no conversion mends."""
     genes = np.flatnonzero(column >= 0)
     if reference.detection is None or len(genes) < FEWEST_GENES_FOR_DEPTH:

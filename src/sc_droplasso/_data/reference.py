@@ -8,17 +8,16 @@ import numpy as np
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._data.duplicates import find_originals
 from sc_droplasso._data.genes.misalignment import unrelated_in_reference
-from sc_droplasso._data.genes.unmeasured import gaps_in_reference, padding_in_reference
+from sc_droplasso._data.genes.unmeasured import padding_in_reference, unmeasured_in_reference
 from sc_droplasso._data.target import Target
 from sc_droplasso._data.units import convert as steps
 from sc_droplasso._data.units.convert import ConvertedSource
-from sc_droplasso._data.units.describe import DETOUR_IN_WORDS, Description, describe
+from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description, describe
 from sc_droplasso._data.units.infer import SAME_TOTALS, Hints, unevenness
 from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED, Units
-from sc_droplasso._data.units.scan import survey_reference
-from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums
+from sc_droplasso._data.units.scan import scan_reference
+from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums, undo_log
 from sc_droplasso._messages import listing, logger, warn
-from sc_droplasso._selection.folds import strata_of
 
 TARGET_SUM = 10_000
 
@@ -36,12 +35,12 @@ class Reference(NamedTuple):
     originals: np.ndarray  # For each cell, the first of which it is a copy, or itself
 
 
-def take_in(
+def prepare_reference(
     source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool
 ) -> Reference:
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
-    survey, counts, keys = survey_reference(source)
-    found = describe(survey, hints)
+    scan, counts, keys = scan_reference(source)
+    found = describe(scan, hints)
     units, conversion, same_totals = found.units, found.conversion, found.same_totals
     _remark(found, normalise)
     left_out = not_genes | _unmeasured(found, target, genes)
@@ -49,10 +48,10 @@ def take_in(
         conversion = (*conversion, functools.partial(only_columns, kept=~left_out))
         totals = row_sums(found.linear_sample(), ~left_out)
         if units == "log" and same_totals and unevenness(totals) >= SAME_TOTALS:  # They had a share in the totals.
-            conversion = (*conversion, steps.undo_log, functools.partial(steps.log_normalise, found.total))
+            conversion = (*conversion, undo_log, functools.partial(steps.log_normalise, found.total))
     if normalise and units in UNLOGGED:
         units, same_totals, conversion = "log", True, (*conversion, functools.partial(steps.log_normalise, TARGET_SUM))
-    if found.detour == "scaled":  # What is above 0 was above the mean.
+    if found.transform == "scaled":  # What is above 0 was above the mean.
         counts = detection_counts(found.sample) * (found.n_cells / found.sample.shape[0])
     detected = np.where(left_out, 0, counts / max(found.n_cells, 1))
     padding = padding_in_reference(counts, genes) & (units != "scaled")
@@ -61,18 +60,20 @@ def take_in(
             f"{padding.sum():,} genes are zero in every cell, as if they were not measured: "
             f"{listing(genes[padding], 4)}. They will be ignored in a query."
         )
-    originals = find_originals(keys, target.mass > 0)
+    originals = find_originals(keys, target.sample_weight > 0)
     converted = ConvertedSource(source, conversion)
     return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out, originals)
 
 
 def _remark(found: Description, normalise: bool) -> None:
-    holds = f"The matrix holds {IN_WORDS[found.units] if found.detour is None else DETOUR_IN_WORDS[found.detour]}."
-    if found.detour in ("base 2", "base 10", "base in uns"):
+    holds = (
+        f"The matrix holds {IN_WORDS[found.units] if found.transform is None else TRANSFORM_IN_WORDS[found.transform]}."
+    )
+    if found.transform in ("base 2", "base 10", "base in uns"):
         logger.info(f"{holds} They are converted to natural logarithms, to which the weights apply.")
-    elif found.detour == "by gene":
+    elif found.transform == "by gene":
         warn(f"{holds} The model will not suit other data. Use `sc.pp.normalize_total`, then `sc.pp.log1p`.")
-    elif found.detour is not None:
+    elif found.transform is not None:
         warn(
             f"{holds} They are converted to log-normalised values, to which the weights apply. If you kept such "
             "values, pass `use_raw=True` or `layer=`."
@@ -89,11 +90,11 @@ def _remark(found: Description, normalise: bool) -> None:
 
 def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.ndarray:
     """Return the genes that one batch lacks. Their zeros would teach the model the batch."""
-    missing, used = np.zeros(len(genes), bool), target.mass[found.sample_rows] > 0
+    missing, used = np.zeros(len(genes), bool), target.sample_weight[found.sample_rows] > 0
     if found.units == "scaled" or not used.any():
         return missing
     sample = found.sample[used]
-    classes = strata_of(target.take(found.sample_rows[used]))
+    classes = target.take(found.sample_rows[used]).strata
     if (unrelated := unrelated_in_reference(sample, classes)).any():
         warn(
             f"In about {unrelated.mean():.0%} of the cells, the abundant genes are unrelated to those of the other "
@@ -101,13 +102,14 @@ def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.nda
             "another genome. Check the order of each batch's `var_names`, and join them again."
         )
         return missing
-    for gap in gaps_in_reference(sample, classes):
-        if not gap.genes.any():
+    for batch in unmeasured_in_reference(sample, classes):
+        if not batch.unmeasured.any():
             continue
-        commonest = genes[gap.genes][np.argsort(-detection_counts(found.sample)[gap.genes])]
+        commonest = genes[batch.unmeasured][np.argsort(-detection_counts(found.sample)[batch.unmeasured])]
         warn(
-            f"{gap.genes.sum():,} genes are zero in about {gap.share_of_cells:.0%} of the cells, as if one batch had "
-            f"not measured them and an outer join filled them in: {listing(commonest, 4)}. They are left out."
+            f"{batch.unmeasured.sum():,} genes are zero in about {batch.share_of_cells:.0%} of the cells, as if one "
+            f"batch had not measured them and an outer join filled them in: {listing(commonest, 4)}. They are left "
+            "out."
         )
-        missing |= gap.genes
+        missing |= batch.unmeasured
     return missing

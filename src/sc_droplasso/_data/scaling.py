@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._kernels.values import log_normalised, only_columns, row_sums, scale_to, unlogged, with_values
+from sc_droplasso._kernels.values import (
+    log_normalised,
+    only_columns,
+    row_sums,
+    scale_to,
+    undo_log,
+)
 from sc_droplasso._solver.design import Design
 
 # With fewer genes, a cell's total is itself signal.
@@ -13,9 +19,9 @@ FEWEST_GENES_FOR_DEPTH = 200
 
 
 class Scaling(NamedTuple):
-    """Both steps look only at the `counted` genes, and a total of 0 turns a step off."""
+    """Both steps look only at the `gene_mask` genes, and a total of 0 turns a step off."""
 
-    counted: np.ndarray
+    gene_mask: np.ndarray
     depth_total: float = 0.0  # Scale each cell so that its values sum to this.
     linear_total: float = 0.0  # First redo log1p(counts per this many).
     from_log: bool = True  # Whether the stored values are logged already
@@ -24,8 +30,8 @@ class Scaling(NamedTuple):
         """Apply the first step."""
         if not self.linear_total:
             return matrix
-        matrix = matrix if self.counted.all() else only_columns(matrix, self.counted)
-        linear = with_values(matrix, unlogged(matrix.data)) if self.from_log else matrix
+        matrix = matrix if self.gene_mask.all() else only_columns(matrix, self.gene_mask)
+        linear = undo_log(matrix) if self.from_log else matrix
         return log_normalised(linear, self.linear_total)
 
     def depth_scale(self, totals: np.ndarray) -> np.ndarray:
@@ -35,7 +41,7 @@ class Scaling(NamedTuple):
     def apply(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the renormalised matrix and each cell's factor."""
         matrix = self.renormalised(matrix)
-        return matrix, self.depth_scale(row_sums(matrix, self.counted))
+        return matrix, self.depth_scale(row_sums(matrix, self.gene_mask))
 
     def design(self, matrix: sparse.csr_array) -> Design:
         """Return the matrix as the solver reads it."""

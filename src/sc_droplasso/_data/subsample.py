@@ -10,7 +10,6 @@ from sc_droplasso._chunks.source import Source, collect
 from sc_droplasso._data.target import Target
 from sc_droplasso._data.units.kinds import Units
 from sc_droplasso._kernels.values import row_sums
-from sc_droplasso._selection.folds import strata_of
 
 
 class Sample(NamedTuple):
@@ -25,7 +24,7 @@ class Sample(NamedTuple):
 
 def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int, folds: np.ndarray) -> Sample:
     """Read the matrix once."""
-    rows, mass = stratified_part(target, size, seed, folds)
+    rows, sample_weight = stratified_part(target, size, seed, folds)
 
     def plan(chunk: slice) -> functools.partial[tuple[np.ndarray, sparse.csr_array]]:
         first, last = np.searchsorted(rows, [chunk.start, chunk.stop])
@@ -36,9 +35,9 @@ def draw_sample(source: Source, units: Units, target: Target, size: int, seed: i
     else:
         sums, pieces = zip(*collect(source, plan, "Reading"), strict=True)
         totals, matrix = np.concatenate(sums), sparse.vstack(pieces, format="csr")
-    totals = totals[(target.mass > 0) & (totals > 0)]
+    totals = totals[(target.sample_weight > 0) & (totals > 0)]
     median_total = float(np.median(totals)) if len(totals) else 0.0
-    return Sample(rows, matrix, target.take(rows)._replace(mass=mass), units, median_total)
+    return Sample(rows, matrix, target.take(rows)._replace(sample_weight=sample_weight), units, median_total)
 
 
 def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
@@ -52,10 +51,10 @@ def stratified_part(
 
     A fold that the draw misses adds one of its cells.
     """
-    cells = np.flatnonzero(target.mass)
+    cells = np.flatnonzero(target.sample_weight)
     if len(cells) <= size:
-        return cells, target.mass[cells]
-    strata = strata_of(target.take(cells))
+        return cells, target.sample_weight[cells]
+    strata = target.take(cells).strata
     counts = np.bincount(strata)
     rng = np.random.default_rng(seed)
     drawn = np.zeros(len(cells), bool)
@@ -68,4 +67,4 @@ def stratified_part(
         drawn[first[~np.isin(numbers, folds[cells[drawn]])]] = True
     rows = cells[drawn]
     strata = strata[drawn]
-    return rows, target.mass[rows] * counts[strata] / np.bincount(strata)[strata]
+    return rows, target.sample_weight[rows] * counts[strata] / np.bincount(strata)[strata]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, aligned, load, store, zeros
 from sc_droplasso._kernels.rows import Rows, as_rows
@@ -23,7 +22,7 @@ class Products(NamedTuple):
 
     products: np.ndarray
     squares: np.ndarray  # The sum of the squared values
-    n_shown: np.ndarray  # The number of values that are not 0
+    n_detected: np.ndarray  # The number of values that are not 0
     totals: np.ndarray  # Of the unscaled values in the counted genes
 
 
@@ -32,13 +31,13 @@ def multiply(
     columns: np.ndarray,
     table: np.ndarray,
     scale: np.ndarray | None = None,
-    counted: np.ndarray | None = None,
+    gene_mask: np.ndarray | None = None,
 ) -> Products:
     """Multiply `chunk[:, columns] * scale` by `table`, without making that matrix."""
     (n_cells, n_genes), (n_columns, n_outputs) = chunk.shape, table.shape
     row_of = np.full(n_genes, _IGNORED, np.uint32)
-    if counted is not None:
-        row_of[counted] = _ONLY_COUNTED
+    if gene_mask is not None:
+        row_of[gene_mask] = _ONLY_COUNTED
     row_of[columns] = _FIRST_ROW + np.arange(n_columns)
     scale = np.append(np.zeros(_FIRST_ROW), np.ones(n_columns) if scale is None else scale)
     width = WIDTH * math.ceil((n_outputs + 1) / WIDTH)
@@ -46,34 +45,13 @@ def multiply(
     padded[:] = 0
     np.multiply(table, scale[_FIRST_ROW:, None], out=padded[_FIRST_ROW:, :n_outputs])
     padded[_ONLY_COUNTED:, -1] = 1
-    products, squares, n_shown = np.empty((n_cells, width)), np.empty(n_cells), np.empty(n_cells, np.int32)
+    products, squares, n_detected = np.empty((n_cells, width)), np.empty(n_cells), np.empty(n_cells, np.int32)
     if width <= _NARROW:
-        _multiply_narrow(as_rows(chunk), row_of, scale, padded, products, squares, n_shown)
+        _multiply_narrow(as_rows(chunk), row_of, scale, padded, products, squares, n_detected)
     else:
         scratch = np.empty(n_columns + 1, np.uint32), np.empty(n_columns + 1)
-        _multiply_wide(as_rows(chunk), row_of, scale, padded, *scratch, products, squares, n_shown)
-    return Products(products[:, :n_outputs], squares, n_shown, products[:, -1])
-
-
-class Scored(NamedTuple):
-    """Linear scores of some cells."""
-
-    scores: np.ndarray  # Cells by classes
-    n_genes: np.ndarray  # How many of the model's genes each cell shows
-
-
-class Linear(NamedTuple):
-    """Linear models on the columns of one matrix."""
-
-    scaling: Scaling
-    columns: np.ndarray
-    coef: np.ndarray  # Columns by classes
-    intercept: np.ndarray
-
-    def score(self, chunk: sparse.csr_array) -> Scored:
-        """Score a chunk."""
-        found = multiply(self.scaling.renormalised(chunk), self.columns, self.coef, counted=self.scaling.counted)
-        return Scored(found.products * self.scaling.depth_scale(found.totals)[:, None] + self.intercept, found.n_shown)
+        _multiply_wide(as_rows(chunk), row_of, scale, padded, *scratch, products, squares, n_detected)
+    return Products(products[:, :n_outputs], squares, n_detected, products[:, -1])
 
 
 @inlined
@@ -91,7 +69,7 @@ def _multiply_narrow(
     table: np.ndarray,
     products: np.ndarray,
     squares: np.ndarray,
-    n_shown: np.ndarray,
+    n_detected: np.ndarray,
 ) -> None:
     width = table.shape[1]
     for i in range(len(squares)):
@@ -106,7 +84,7 @@ def _multiply_narrow(
             square, shown = square + x * x, shown + (x != 0)
         store(products, (i + 1) * width - WIDTH, right)
         store(products, i * width, left)
-        squares[i], n_shown[i] = square, shown
+        squares[i], n_detected[i] = square, shown
 
 
 @kernel
@@ -119,7 +97,7 @@ def _multiply_wide(
     values: np.ndarray,
     products: np.ndarray,
     squares: np.ndarray,
-    n_shown: np.ndarray,
+    n_detected: np.ndarray,
 ) -> None:
     """`used` and `values` are scratch."""
     width = table.shape[1]
@@ -136,4 +114,4 @@ def _multiply_wide(
             store(products, i * width + first, product)
         for k in range(found):
             square += (values[k] * scale[used[k]]) ** 2
-        products[i, width - 1], squares[i], n_shown[i] = total, square, found
+        products[i, width - 1], squares[i], n_detected[i] = total, square, found

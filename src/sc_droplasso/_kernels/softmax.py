@@ -12,26 +12,26 @@ from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, lane_sum, larger, load, put_row, row_of, store, zeros
 
 
-def log_losses(logits: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def log_losses(logits: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return each cell's log-loss, and turn `logits` into probabilities."""
-    losses, in_order = np.empty(len(codes)), np.ascontiguousarray(logits)
-    _to_probabilities(in_order, codes, np.empty((len(logits) + 1, WIDTH), logits.dtype), losses)
+    losses, in_order = np.empty(len(y)), np.ascontiguousarray(logits)
+    _to_probabilities(in_order, y, np.empty((len(logits) + 1, WIDTH), logits.dtype), losses)
     if in_order is not logits:
         logits[:] = in_order
     return losses
 
 
 def mixture_terms(
-    sets: np.ndarray, shares: np.ndarray, codes: np.ndarray, weight: np.ndarray
+    sets: np.ndarray, shares: np.ndarray, y: np.ndarray, weight: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Mix some sets of logits. Return the log-loss and, over the mix's probabilities, three moments of the sets.
 
     Those are E x_s, E x_s x_t and E x_s E x_t. All four are weighted sums over the cells.
     """
     n_sets, n_classes, _ = sets.shape
-    tiles, losses = np.empty((n_sets + 2, max(n_classes, n_sets) + 1, WIDTH), sets.dtype), np.empty(len(codes))
+    tiles, losses = np.empty((n_sets + 2, max(n_classes, n_sets) + 1, WIDTH), sets.dtype), np.empty(len(y))
     moments = np.zeros((3, n_sets, n_sets))
-    _mix(np.ascontiguousarray(sets), shares, codes, np.ascontiguousarray(weight)[None], tiles, losses, moments)
+    _mix(np.ascontiguousarray(sets), shares, y, np.ascontiguousarray(weight)[None], tiles, losses, moments)
     return weight @ losses, moments[0, 0], moments[1], moments[2]
 
 
@@ -48,14 +48,14 @@ def _read(values: np.ndarray, first: int, tile: np.ndarray) -> None:
 
 
 @inlined
-def _softmax(tile: np.ndarray, n_classes: int, codes: np.ndarray, losses: np.ndarray) -> None:
+def _softmax(tile: np.ndarray, n_classes: int, y: np.ndarray, losses: np.ndarray) -> None:
     """Turn the tile's logits into probabilities. The row after them is scratch."""
-    top, total, n_cells = row_of(tile, 0), zeros(tile), min(WIDTH, len(codes))
+    top, total, n_cells = row_of(tile, 0), zeros(tile), min(WIDTH, len(y))
     for k in range(1, n_classes):
         top = larger(top, row_of(tile, k))
     put_row(tile, n_classes, top)
     for lane in range(n_cells):
-        losses[lane] = tile[n_classes, lane] - tile[codes[lane], lane]
+        losses[lane] = tile[n_classes, lane] - tile[y[lane], lane]
     for k in range(n_classes):
         put_row(tile, k, decay(row_of(tile, k) - top))
         total = total + row_of(tile, k)
@@ -68,11 +68,11 @@ def _softmax(tile: np.ndarray, n_classes: int, codes: np.ndarray, losses: np.nda
 
 
 @kernel
-def _to_probabilities(logits: np.ndarray, codes: np.ndarray, tile: np.ndarray, losses: np.ndarray) -> None:
+def _to_probabilities(logits: np.ndarray, y: np.ndarray, tile: np.ndarray, losses: np.ndarray) -> None:
     n_classes, n_cells = logits.shape
     for first in range(0, n_cells, WIDTH):
         _read(logits, first, tile)
-        _softmax(tile, n_classes, codes[first:], losses[first:])
+        _softmax(tile, n_classes, y[first:], losses[first:])
         for k in range(n_classes):
             if first + WIDTH <= n_cells:
                 store(logits, k * n_cells + first, row_of(tile, k))
@@ -85,7 +85,7 @@ def _to_probabilities(logits: np.ndarray, codes: np.ndarray, tile: np.ndarray, l
 def _mix(
     sets: np.ndarray,
     shares: np.ndarray,
-    codes: np.ndarray,
+    y: np.ndarray,
     weight: np.ndarray,
     tiles: np.ndarray,
     losses: np.ndarray,
@@ -102,7 +102,7 @@ def _mix(
             for s in range(n_sets):
                 mixed = mixed + shares[s] * row_of(tiles[s], k)
             put_row(chances, k, mixed)
-        _softmax(chances, n_classes, codes[first:], losses[first:])
+        _softmax(chances, n_classes, y[first:], losses[first:])
         _read(weight, first, means)
         cells = row_of(means, 0)
         for s in range(n_sets):

@@ -21,6 +21,11 @@ def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_arra
     return result
 
 
+def undo_log(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return the matrix without its log1p."""
+    return with_values(matrix, unlogged(matrix.data))
+
+
 def without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
     """Return a compact copy."""
     return _entries(matrix, np.flatnonzero(matrix.data != 0))
@@ -31,21 +36,21 @@ def _entries(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((matrix.data[kept], matrix.indices[kept], pointers), shape=matrix.shape)
 
 
-def row_sums(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> np.ndarray:
+def row_sums(matrix: sparse.csr_array, gene_mask: np.ndarray | None = None) -> np.ndarray:
     """Sum each row in float64, without a float64 copy of the matrix."""
     sums = np.empty(matrix.shape[0])
-    _row_sums(as_rows(matrix), np.empty(0, bool) if counted is None or counted.all() else counted, sums)
+    _row_sums(as_rows(matrix), np.empty(0, bool) if gene_mask is None or gene_mask.all() else gene_mask, sums)
     return sums
 
 
 @kernel
-def _row_sums(rows: Rows, counted: np.ndarray, sums: np.ndarray) -> None:
-    """An empty `counted` means all columns."""
+def _row_sums(rows: Rows, gene_mask: np.ndarray, sums: np.ndarray) -> None:
+    """An empty `gene_mask` means all columns."""
     for i in range(len(sums)):
         total = 0.0
-        if len(counted):
+        if len(gene_mask):
             for entry in range(rows.start[i], rows.start[i + 1]):
-                total += rows.value[entry] if counted[rows.column[entry]] else 0.0
+                total += rows.value[entry] if gene_mask[rows.column[entry]] else 0.0
         else:
             for entry in range(rows.start[i], rows.start[i + 1]):
                 total += rows.value[entry]

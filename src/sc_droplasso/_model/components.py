@@ -1,185 +1,107 @@
-"""The parts of a model, and how they are stored. docs/formats.md describes the stored form."""
+"""The components of a model, and their stored form, which docs/formats.md describes."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from sc_droplasso._components.calibration.model import ByDepth, Calibration
+from sc_droplasso._components.calibration.model import Calibration
+from sc_droplasso._components.novelty.threshold import Novelty
 from sc_droplasso._components.profiles.model import Profiles
-from sc_droplasso._data.stats import Background, Detection
-from sc_droplasso._data.units.kinds import IN_WORDS
+from sc_droplasso._components.signature.model import Signature
+from sc_droplasso._data.stats import ReferenceStats
+from sc_droplasso._model.provenance import Provenance
 from sc_droplasso._record import RecordReader, check_version, text_array
 from sc_droplasso._solver.problem import Family
 
-
-class Provenance(NamedTuple):
-    """What a person who is handed a model wants to know."""
-
-    version: str
-    n_cells: np.ndarray  # By class
-    options: str = "{}"  # JSON
-    cv_names: tuple[str, ...] = ()
-    cv_scores: np.ndarray = np.empty((0, 0))  # Those names by classes
-    description: str = ""
+# Later formats list their components. These imply them, by family.
+_IMPLIED = {
+    (1, "gaussian"): {"signature", "calibration"},
+    (1, "binomial"): {"signature", "calibration"},
+    (2, "gaussian"): {"signature", "calibration", "provenance"},
+    (2, "binomial"): {"signature", "calibration", "provenance", "profiles", "novelty"},
+}
 
 
-class ClassMemory(NamedTuple):
-    """What a classifier of format 2 remembers of its classes."""
-
-    profiles: Profiles
-    blank_share: np.ndarray  # Of each class's cells, those that show no gene of the signature
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Parts:
-    """The fields of `Model`. Those that may be None are so in format 1, and `_memory` in a regression too."""
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Components:
+    """A model as the package sees it."""
 
     family: Family
-    """`"binomial"` for classes, `"gaussian"` for regression."""
     classes: tuple[str, ...]
-    """The classes in order. For regression, the name of the response."""
-    coef: np.ndarray
-    """The weights, `genes` by `classes`."""
-    intercept: np.ndarray
-    """One per class."""
-    _signature: np.ndarray  # Where each gene with a weight stands in the background
-    _background: Background
-    _calibration: Calibration
-    _colors: tuple[str, ...] = ()
-    _contribution: np.ndarray | None = None  # Like `coef`: the weight times the class's excess over the other cells
-    _memory: ClassMemory | None = None
-    _provenance: Provenance | None = None
+    stats: ReferenceStats
+    colors: tuple[str, ...] = ()
+
+    # The list of components. Any may be absent, and each has `reorder`, `to_record` and `from_record`.
+    signature: Signature | None = None
+    profiles: Profiles | None = None
+    calibration: Calibration | None = None
+    novelty: Novelty | None = None
+    provenance: Provenance | None = None
+
+    @property
+    def weights(self) -> Signature:
+        """The signature, or else one of no genes."""
+        zeros = np.zeros((1, len(self.classes)))
+        return self.signature or Signature(np.empty(0, np.int64), zeros[:0], zeros[0], zeros[:0])
+
+    @property
+    def genes(self) -> np.ndarray:
+        """The names of the genes that have a weight."""
+        return self.stats.genes[self.weights.genes]
+
+    def require_profiles(self, what: str) -> Profiles:
+        """Return the profiles, or say why `what` cannot be had."""
+        if self.family == "gaussian":
+            raise ValueError(f"{what} needs classes, but this model is a regression.")
+        if self.profiles is None:
+            raise needs_refit(what)
+        return self.profiles
+
+    def reorder(self, order: np.ndarray) -> "Components":
+        """Return it with its classes in another order."""
+        classes = tuple(self.classes[k] for k in order)
+        parts = {name: part.reorder(order) for name, part in self._present().items()}
+        return dataclasses.replace(
+            self, classes=classes, colors=self.colors and tuple(self.colors[k] for k in order), **parts
+        )
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the stored form. It has the oldest format that holds the model, so that more releases read it."""
+        present = self._present()
+        version = next((number for number in (1, 2) if _IMPLIED[number, self.family] == set(present)), 3)
+        record = {"format_version": version, "family": self.family, "classes": text_array(self.classes)}
+        record["colors"] = text_array(self.colors)
+        if version > 2:
+            record["components"] = text_array(present)
+        for part in (self.stats, *present.values()):
+            record |= part.to_record()
+        return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in record.items()}
+
+    @classmethod
+    def from_record(cls, record: Any, origin: str) -> "Components":
+        """Check and read the stored form. `origin` begins each error."""
+        check_version(record, origin)
+        read = RecordReader(record, origin)
+        family = read.word("family", ("binomial", "gaussian"))
+        classes = tuple(read.texts("classes"))
+        colors = tuple(read.texts("colors"))
+        if not classes or len(set(classes)) < len(classes) or len(colors) not in (0, len(classes)):
+            raise read.damaged("classes")
+        stats = ReferenceStats.from_record(read)
+        names = _IMPLIED.get((record["format_version"], family)) or set(read.texts("components"))
+        if not names <= set(_KINDS):
+            raise read.damaged("components")
+        parts = {name: kind.from_record(read) for name, kind in _KINDS.items() if name in names}
+        return cls(family=family, classes=classes, stats=stats, colors=colors, **parts)
+
+    def _present(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _KINDS if getattr(self, name) is not None}
 
 
-def to_record(model: Parts) -> dict[str, Any]:
-    """Return the stored form. It has the oldest format that holds the model, so that more releases read it."""
-    background, calibration = model._background, model._calibration
-    record: dict[str, Any] = {
-        "format_version": 1,
-        "family": model.family,
-        "classes": text_array(model.classes),
-        "colors": text_array(model._colors),
-        "signature": model._signature,
-        "coef": model.coef,
-        "intercept": model.intercept,
-        "mixing": calibration.mixing,
-        "offset": calibration.offset,
-        "genes": text_array(background.genes),
-        "mean": background.mean,
-        "linear_mean": background.linear_mean,
-        "units": background.units,
-        "depth_total": background.depth_total,
-        "renormalise": int(background.renormalise),
-    }
-    if (about := model._provenance) is not None and background.detection is not None:
-        record |= {
-            "format_version": 2,
-            "package_version": about.version,
-            "options": about.options,
-            "description": about.description,
-            "n_cells": about.n_cells,
-            "cv_names": text_array(about.cv_names),
-            "cv_scores": about.cv_scores.reshape(len(about.cv_names), len(model.classes)),
-            "contribution": model._contribution,
-            "same_totals": int(background.same_totals),
-            "detected": background.detection.overall,
-            "least_detected": background.detection.least,
-            "measured": background.detection.measured.astype(np.int8),
-            "eligible": background.detection.eligible.astype(np.int8),
-        }
-    if model._memory is not None and calibration.by_depth is not None:
-        profiles = model._memory.profiles
-        record |= {
-            "profiles": profiles.mean,
-            "variance": profiles.variance,
-            "factors": profiles.factors,
-            "usable": profiles.usable.astype(np.int8),
-            "blank_share": model._memory.blank_share,
-            "profile_weight": calibration.profile_weight,
-            "profile_weight_alone": calibration.profile_weight_alone,
-            **calibration.by_depth._asdict(),
-        }
-    return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in record.items()}
+_KINDS = {name: get_args(hint)[0] for name, hint in get_type_hints(Components).items() if type(None) in get_args(hint)}
 
 
-def fields_of(record: Any, origin: str) -> dict[str, Any]:
-    """Check a stored model, and return the fields of `Parts`. `origin` begins each error."""
-    check_version(record, origin)
-    read = RecordReader(record, origin)
-    fields = _format_1(read)
-    if record["format_version"] >= 2:
-        fields |= _format_2(read, fields["_background"], fields["coef"].shape)
-        if fields["family"] == "binomial":
-            fields |= _memory(read, fields["_calibration"], len(fields["_background"].genes))
-    return fields
-
-
-def _format_1(read: RecordReader) -> dict[str, Any]:
-    classes, genes, signature = read.texts("classes"), read.texts("genes"), read.numbers("signature", None)
-    if np.any((signature < 0) | (signature >= len(genes))) or len(set(signature)) < len(signature):
-        raise read.damaged("signature")
-    n_classes, colors = len(classes), read.texts("colors")
-    if n_classes == 0 or len(set(classes)) < n_classes or len(colors) not in (0, n_classes):
-        raise read.damaged("classes")
-    return {
-        "family": read.word("family", ("binomial", "gaussian")),
-        "classes": tuple(classes),
-        "coef": read.numbers("coef", len(signature), n_classes),
-        "intercept": read.numbers("intercept", n_classes),
-        "_signature": signature.astype(np.int64),
-        "_background": Background(
-            genes,
-            read.numbers("mean", len(genes)),
-            read.numbers("linear_mean", len(genes)),
-            read.word("units", IN_WORDS),
-            float(read.numbers("depth_total")),
-            bool(read.numbers("renormalise")),
-        ),
-        "_calibration": Calibration(read.numbers("mixing", n_classes, n_classes), read.numbers("offset", n_classes)),
-        "_colors": tuple(colors),
-    }
-
-
-def _format_2(read: RecordReader, background: Background, shape: tuple[int, int]) -> dict[str, Any]:
-    n_genes, cv_names = len(background.genes), tuple(read.texts("cv_names"))
-    detection = Detection(
-        read.numbers("detected", n_genes),
-        read.numbers("least_detected", n_genes),
-        read.numbers("measured", n_genes) > 0,
-        read.numbers("eligible", n_genes) > 0,
-    )
-    return {
-        "_background": background._replace(same_totals=bool(read.numbers("same_totals")), detection=detection),
-        "_contribution": read.numbers("contribution", *shape),
-        "_provenance": Provenance(
-            read.text("package_version"),
-            read.numbers("n_cells", shape[1]).astype(np.int64),
-            read.json("options"),
-            cv_names,
-            read.numbers("cv_scores", len(cv_names), shape[1]),
-            read.text("description"),
-        ),
-    }
-
-
-def _memory(read: RecordReader, calibration: Calibration, n_genes: int) -> dict[str, Any]:
-    n_classes, depths = len(calibration.offset), read.numbers("depths", None)
-    if not len(depths) or np.any(np.diff(depths, prepend=0) <= 0):
-        raise read.damaged("depths")
-    profiles = Profiles(
-        read.numbers("profiles", n_classes, n_genes, dtype=np.float32),
-        read.numbers("variance", n_genes),
-        read.numbers("factors", None, n_genes, dtype=np.float32),
-        read.numbers("usable", n_genes) > 0,
-    )
-    return {
-        "_memory": ClassMemory(profiles, read.numbers("blank_share", n_classes)),
-        "_calibration": calibration._replace(
-            profile_weight=float(read.numbers("profile_weight")),
-            profile_weight_alone=float(read.numbers("profile_weight_alone")),
-            by_depth=ByDepth(
-                depths, read.numbers("sharpness", len(depths)), read.numbers("novelty_limit", len(depths))
-            ),
-        ),
-    }
+def needs_refit(what: str) -> ValueError:
+    """Return the error for something that format 1 cannot do."""
+    return ValueError(f"{what} needs what models of release 0.1.0 do not hold. Refit the model with this release.")

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sc_droplasso import _checks
-from sc_droplasso._model.model import Model
+from sc_droplasso._model.components import Components
 
 # A marker of a class's own stands this far above every other class, in units of its noise: a margin, and the number
 # of standard errors that the best of many genes reaches by chance.
@@ -19,38 +19,40 @@ _MARGIN, _CHANCE = 0.15, 3.0
 _CLEAR = 1.0
 
 
-def ranking(model: Model, by: Any) -> Literal["contribution", "coefficient"]:
+def ranking(model: Components, by: Any) -> Literal["contribution", "coefficient"]:
     """Return what the genes can be ranked by. A model of format 1 knows only its coefficients."""
     by = _checks.choice("by", by, ("contribution", "coefficient"))
-    return "coefficient" if model._contribution is None else by
+    return "coefficient" if model.weights.contribution is None else by
 
 
-def importance(model: Model, by: str) -> np.ndarray:
+def gene_importance(model: Components, by: str) -> np.ndarray:
     """Return each gene's contribution to each class, or the size of its coefficient."""
-    return np.abs(model.coef) if by == "coefficient" or model._contribution is None else model._contribution
+    return (
+        np.abs(model.weights.coef)
+        if by == "coefficient" or model.weights.contribution is None
+        else model.weights.contribution
+    )
 
 
-def most_important(model: Model, code: int, worth: np.ndarray) -> np.ndarray:
-    """Return a class's genes, up or down, by falling `worth`."""
-    genes = np.flatnonzero(model.coef[:, code])
-    return genes[np.argsort(-worth[genes, code], kind="stable")]
+def most_important(model: Components, code: int, importance: np.ndarray) -> np.ndarray:
+    """Return a class's genes, up or down, by falling `importance`."""
+    genes = np.flatnonzero(model.weights.coef[:, code])
+    return genes[np.argsort(-importance[genes, code], kind="stable")]
 
 
-def markers_first(model: Model, code: int, worth: np.ndarray) -> np.ndarray:
-    """Return its up-regulated genes by falling `worth`, and then the others by rising."""
-    genes = most_important(model, code, worth)
-    up = model.coef[genes, code] > 0
-    return np.append(genes[up], genes[~up][::-1])
+def markers_first(coef: np.ndarray, importance: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
+    """Order each group's weights: the positive ones by falling importance, and then the others by rising."""
+    return np.lexsort((-importance * np.sign(coef), coef <= 0, np.zeros(len(coef)) if groups is None else groups))
 
 
-def without_own_marker(model: Model) -> list[str]:
+def without_own_marker(model: Components) -> list[str]:
     """Return the classes none of whose up-regulated genes is clearly higher in them than in every other class."""
-    if model._memory is None or model._provenance is None:
+    if model.profiles is None or model.provenance is None:
         return []
-    profiles, genes = model._memory.profiles, model._signature
+    profiles, genes = model.profiles, model.weights.genes
     mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes]
     # The floor in that noise would drown a weakly expressed marker. No class's own deviation can exceed this.
     noise = np.minimum(noise, np.sqrt(len(mean) * profiles.variance[genes] + 1e-12))
-    lead = np.where(model.coef.T > 0, (mean - np.sort(mean, axis=0)[-2]) / noise, 0).max(axis=1, initial=0)
-    needed = np.minimum(_MARGIN + _CHANCE / np.sqrt(np.maximum(model._provenance.n_cells, 1)), _CLEAR)
-    return [model.classes[code] for code in np.flatnonzero(lead < needed)]
+    margin = np.where(model.weights.coef.T > 0, (mean - np.sort(mean, axis=0)[-2]) / noise, 0).max(axis=1, initial=0)
+    needed = np.minimum(_MARGIN + _CHANCE / np.sqrt(np.maximum(model.provenance.n_cells, 1)), _CLEAR)
+    return [model.classes[code] for code in np.flatnonzero(margin < needed)]

@@ -2,18 +2,19 @@
 
 import dataclasses
 import json
-from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from sc_droplasso._model.components import ClassMemory, Parts, fields_of, to_record
+from sc_droplasso._model.components import Components, needs_refit
 from sc_droplasso._model.file import read_record, write_record
+from sc_droplasso._model.legacy import record_of_pickle
+from sc_droplasso._record import check_storable
+from sc_droplasso._solver.problem import Family
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model(Parts):
+class Model:
     """All that is needed to annotate new cells: weights and class averages, and no single cell of the reference.
 
     Get one from :func:`~sc_droplasso.get.model` or :func:`read_model`, and pass it to
@@ -29,10 +30,33 @@ class Model(Parts):
     'Blood of one healthy donor, 10x'
     """
 
+    def __init__(self, components: Components) -> None:
+        self._components = components
+
+    @property
+    def family(self) -> Family:
+        """`"binomial"` for classes, `"gaussian"` for regression."""
+        return self._components.family
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The classes in order. For regression, the name of the response."""
+        return self._components.classes
+
     @property
     def genes(self) -> np.ndarray:
         """The names of the genes that have a weight in any class."""
-        return self._background.genes[self._signature]
+        return self._components.genes
+
+    @property
+    def coef(self) -> np.ndarray:
+        """The weights, `genes` by `classes`."""
+        return self._components.weights.coef
+
+    @property
+    def intercept(self) -> np.ndarray:
+        """One per class."""
+        return self._components.weights.intercept
 
     @property
     def info(self) -> dict[str, Any]:
@@ -41,7 +65,7 @@ class Model(Parts):
         It holds the `description`, the `version` of the package and the `options` of the fit. `n_cells`, and each
         of the cross-validated scores in `cv`, map classes to numbers.
         """
-        if (about := self._provenance) is None:
+        if (about := self._components.provenance) is None:
             return {}
         n_cells, *scores = (
             dict(zip(self.classes, row.tolist(), strict=True)) for row in (about.n_cells, *about.cv_scores)
@@ -56,20 +80,26 @@ class Model(Parts):
 
     def write(self, path: str | PathLike[str], *, description: str | None = None) -> None:
         """Save to an HDF5 file of arrays and text, with your `description`. The file appears whole or not at all."""
-        model = self
+        model = self._components
         if description is not None:
-            if self._provenance is None:
+            if model.provenance is None:
                 raise needs_refit("A `description`")
-            model = dataclasses.replace(
-                self, _provenance=self._provenance._replace(description=checked_text(description))
-            )
-        write_record(path, to_record(model))
+            check_storable([description], "`description`")
+            model = dataclasses.replace(model, provenance=model.provenance._replace(description=description))
+        write_record(path, model.to_record())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._components.to_record()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        record = state if "format_version" in state else record_of_pickle(state)
+        self._components = Components.from_record(record, "The pickled model")
 
     def __repr__(self) -> str:
         subject = (
             f"{len(self.classes):,} classes" if self.family == "binomial" else f"regression of {self.classes[0]!r}"
         )
-        return f"<DropLasso model: {subject}, {len(self._signature):,} genes>"
+        return f"<DropLasso model: {subject}, {len(self.genes):,} genes>"
 
 
 def read_model(path: str | PathLike[str]) -> Model:
@@ -81,50 +111,9 @@ def read_model(path: str | PathLike[str]) -> Model:
     >>> len(sdl.read_model("pbmc.h5").classes)
     10
     """
-    return from_record(read_record(path), f"The model file {str(path)!r}")
+    return Model(Components.from_record(read_record(path), f"The model file {str(path)!r}"))
 
 
-def from_record(record: Any, origin: str) -> Model:
-    """Check a stored model and return it. `origin` begins each error."""
-    return Model(**fields_of(record, origin))
-
-
-def in_order(model: Model, order: np.ndarray) -> Model:
-    """Return a newly fitted model with its classes in another order."""
-    memory, about, contribution = model._memory, model._provenance, model._contribution
-    assert about is not None
-    assert contribution is not None
-    return dataclasses.replace(
-        model,
-        classes=tuple(model.classes[code] for code in order),
-        coef=model.coef[:, order],
-        intercept=model.intercept[order],
-        _calibration=model._calibration.in_order(order),
-        _contribution=contribution[:, order],
-        _memory=memory
-        and ClassMemory(memory.profiles._replace(mean=memory.profiles.mean[order]), memory.blank_share[order]),
-        _provenance=about._replace(n_cells=about.n_cells[order]),
-    )
-
-
-def checked_text(description: Any) -> str:
-    """Refuse a description that a file cannot hold."""
-    if not isinstance(description, str):
-        raise TypeError(f"`description` must be text, not {type(description).__name__}.")
-    if "\0" in description or description != description.encode(errors="replace").decode():
-        raise ValueError("`description` holds a NUL or undecodable character, which cannot be saved.")
-    return description
-
-
-def needs_refit(what: str) -> ValueError:
-    """Return the error for something that format 1 cannot do."""
-    return ValueError(f"{what} needs what models of release 0.1.0 do not hold. Refit the model with this release.")
-
-
-def class_memory(model: Model, what: str) -> ClassMemory:
-    """Return what the model remembers of its classes, or say why `what` cannot be had."""
-    if model.family == "gaussian":
-        raise ValueError(f"{what} needs classes, but this model is a regression.")
-    if model._memory is None:
-        raise needs_refit(what)
-    return model._memory
+def components(model: Model) -> Components:
+    """Return what is inside a model, which is not public."""
+    return model._components

@@ -1,37 +1,45 @@
 """A whole fit, from a matrix and labels to a model."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._components.profiles.fit import HeldOutProfiles, Profiler
-from sc_droplasso._components.profiles.model import Profiles
-from sc_droplasso._components.signature.final_fit import AllCells
-from sc_droplasso._data.downsample import Thinning, plan_thinning
+from sc_droplasso import __version__
+from sc_droplasso._chunks.schedule import Meanwhile
+from sc_droplasso._components.calibration.fit import Stack, calibrate_profiles_only, fit_calibrations
+from sc_droplasso._components.calibration.model import Calibration
+from sc_droplasso._components.novelty.threshold import Novelty
+from sc_droplasso._components.profiles.fit import Profiler
+from sc_droplasso._components.signature.final_fit import AllCells, finish_on_all, finish_on_sample
+from sc_droplasso._components.signature.model import Linear, Signature
+from sc_droplasso._components.signature.paths import Paths, fit_paths
+from sc_droplasso._data.downsample import plan_downsampling
 from sc_droplasso._data.reference import Reference
-from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
-from sc_droplasso._data.subsample import Sample, draw_sample
+from sc_droplasso._data.stats import fit_stats
+from sc_droplasso._data.subsample import draw_sample
 from sc_droplasso._data.target import Target
-from sc_droplasso._data.units.kinds import IN_WORDS
 from sc_droplasso._kernels.values import detection_counts, only_columns
 from sc_droplasso._messages import logger
 from sc_droplasso._model.classifier import Classifier
+from sc_droplasso._model.components import Components
+from sc_droplasso._model.provenance import Provenance
 from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.assemble import build_model, class_results
 from sc_droplasso._pipeline.result import CrossValidation, Fit
-from sc_droplasso._pipeline.select import Trainer
-from sc_droplasso._selection import folds as folding
-from sc_droplasso._selection.cross_validation import Choice, cross_validate, take_last_step
-from sc_droplasso._selection.held_out import HeldOut
-from sc_droplasso._selection.out_of_fold import predict_all
-from sc_droplasso._selection.panel import choose_panels
+from sc_droplasso._pipeline.select import Selection, Training, select_model
+from sc_droplasso._selection.folds import training_folds, two_halves, warn_small_classes
+from sc_droplasso._selection.out_of_fold import FoldModel, predict_all
+from sc_droplasso._selection.panel import within
+from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import check_solutions
-from sc_droplasso._threads import release_memory
+from sc_droplasso._threads import threaded
 
-_SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS = 20_000, 100
+# The cells that choose the model: this many, or this many for each class if that is more
+_SAMPLE_SIZE = 20_000
+_SAMPLE_SIZE_PER_CLASS = 100
 
 
 class Data(NamedTuple):
@@ -45,142 +53,138 @@ class Data(NamedTuple):
 
 def train(data: Data, settings: FitSettings) -> Fit:
     """Choose a model on a sample in memory, finish it on all cells, and score them."""
-    reference, source, folds = data.reference, data.reference.source, _folds(data, settings)
-    sample = draw_sample(source, reference.units, data.target, _sample_size(data, settings), settings.seed, folds)
-    counts = None if data.counts is None else only_columns(data.counts[sample.rows], ~reference.left_out)
-    thinning = None
-    if settings.cross_validates or settings.min_depth is not None:
-        thinning = plan_thinning(sample, counts, reference.genes, settings.min_depth, settings.seed)
-    trainer, choice, profiles = _choose_model(reference, sample, folds[sample.rows], thinning, counts, settings)
-
-    all_cells = None
-    if not source.in_memory or len(sample.rows) < np.count_nonzero(data.target.mass):
-        all_cells = AllCells(source, data.target, thinning if settings.min_depth else None, data.counts)
-    with trainer.begin_final(choice, all_cells) as finish:
-        calibration, fold_models = choice.calibrate()
-        paths, final, n_passes = finish()
-    check_solutions([*final.values(), *paths.solutions(), *choice.fold_solutions])
+    folds = _assign_folds(data, settings)
+    cells = _read_sample(data, folds, settings)
+    selection = select_model(cells, settings)
+    calibrate = functools.cache(functools.partial(_calibrate, selection, settings))
+    paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrate)
+    calibration, fold_models = calibrate()
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
-    if profiles is not None and not linear.scaling.counted.all():
-        profiles = _profiler(reference, sample, settings).learn(
-            linear.scaling.counted, settings.keep_probs[choice.candidate]
-        )
-    eligible = np.isfinite(settings.penalty) & (detection_counts(sample.matrix) > 0)
+    eligible = np.isfinite(settings.penalty) & (detection_counts(cells.sample.matrix) > 0)
     eligible[linear.columns] = True
-    model = build_model(linear, calibration, profiles, sample, reference, eligible)
-    column, background = np.flatnonzero(linear.scaling.counted), model._background
-    as_query = background.scaling(column, source.shape[1], renormalise=background.renormalise, from_log=True)
-    predictions, calls = predict_all(source, Classifier.over(model, column, as_query), fold_models, folds)
+    model = _assemble(cells, selection, linear, calibration, eligible, settings)
+    column = np.flatnonzero(linear.scaling.gene_mask)
+    scaling = model.stats.scaling(column, len(eligible), renormalise=model.stats.renormalise, from_log=True)
+    predictions, y_pred = predict_all(
+        data.reference.source, Classifier.align(model, column, scaling), fold_models, folds
+    )
     return Fit(
         model=model,
         columns=linear.columns,
         predictions=predictions,
-        classes=class_results(paths, choice.step, final),
-        candidate=choice.candidate,
-        step=choice.step,
-        cv=_cross_validation(choice, len(fold_models), thinning, calls),
+        classes=paths.results(selection.step, final),
+        candidate=selection.candidate,
+        step=selection.step,
+        cv=CrossValidation.of(selection.validation, cells.downsampling, y_pred) if selection.validation else None,
         eligible=eligible,
-        panel=None if trainer.panels is None else trainer.panels.result(),
-        n_sampled=len(sample.rows),
+        panel=selection.panels.result() if selection.panels else None,
+        n_sampled=len(cells.sample.rows),
         n_passes=n_passes,
     )
 
 
-def _choose_model(
-    reference: Reference,
-    sample: Sample,
-    folds: np.ndarray,
-    thinning: Thinning | None,
-    counts: sparse.csr_array | None,
-    settings: FitSettings,
-) -> tuple[Trainer, Choice, Profiles | None]:
-    """What only the choice needs is freed on return, for the passes over all cells need the room."""
-    release_memory(sample.matrix.shape)
-    scaling = _scaling(sample, settings)
-    folds = folds if settings.cross_validates else folding.two_halves(sample.target)
-    copies = thinning.copies(sample.matrix, counts) if thinning and settings.min_depth else []
-    trainer = Trainer(sample, copies, scaling, reference.source, settings)
-    del copies
-    with trainer.first_paths_meanwhile():
-        held_out = HeldOut.of(sample, folds, thinning, counts, settings.seed, settings.n_jobs)
-        trainer.panels = None if settings.max_genes is None else choose_panels(held_out, scaling, settings)
-        profiles: Sequence[Profiles | None] = [None] * len(settings.keep_probs)
-        tried: Sequence[HeldOutProfiles | None] = [None] * len(settings.keep_probs)
-        if sample.target.family == "binomial":
-            profiles, tried, trainer.closeness = _profile(reference, sample, folds, held_out, trainer, settings)
+def _assign_folds(data: Data, settings: FitSettings) -> np.ndarray:
+    warn_small_classes(data.target)
     if not settings.cross_validates:
-        return trainer, take_last_step(trainer.paths(0), held_out, tried[0]), profiles[0]
-    candidates = [trainer.folds(candidate, folds) for candidate in range(len(settings.keep_probs))]
-    choice = cross_validate(candidates, held_out, tried, reference.source)
-    return trainer, choice, profiles[choice.candidate]
+        return np.full(len(data.target.y), -1)
+    return training_folds(data.target, data.groups, data.reference.originals, settings.cv, settings.seed)
 
 
-def _profile(
-    reference: Reference, sample: Sample, folds: np.ndarray, held_out: HeldOut, trainer: Trainer, settings: FitSettings
-) -> tuple[Sequence[Profiles], Sequence[HeldOutProfiles], np.ndarray | None]:
-    """Return for each keep_prob the profiles and what the folds' say of their cells; and the closeness if needed."""
-    profiler, n_genes, panels = _profiler(reference, sample, settings), sample.matrix.shape[1], trainer.panels
-    counted = [np.ones(n_genes, bool)] * held_out.n_folds
-    if panels is not None:
-        orders = panels.of_fold or [panels.whole] * len(counted)
-        counted = [np.isin(np.arange(n_genes), order.genes) for order in orders]
-    # keep_prob enters the profiles only through the groups of genes that are dropped together.
-    distinct = settings.keep_probs[: 1 if settings.dropout_groups is None else None]
-    learnt = [profiler.learn_and_try(held_out.views, folds, counted, keep, settings.n_jobs) for keep in distinct]
-    profiles, tried = zip(*learnt * (len(settings.keep_probs) // len(distinct)), strict=True)
-    samples_rest = isinstance(settings.solver, ExactSolver) and (settings.cross_validates or trainer.is_large)
-    if not samples_rest or len(sample.target.classes) <= 2:
-        return profiles, tried, None
-    return profiles, tried, profiler.closeness(profiles[0], settings.n_jobs)
-
-
-def _profiler(reference: Reference, sample: Sample, settings: FitSettings) -> Profiler:
-    return Profiler(sample.matrix, sample.target, sample.units, settings, reference.measured)
-
-
-def _cross_validation(
-    choice: Choice, n_folds: int, thinning: Thinning | None, calls: np.ndarray
-) -> CrossValidation | None:
-    if choice.search is None:
-        return None
-    loss, error, class_loss, _ = map(np.array, zip(*choice.search.curves, strict=True))
-    n_genes, depths = np.array(choice.n_genes), thinning.depths if thinning else ()
-    return CrossValidation(loss, error, class_loss, n_genes, choice.search.measured, n_folds, depths, calls)
-
-
-def _folds(data: Data, settings: FitSettings) -> np.ndarray:
-    folding.warn_small_classes(data.target)
-    if not settings.cross_validates:
-        return np.full(len(data.target.mass), -1)
-    originals = data.reference.originals
-    without_copies = data.target._replace(mass=data.target.mass * (originals == np.arange(len(originals))))
-    if without_copies.class_mass().max() < 2:  # No cell would be left to hold out.
-        without_copies = data.target
-        originals = np.arange(len(originals))
-    folds = folding.assign_folds(without_copies, data.groups, settings.cv, settings.seed)[originals]
-    if data.groups is not None:
-        folding.warn_confined_classes(data.target, folds)
-    return folds
-
-
-def _sample_size(data: Data, settings: FitSettings) -> int:
-    n_cells = int(np.count_nonzero(data.target.mass))
-    if not isinstance(settings.solver, ExactSolver):
-        return n_cells
-    size = settings.solver.max_cells or max(_SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS * len(data.target.classes))
+def _read_sample(data: Data, folds: np.ndarray, settings: FitSettings) -> Training:
+    reference = data.reference
+    size = n_cells = int(np.count_nonzero(data.target.sample_weight))
+    if isinstance(settings.solver, ExactSolver):
+        size = settings.solver.max_cells or max(_SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS * len(data.target.classes))
     if size < n_cells:
         what = "The path and the cross-validation use" if settings.cross_validates else "The path uses"
         logger.info(f"{what} a stratified subsample of {size:,} cells. The final model uses all {n_cells:,}.")
-    return size
+    sample = draw_sample(reference.source, reference.units, data.target, size, settings.seed, folds)
+    counts = None if data.counts is None else only_columns(data.counts[sample.rows], ~reference.left_out)
+    downsampling = None
+    if settings.cross_validates or settings.min_depth is not None:
+        downsampling = plan_downsampling(sample, counts, reference.genes, settings.min_depth, settings.seed)
+    # Without cross-validation only the profiles are tried on held-out cells, which costs little.
+    folds = folds[sample.rows] if settings.cross_validates else two_halves(sample.target)
+    return Training(reference, sample, folds, counts, downsampling)
 
 
-def _scaling(sample: Sample, settings: FitSettings) -> Scaling:
-    """Decide on depth correction."""
-    n_genes = sample.matrix.shape[1]
-    if sample.units == "scaled" and settings.depth_correction:
-        raise ValueError(f"The matrix holds {IN_WORDS['scaled']}. `depth_correction=True` needs values that are not.")
-    correct = settings.depth_correction
-    if correct is None:
-        correct = sample.units != "scaled" and n_genes >= FEWEST_GENES_FOR_DEPTH
-    return Scaling(np.ones(n_genes, bool), sample.median_total if correct else 0.0)
+def _finish(
+    data: Data, cells: Training, selection: Selection, settings: FitSettings, meanwhile: Meanwhile
+) -> tuple[Paths, dict[int, Solution], int]:
+    """Solve the chosen step to the full tolerance. Return the paths that it belongs to, and the number of passes."""
+    source = data.reference.source
+    all_cells = AllCells(source, data.target, cells.downsampling if settings.min_depth else None, data.counts)
+    paths = selection.paths
+    n_passes = 0
+    while True:
+        if source.in_memory and len(cells.sample.rows) >= np.count_nonzero(data.target.sample_weight):
+            final = finish_on_sample(paths, selection.step, source, settings, meanwhile)
+        else:
+            final, passes = finish_on_all(paths, selection.step, selection.samplings.of_hessian, all_cells, settings)
+            n_passes += passes
+        # A panel's gene without a weight would not be listed, and so not be measured: it must not enter the totals.
+        used = np.unique(np.concatenate([solution.point.genes for solution in final.values()]))
+        panel = paths.problem.scaling.gene_mask
+        if panel.all() or len(used) in (0, panel.sum()):
+            break
+        problem = within(selection.problem, used, cells.sample.units)
+        paths = fit_paths(problem, selection.samplings.of_path, source, settings)
+    check_solutions(
+        [*final.values(), *paths.solutions(), *(selection.validation.unconverged if selection.validation else ())]
+    )
+    return paths, final, n_passes
+
+
+def _calibrate(selection: Selection, settings: FitSettings) -> tuple[Calibration, Sequence[FoldModel]]:
+    """Return the calibration of the final model, and the classifiers of the folds."""
+    validation = selection.validation
+    tried = selection.held_out_profiles
+    if validation is None and tried is not None:
+        return calibrate_profiles_only(tried.similarity, tried.n_detected, selection.held_out_target), ()
+    if validation is None:
+        return Calibration.plain(1), ()
+    n_folds = len(validation.models)
+    calibrations = [Calibration.plain(1)] * (1 + n_folds)
+    if tried is not None:
+        stack = Stack.of(validation.scores, tried.similarity, settings.balanced)
+        stackers = list(
+            threaded(stack.fit_stacker, [stack.folds != fold for fold in range(-1, n_folds)], settings.n_jobs)
+        )
+        # Where no gene predicts the labels, the profiles would add only noise.
+        with_profiles = bool(validation.n_genes[selection.candidate, selection.step])
+        calibrations = fit_calibrations(stack, stackers, selection.held_out_target, tried.n_detected, with_profiles)
+    fold_models = []
+    for fold, (linear, part) in enumerate(zip(validation.models, validation.parts, strict=True)):
+        similarity = tried.of_fold[fold] if tried else None
+        fold_models.append(
+            FoldModel(linear, calibrations[1 + fold], similarity, part.unfitted, part.target.class_sizes() == 0)
+        )
+    return calibrations[0], fold_models
+
+
+def _assemble(
+    cells: Training,
+    selection: Selection,
+    linear: Linear,
+    calibration: Calibration,
+    eligible: np.ndarray,
+    settings: FitSettings,
+) -> Components:
+    target = cells.sample.target
+    tried = selection.held_out_profiles
+    profiles = selection.profiles
+    if tried and selection.panels:
+        profiles = Profiler(cells.sample, settings).learn(
+            linear.scaling.gene_mask, settings.keep_probs[selection.candidate]
+        )
+    return Components(
+        family=target.family,
+        classes=target.classes,
+        stats=fit_stats(cells.reference, cells.sample, linear.scaling, eligible),
+        signature=Signature.of(linear, cells.sample),
+        profiles=profiles,
+        calibration=calibration,
+        novelty=Novelty.fit(tried.novelty_score, tried.n_detected) if tried else None,
+        provenance=Provenance(__version__, np.rint(target.class_sizes()).astype(np.int64)),
+    )

@@ -5,21 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from sc_droplasso._components.signature.paths import ClassResult
+from sc_droplasso._data.downsample import Downsampling
 from sc_droplasso._model.classifier import Predictions
-from sc_droplasso._model.model import Model, in_order
-
-
-class ClassResult(NamedTuple):
-    """One class's path, and how the solver fared at the chosen step."""
-
-    alphas: np.ndarray
-    coefs: sparse.csr_array  # Steps by the matrix's genes
-    intercepts: np.ndarray
-    violation: float
-    converged: bool
-    n_iter: int
+from sc_droplasso._model.components import Components
+from sc_droplasso._selection.cross_validation import Validation
+from sc_droplasso._selection.panel import PanelResult
 
 
 class CrossValidation(NamedTuple):
@@ -31,23 +23,23 @@ class CrossValidation(NamedTuple):
     n_genes: np.ndarray  # In the model on all sampled cells
     measured: np.ndarray  # Elsewhere the losses are interpolated.
     n_folds: int
-    thinned_depths: tuple[float, ...]
-    calls: np.ndarray  # Each cell's class or value; NaN where it was left out
+    downsampled_depths: tuple[float, ...]
+    y_pred: np.ndarray  # Each cell's class or value; NaN where it was left out
 
-
-class PanelResult(NamedTuple):
-    """The genes of a panel in their order of choice."""
-
-    columns: np.ndarray
-    gain: np.ndarray  # Genes by classes: how much each was expected to help when it was chosen
-    f1: np.ndarray | None  # Likewise: the out-of-fold F1 with the genes up to that one
+    @classmethod
+    def of(cls, validation: Validation, downsampling: Downsampling | None, y_pred: np.ndarray) -> "CrossValidation":
+        """Keep what is stored of a validation."""
+        loss, error, class_loss, _ = map(np.array, zip(*validation.search.curves, strict=True))
+        depths = downsampling.depths if downsampling else ()
+        measured = validation.search.measured
+        return cls(loss, error, class_loss, validation.n_genes, measured, len(validation.models), depths, y_pred)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """A model, its paths and its training cells' scores."""
 
-    model: Model
+    model: Components
     columns: np.ndarray  # Where the model's genes stand in the matrix
     predictions: Predictions
     classes: list[ClassResult]
@@ -59,19 +51,19 @@ class Fit:
     n_sampled: int
     n_passes: int  # Of the solver, over all cells in chunks
 
-    def in_order(self, classes: tuple[str, ...], colors: tuple[str, ...]) -> "Fit":
+    def reorder(self, classes: tuple[str, ...], colors: tuple[str, ...]) -> "Fit":
         """Return the same fit with its classes in the user's order and colours."""
         model, cv = self.model, self.cv
         order = np.array([model.classes.index(name) for name in classes])
         if cv is not None and model.family == "binomial":
-            calls = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.calls, nan=-1).astype(int)]
-            cv = cv._replace(calls=calls, class_loss=cv.class_loss[:, :, order])
+            y_pred = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.y_pred, nan=-1).astype(int)]
+            cv = cv._replace(y_pred=y_pred, class_loss=cv.class_loss[:, :, order])
         if (panel := self.panel) is not None:
             panel = panel._replace(gain=panel.gain[:, order], f1=None if panel.f1 is None else panel.f1[:, order])
         scores, logits, *_ = self.predictions
         return dataclasses.replace(
             self,
-            model=dataclasses.replace(in_order(model, order), _colors=colors),
+            model=dataclasses.replace(model.reorder(order), colors=colors),
             predictions=self.predictions._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
             classes=[self.classes[k] for k in order],
             cv=cv,

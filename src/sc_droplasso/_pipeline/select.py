@@ -1,129 +1,166 @@
-"""The problems of a fit: their paths, with or without a panel, their folds, and the final model."""
+"""Choosing a model on the sample: paths, panels, profiles and cross-validation."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._chunks.source import Source
-from sc_droplasso._components.signature.final_fit import AllCells, begin_on_sample, finish_on_all
-from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._components.profiles.fit import Profiler
+from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._components.signature.negative_sampling import Samplings
 from sc_droplasso._components.signature.one_vs_rest import OneVsRest
-from sc_droplasso._components.signature.paths import Paths, begin_paths
-from sc_droplasso._data.scaling import Scaling
+from sc_droplasso._components.signature.paths import Paths, fit_paths
+from sc_droplasso._data.downsample import Downsampling
+from sc_droplasso._data.reference import Reference
+from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._data.subsample import Sample
+from sc_droplasso._data.target import Target
+from sc_droplasso._data.units.kinds import IN_WORDS
+from sc_droplasso._kernels.rows import row_blocks
 from sc_droplasso._options import FitSettings
-from sc_droplasso._selection.cross_validation import Choice
+from sc_droplasso._selection.cross_validation import Validation, cross_validate
 from sc_droplasso._selection.fold_fits import Folds
-from sc_droplasso._selection.panel import Panels, within
-from sc_droplasso._solver.problem import Objective, Solution, distinct
+from sc_droplasso._selection.held_out import HeldOut
+from sc_droplasso._selection.panel import Panels, choose_panels, within
+from sc_droplasso._selection.profile_folds import HeldOutProfiles, try_profiles
+from sc_droplasso._solver.problem import Objective
 from sc_droplasso._solver.settings import ExactSolver
+from sc_droplasso._threads import release_memory, threaded
 
-# The fewest cells outside a class that are drawn: for a fold, for a path, and for the curvature of the final fit
-_REST_OF_FOLD, _REST_OF_PATH, _REST_OF_PILOT = 300, 1500, 4000
-# Above this many cells times classes, even a path is taken from a sample of each class's rest.
+# Above this many cells times classes, even a path is taken from a sample of each class's negatives.
 _LARGE_PATHS = 500_000
-# So many classes cut enough tiles to pay for a transpose of the matrix.
-_MANY_CLASSES = 20
 
 
-class Finished(NamedTuple):
-    """The final solutions, and the paths that they belong to."""
+class Training(NamedTuple):
+    """The cells in memory, and what is known of them."""
 
+    reference: Reference
+    sample: Sample
+    folds: np.ndarray
+    counts: sparse.csr_array | None
+    downsampling: Downsampling | None
+
+
+class Selection(NamedTuple):
+    """The model to finish, and the evidence for it."""
+
+    problem: OneVsRest  # On all genes
     paths: Paths
-    solutions: dict[int, Solution]
-    n_passes: int
+    candidate: int  # Which keep_prob it has
+    step: int
+    samplings: Samplings
+    panels: Panels | None
+    profiles: Profiles | None  # Of all genes, if they are at hand
+    held_out_profiles: HeldOutProfiles | None
+    held_out_target: Target
+    validation: Validation | None
 
 
-class Trainer:
-    """Fits on the sample, stacked with its thinned copies where those are trained on."""
+class _Prepared(NamedTuple):
+    held_out: HeldOut
+    panels: Panels | None
+    samplings: Samplings
+    profiles: Sequence[Profiles | None]  # For each keep_prob, like the next
+    tried: Sequence[HeldOutProfiles | None]
 
-    # They are learnt within `first_paths_meanwhile`.
-    closeness: np.ndarray | None = None
-    panels: Panels | None = None
 
-    def __init__(
-        self, sample: Sample, copies: list[sparse.csr_array], scaling: Scaling, source: Source, settings: FitSettings
-    ) -> None:
-        self.source, self.settings = source, settings
-        self.n_views, self.logged = 1 + len(copies), sample.units == "log"
-        self._paths: dict[int, Paths] = {}
-        self.matrix = sparse.vstack([sample.matrix, *copies], format="csr") if copies else sample.matrix
-        design, target = scaling.design(self.matrix), sample.target.repeated(self.n_views)
-        if len(target.classes) >= _MANY_CLASSES:
-            design = design.with_columns()
-        rules = settings.penalty, settings.fit_intercept, settings.positive, settings.dropout_groups
-        self.problems = [
-            OneVsRest(design, scaling, target, Objective(target.family, keep_prob, *rules), settings.balanced)
-            for keep_prob in settings.keep_probs
+def select_model(cells: Training, settings: FitSettings) -> Selection:
+    """What only the choice needs is freed on return, for the passes over all cells need the room."""
+    source = cells.reference.source
+    release_memory(cells.sample.matrix.shape)
+    problems = _problems(cells, settings)
+    prepare = functools.cache(functools.partial(_prepare, cells, problems[0], settings))
+    paths = []
+    for problem in problems:
+        if settings.max_genes is None and not _is_large(cells.sample, settings):
+            paths.append(fit_paths(problem, None, source, settings, meanwhile=prepare))
+            continue
+        panels = prepare().panels
+        restricted = within(problem, panels.whole.genes, cells.sample.units) if panels else problem
+        paths.append(fit_paths(restricted, prepare().samplings.of_path, source, settings))
+    held_out, panels, samplings, profiles, tried = prepare()
+
+    validation = None
+    if settings.cross_validates:
+        candidates = [
+            Folds(whole, _fold_problems(problem, cells, panels), samplings.of_fold, settings)
+            for whole, problem in zip(paths, problems, strict=True)
         ]
-        by_default = isinstance(settings.solver, ExactSolver) and settings.solver.max_cells is None
-        self.is_large = by_default and len(sample.rows) * len(target.classes) > _LARGE_PATHS
-
-    @contextlib.contextmanager
-    def first_paths_meanwhile(self) -> Iterator[None]:
-        """Let other threads begin the first paths, unless those must wait for the closeness or the panels."""
-        if self.is_large or self.settings.max_genes is not None:
-            yield
-            return
-        with begin_paths(self.problems[0], None, self.source, self.settings) as finish:
-            yield
-            self._paths[0] = finish()
-
-    def paths(self, candidate: int) -> Paths:
-        """Return the paths for one keep_prob, within the panel if there is one."""
-        if candidate in self._paths:
-            return self._paths[candidate]
-        return self._fit_paths(candidate, None if self.panels is None else self.panels.whole.genes)
-
-    def folds(self, candidate: int, folds: np.ndarray) -> Folds:
-        """Return the paths together with the problems of the folds."""
-        parts = [self.problems[candidate].without(folds == fold) for fold in range(folds.max() + 1)]
-        if self.panels is not None:
-            parts = [self._within(part, panel.genes) for part, panel in zip(parts, self.panels.of_fold, strict=True)]
-        return Folds(self.paths(candidate), parts, self._sampling(_REST_OF_FOLD), self.settings)
-
-    @contextlib.contextmanager
-    def begin_final(self, choice: Choice, all_cells: AllCells | None) -> Iterator[Callable[[], Finished]]:
-        """Begin the final fit, and give a function that ends it."""
-
-        def finish() -> Finished:
-            found = solve()
-            # A panel's gene without a weight would not be listed, and so not be measured: it must not be counted.
-            while (used := _genes_that_remain(found)) is not None:
-                with self._begin_final(self._fit_paths(choice.candidate, used), choice.step, all_cells) as again:
-                    found = (new := again())._replace(n_passes=found.n_passes + new.n_passes)
-            return found
-
-        with self._begin_final(choice.paths, choice.step, all_cells) as solve:
-            yield finish
-
-    @contextlib.contextmanager
-    def _begin_final(self, paths: Paths, step: int, all_cells: AllCells | None) -> Iterator[Callable[[], Finished]]:
-        if all_cells is None:
-            with begin_on_sample(paths, step, self.source, self.settings) as finish:
-                yield lambda: Finished(paths, finish(), 0)
-        else:
-            pilot = self._sampling(_REST_OF_PILOT) if self.is_large else None
-            yield lambda: Finished(paths, *finish_on_all(paths, step, pilot, all_cells, self.settings))
-
-    def _fit_paths(self, candidate: int, genes: np.ndarray | None) -> Paths:
-        problem = self.problems[candidate] if genes is None else self._within(self.problems[candidate], genes)
-        sampling = self._sampling(_REST_OF_PATH) if self.is_large else None
-        with begin_paths(problem, sampling, self.source, self.settings) as finish:
-            return finish()
-
-    def _sampling(self, fewest: int) -> RestSampling | None:
-        return None if self.closeness is None else RestSampling(self.closeness, fewest * self.n_views)
-
-    def _within(self, problem: OneVsRest, genes: np.ndarray) -> OneVsRest:
-        return within(problem, genes, self.matrix, self.logged)
+        validation = cross_validate(candidates, held_out, [each.similarity if each else None for each in tried], source)
+    k = validation.search.candidate if validation else 0
+    step = validation.search.step if validation else paths[0].n_steps - 1
+    return Selection(
+        problems[k], paths[k], k, step, samplings, panels, profiles[k], tried[k], held_out.target, validation
+    )
 
 
-def _genes_that_remain(found: Finished) -> np.ndarray | None:
-    """Return the genes of a panel that have a weight, if only some have."""
-    counted = found.paths.problem.scaling.counted
-    used = distinct(np.concatenate([solution.point.genes for solution in found.solutions.values()]), len(counted))
-    return None if counted.all() or len(used) in (0, counted.sum()) else used
+def _problems(cells: Training, settings: FitSettings) -> list[OneVsRest]:
+    """Return a problem for each keep_prob. With `min_depth`, the sample is stacked with its downsampled copies."""
+    _, matrix, target, units, median_total = cells.sample
+    correct = settings.depth_correction
+    if units == "scaled" and correct:
+        raise ValueError(f"The matrix holds {IN_WORDS['scaled']}. `depth_correction=True` needs values that are not.")
+    if correct is None:
+        correct = units != "scaled" and matrix.shape[1] >= FEWEST_GENES_FOR_DEPTH
+    scaling = Scaling(np.ones(matrix.shape[1], bool), median_total if correct else 0.0)
+    if cells.downsampling and settings.min_depth:
+        matrix, target = cells.downsampling.stacked(matrix, cells.counts, target)
+    design = scaling.design(matrix)
+    rules = settings.penalty, settings.fit_intercept, settings.positive, settings.dropout_groups
+    objectives = (Objective(target.family, keep_prob, *rules) for keep_prob in settings.keep_probs)
+    return [OneVsRest(design, scaling, target, objective, settings.balanced) for objective in objectives]
+
+
+def _is_large(sample: Sample, settings: FitSettings) -> bool:
+    by_default = isinstance(settings.solver, ExactSolver) and settings.solver.max_cells is None
+    return by_default and len(sample.rows) * len(sample.target.classes) > _LARGE_PATHS
+
+
+def _prepare(cells: Training, problem: OneVsRest, settings: FitSettings) -> _Prepared:
+    """Do all that needs no path."""
+    reference, sample, folds, counts, downsampling = cells
+    held_out = HeldOut.of(sample, folds, downsampling, counts, settings.seed, settings.n_jobs)
+    panels = None if settings.max_genes is None else choose_panels(held_out, problem.scaling, settings)
+    nothing = [None] * len(settings.keep_probs)
+    if sample.target.family == "gaussian":
+        return _Prepared(held_out, panels, Samplings(), nothing, nothing)
+
+    profiler = Profiler(sample, settings)
+    all_genes = problem.scaling.gene_mask
+    masks = [all_genes] * held_out.n_folds
+    if panels is not None:
+        masks = [
+            np.isin(np.arange(len(all_genes)), each.genes) for each in panels.of_fold or [panels.whole] * len(masks)
+        ]
+    # keep_prob enters the profiles only through the groups of genes that are dropped together.
+    distinct = settings.keep_probs[:1] if settings.dropout_groups is None else settings.keep_probs
+    repeats = len(settings.keep_probs) // len(distinct)
+    tried = [try_profiles(profiler, reference, held_out, masks, keep, settings.n_jobs) for keep in distinct] * repeats
+    is_large = _is_large(sample, settings)
+    is_sampled = (
+        isinstance(settings.solver, ExactSolver)
+        and len(sample.target.classes) > 2
+        and (settings.cross_validates or is_large)
+    )
+    if panels is not None and not is_sampled:
+        return _Prepared(held_out, panels, Samplings(), nothing, tried)
+    profiles = [profiler.learn(all_genes, keep) for keep in distinct] * repeats
+    samplings = Samplings()
+    if is_sampled:
+        aligned = Similarity.align(profiles[0], np.arange(len(all_genes)))
+        found = np.concatenate(
+            [each for each, _ in threaded(aligned.measure, row_blocks(profiler.sqrt_counts), settings.n_jobs)]
+        )
+        similarity = np.ascontiguousarray((found - found.max(axis=1, keepdims=True)).T, np.float32)
+        samplings = Samplings.of(similarity, len(problem.target.y) // len(sample.rows), is_large)
+    return _Prepared(held_out, panels, samplings, profiles, tried)
+
+
+def _fold_problems(problem: OneVsRest, cells: Training, panels: Panels | None) -> list[OneVsRest]:
+    parts = [problem.without(cells.folds == fold) for fold in range(cells.folds.max() + 1)]
+    if panels is None:
+        return parts
+    return [within(part, panel.genes, cells.sample.units) for part, panel in zip(parts, panels.of_fold, strict=True)]

@@ -44,7 +44,7 @@ def search(
     spacing = np.log(alphas[0] / alphas[1]) if len(alphas) > 1 and alphas[1] > 0 else _COARSE
     last, first_steps = len(alphas) - 1, _first_steps(len(alphas), spacing, settings)
     losses: list[dict[int, Loss]] = [{} for _ in settings.keep_probs]
-    in_full, refined, class_weight = set(), set(), np.bincount(target.codes, target.cell_weights(settings.balanced))
+    in_full, refined, class_weight = set(), set(), np.bincount(target.y, target.cell_weights(settings.balanced))
 
     def add(candidate: int, steps: list[int], delivered: int | None) -> None:
         losses[candidate] |= zip(steps, measure(candidate, steps, delivered), strict=True)
@@ -83,9 +83,9 @@ def _near(best: int, known: Mapping[int, Loss], spacing: float) -> int | None:
         losses = np.array([known[step].mean for step in around])
         # The loss climbs steeply toward the model without genes, which would push the parabola's vertex away.
         losses[0] = min(losses[0], least + 3 * (losses[2] - least)) if around[0] == 0 else losses[0]
-        bend, slope, height = np.polyfit(around, losses, 2)
-        step = round(-slope / (2 * bend)) if bend > 0 else best
-        gain = least - np.polyval([bend, slope, height], step)
+        quadratic, linear, constant = np.polyfit(around, losses, 2)
+        step = round(-linear / (2 * quadratic)) if quadratic > 0 else best
+        gain = least - np.polyval([quadratic, linear, constant], step)
     return step if step not in known and abs(step - best) * spacing > _FINE and gain > _WORTHWHILE * error else None
 
 

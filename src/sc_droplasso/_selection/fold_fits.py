@@ -5,19 +5,21 @@ on its own cells and checked over all genes. The optimum does not depend on the 
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._chunks.schedule import map_classes
 from sc_droplasso._chunks.source import Source
-from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._components.signature.model import Linear
+from sc_droplasso._components.signature.negative_sampling import NegativeSampling
 from sc_droplasso._components.signature.one_vs_rest import OneVsRest
-from sc_droplasso._components.signature.paths import Paths, for_each_class
-from sc_droplasso._kernels.products import Linear
+from sc_droplasso._components.signature.paths import Paths
 from sc_droplasso._options import FitSettings
-from sc_droplasso._solver.newton.path import find_top, without_genes
-from sc_droplasso._solver.newton.screening import Shortlist, solve_everywhere
+from sc_droplasso._solver.newton.path import fit_null_model, without_genes
+from sc_droplasso._solver.newton.screening import ScreenedSet, solve_everywhere
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import ROUGH_TOLERANCE, solve_path
@@ -34,7 +36,7 @@ class Folds(NamedTuple):
 
     whole: Paths
     parts: Sequence[OneVsRest]
-    sampling: RestSampling | None
+    sampling: NegativeSampling | None
     settings: FitSettings
 
     def fit(
@@ -45,15 +47,10 @@ class Folds(NamedTuple):
         The models of the `delivered` step may give the out-of-fold labels. The others only serve to compare alphas.
         """
         work = functools.partial(_fit_class, self, steps, delivered)
-        with for_each_class(work, list(self.whole.of_class), source, "Cross-validation") as finish:
-            found = finish()
-        models = [
-            [
-                part.linear({code: found[code][step, fold].point for code in part.codes})
-                for fold, part in enumerate(self.parts)
-            ]
-            for step in steps
-        ]
+        found = map_classes(work, list(self.whole.of_class), source, "Cross-validation")
+        models: list[list[Linear]] = [[] for _ in steps]
+        for (place, step), (fold, part) in itertools.product(enumerate(steps), enumerate(self.parts)):
+            models[place].append(part.linear({code: found[code][step, fold].point for code in part.fitted}))
         return models, [solution for solutions in found.values() for solution in solutions.values()]
 
 
@@ -66,38 +63,42 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
         if whole.objective.penalty.all():
             del alphas[0]
             for fold, part in parts.items():
-                solutions[0, fold] = Solution(without_genes(part.objective, part.cells(code).response), 0.0, True, 0)
+                solutions[0, fold] = Solution(
+                    without_genes(part.objective, part.subproblem(code).response), 0.0, True, 0
+                )
     if not alphas or not parts:
         return solutions
 
     if not isinstance(solver, ExactSolver) or folds.settings.max_genes is not None:  # Each fold has its own panel.
         for fold, part in parts.items():
-            cells = part.cells(code)
-            found = [
-                each.solution
-                for each in solve_path(cells, find_top(cells), np.array(list(alphas.values())), solver, rough=True)
-            ]
-            solutions |= {(step, fold): solution for step, solution in zip(alphas, found, strict=True)}
+            subproblem = part.subproblem(code)
+            found = solve_path(
+                subproblem, fit_null_model(subproblem), np.array(list(alphas.values())), solver, rough=True
+            )
+            solutions |= {(step, fold): each.solution for step, each in zip(alphas, found, strict=True)}
         return solutions
 
-    listed = Shortlist(whole.cells(code), np.concatenate([path.likely[step] for step in alphas]))
-    subsets = [part.cells(code) for part in parts.values()]
+    screened_set = ScreenedSet(whole.subproblem(code), np.concatenate([path.screened[step] for step in alphas]))
+    subsets = [part.subproblem(code) for part in parts.values()]
     for step, alpha in alphas.items():
         near, stop = (
             path.solutions[step].point,
-            path.top.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter),
+            path.null_model.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter),
         )
         if step == delivered:
-            found = [each.solution for each in solve_everywhere(listed, stop, near, subsets)]
+            solved = [each.solution for each in solve_everywhere(screened_set, stop, near, subsets)]
         else:
-            found = [listed.solve(stop._replace(tol=_COMPARING), near, part=cells).solution for cells in subsets]
-        solutions |= {(step, fold): solution for fold, solution in zip(parts, found, strict=True)}
+            solved = [
+                screened_set.solve(stop._replace(tol=_COMPARING), near, part=subproblem).solution
+                for subproblem in subsets
+            ]
+        solutions |= {(step, fold): solution for fold, solution in zip(parts, solved, strict=True)}
     return solutions
 
 
 def _sampled(folds: Folds, code: int) -> tuple[OneVsRest, dict[int, OneVsRest]]:
     """Draw the other cells once for all folds that have the class, unless that leaves one of them without any."""
     whole = folds.whole.problem.sampled_for(code, folds.sampling)
-    parts = {fold: part for fold, part in enumerate(folds.parts) if code in part.codes}
-    sampled = {fold: part.among(whole.target.mass) for fold, part in parts.items()}
-    return (whole, sampled) if all(code in part.codes for part in sampled.values()) else (folds.whole.problem, parts)
+    parts = {fold: part for fold, part in enumerate(folds.parts) if code in part.fitted}
+    sampled = {fold: part.among(whole.target.sample_weight) for fold, part in parts.items()}
+    return (whole, sampled) if all(code in part.fitted for part in sampled.values()) else (folds.whole.problem, parts)

@@ -11,10 +11,25 @@ from sc_droplasso._messages import listing, logger, warn
 _SMALL_CLASS = 5
 
 
+def training_folds(
+    target: Target, groups: np.ndarray | None, originals: np.ndarray, n_folds: int, seed: int
+) -> np.ndarray:
+    """Return each cell's fold. A copy of a cell goes with its original."""
+    own = np.arange(len(originals))
+    distinct = target._replace(sample_weight=target.sample_weight * (originals == own))
+    if distinct.class_sizes().max() < 2:  # No cell would be left to hold out.
+        distinct = target
+        originals = own
+    folds = assign_folds(distinct, groups, n_folds, seed)[originals]
+    if groups is not None:
+        _warn_confined_classes(target, folds)
+    return folds
+
+
 def assign_folds(target: Target, groups: np.ndarray | None, n_folds: int, seed: int) -> np.ndarray:
     """Return each cell's fold, or -1 where it is left out of the fit."""
-    cells = np.flatnonzero(target.mass)
-    strata = strata_of(target.take(cells))
+    cells = np.flatnonzero(target.sample_weight)
+    strata = target.take(cells).strata
     groups = None if groups is None else groups[cells]
     n_groups = len(cells) if groups is None else len(np.unique(groups))
     possible = min(n_folds, int(np.bincount(strata).max()), n_groups)
@@ -37,28 +52,23 @@ def assign_folds(target: Target, groups: np.ndarray | None, n_folds: int, seed: 
         warnings.filterwarnings("ignore", "The least populated class")  # `warn_small_classes` names them.
         for number, (_, held_out) in enumerate(splitter.split(strata, strata, groups)):
             numbers[held_out] = number
-    folds = np.full(len(target.mass), -1)
+    folds = np.full(len(target.sample_weight), -1)
     folds[cells] = np.unique(numbers, return_inverse=True)[1]  # Grouping can leave a fold empty.
     return folds
 
 
 def two_halves(target: Target) -> np.ndarray:
     """Return two stratified folds, where none were asked for."""
-    return np.argsort(np.argsort(target.codes, kind="stable")) % 2
-
-
-def strata_of(target: Target) -> np.ndarray:
-    """Return the classes, or up to ten quantile bins of a numeric response."""
-    if target.family == "binomial":
-        return target.values
-    n_cells = len(target.values)
-    ranks = np.argsort(np.argsort(target.values, kind="stable"))
-    return ranks * int(np.clip(n_cells // 100, 1, 10)) // n_cells
+    return np.argsort(np.argsort(target.y, kind="stable")) % 2
 
 
 def warn_small_classes(target: Target) -> None:
     """Name the classes that are too small to learn."""
-    small = [name for name, mass in zip(target.classes, target.class_mass(), strict=True) if mass < _SMALL_CLASS]
+    small = [
+        name
+        for name, sample_weight in zip(target.classes, target.class_sizes(), strict=True)
+        if sample_weight < _SMALL_CLASS
+    ]
     if small and target.family == "binomial":
         warn(
             f"These classes have fewer than {_SMALL_CLASS} cells, so their genes and their accuracy are unreliable: "
@@ -66,10 +76,10 @@ def warn_small_classes(target: Target) -> None:
         )
 
 
-def warn_confined_classes(target: Target, folds: np.ndarray) -> None:
+def _warn_confined_classes(target: Target, folds: np.ndarray) -> None:
     """Name the classes that no grouped fold can validate."""
-    used = target.mass > 0
-    pairs = np.unique(np.column_stack([target.codes[used], folds[used]]), axis=0)
+    used = target.sample_weight > 0
+    pairs = np.unique(np.column_stack([target.y[used], folds[used]]), axis=0)
     if confined := [target.classes[k] for k in np.flatnonzero(np.bincount(pairs[:, 0]) == 1)]:
         warn(
             f"These classes occur in only one group, or one fold, of `cv_groups`: {listing(confined)}. They are "

@@ -16,7 +16,7 @@ from sc_droplasso._threads import checkpoint
 _GROWTH = 0.25
 # From this size on, the panel doubles between refits, without correction.
 _LARGE_PANEL = 300
-_FINALISTS, _EFFORT = 30, 6
+_FINALISTS, _MAX_ITER = 30, 6
 
 
 class Training(NamedTuple):
@@ -66,37 +66,37 @@ def select(cells: Training, cost: np.ndarray, positive: bool, size: int, held_ou
 
 
 class _Regression:
-    """`coef` is classes by an intercept and the genes. `slope` and `bend` are the weighted derivatives of its loss."""
+    """`coef` is classes by an intercept and the genes. `residual` and `hessian` are weighted, by cell."""
 
     def __init__(self, cells: Training) -> None:
         self.cells, self.coef = cells, np.zeros((cells.n_outputs, 1), cells.values.dtype)
-        self.bend = np.full((cells.n_outputs, 1), 1 / cells.n_outputs, cells.values.dtype) * cells.weight
+        self.hessian = np.full((cells.n_outputs, 1), 1 / cells.n_outputs, cells.values.dtype) * cells.weight
         self.refit(cells.values[:0])
 
     def refit(self, values: np.ndarray) -> None:
         """Take a few steps from the last weights, in units in which the curvature is about 1."""
         features, ridge = np.vstack([np.ones_like(self.cells.weight), values]), self.cells.ridge
         start = np.pad(self.coef, [(0, 0), (0, len(features) - self.coef.shape[1])])
-        moments = (features * self.bend.mean(axis=0)) @ features.T + ridge * np.eye(len(features))
+        moments = (features * self.hessian.mean(axis=0)) @ features.T + ridge * np.eye(len(features))
         unit = np.linalg.inv(np.linalg.cholesky(moments + 1e-6 * np.diag(moments.diagonal())))
 
         def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
             self.coef = (start + step.reshape(start.shape) @ unit).astype(features.dtype)
             loss = self._evaluate(self.coef @ features) + ridge * float(np.vdot(self.coef, self.coef)) / 2
-            return loss, ((self.slope @ features.T + ridge * self.coef) @ unit.T).ravel()
+            return loss, ((self.residual @ features.T + ridge * self.coef) @ unit.T).ravel()
 
-        options = {"maxiter": _EFFORT, "maxfun": 2 * _EFFORT}
+        options = {"maxiter": _MAX_ITER, "maxfun": 2 * _MAX_ITER}
         objective(minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options).x)
 
     def _evaluate(self, logits: np.ndarray) -> float:
         _, response, weight, n_outputs, _ = self.cells
         if n_outputs == 1:
-            self.slope = weight * (logits - response)
-            return float(np.vdot(self.slope, logits - response)) / 2
+            self.residual = weight * (logits - response)
+            return float(np.vdot(self.residual, logits - response)) / 2
         loss = float(weight @ log_losses(logits, response))
-        self.slope = logits * weight
-        self.bend = self.slope * (1 - logits)
-        self.slope[response, np.arange(len(weight))] -= weight
+        self.residual = logits * weight
+        self.hessian = self.residual * (1 - logits)
+        self.residual[response, np.arange(len(weight))] -= weight
         return loss
 
 
@@ -110,24 +110,26 @@ def _pick(
     n_planned: int,
 ) -> list[tuple[int, np.ndarray]]:
     """Return the next genes with their gains. They do not depend on `n_wanted`, so that panels are nested."""
-    mass = np.maximum(fit.bend.sum(axis=1), 1e-30)
-    gradient, first = np.split(values @ np.vstack([fit.slope, fit.bend]).T, 2, axis=1)
-    information = np.maximum(squares @ fit.bend.T - first**2 / mass, 0) + fit.cells.ridge
+    total_hessian = np.maximum(fit.hessian.sum(axis=1), 1e-30)
+    gradient, first = np.split(values @ np.vstack([fit.residual, fit.hessian]).T, 2, axis=1)
+    information = np.maximum(squares @ fit.hessian.T - first**2 / total_hessian, 0) + fit.cells.ridge
 
-    def worth(gradient: np.ndarray, genes: np.ndarray) -> np.ndarray:
-        pull = np.minimum(gradient, 0) if positive else gradient
-        return np.sum(pull * pull / information[genes], axis=1) * preference[genes]
+    def statistic(gradient: np.ndarray, genes: np.ndarray) -> np.ndarray:
+        allowed = np.minimum(gradient, 0) if positive else gradient
+        return np.sum(allowed * allowed / information[genes], axis=1) * preference[genes]
 
     open_ = np.flatnonzero(preference)
     picks: list[tuple[int, np.ndarray]] = []
-    genes = open_[np.argsort(-worth(gradient[open_], open_), kind="stable")[: _FINALISTS + 3 * n_planned]]
+    genes = open_[np.argsort(-statistic(gradient[open_], open_), kind="stable")[: _FINALISTS + 3 * n_planned]]
     gradient, finalists = gradient[genes], values[genes]
     left = np.ones(len(genes), bool)
     for _ in range(min(n_wanted, len(genes))):
-        best = int(np.argmax(np.where(left, worth(gradient, genes), -1))) if n_planned < _LARGE_PANEL else len(picks)
+        best = (
+            int(np.argmax(np.where(left, statistic(gradient, genes), -1))) if n_planned < _LARGE_PANEL else len(picks)
+        )
         gene, left[best] = genes[best], False
         step = -gradient[best] / information[gene]
         picks.append((int(gene), step * np.abs(gradient[best]) / 2))
         if len(picks) < n_wanted and n_planned < _LARGE_PANEL:
-            gradient += (finalists @ (fit.bend * values[gene]).T - first[genes] * first[gene] / mass) * step
+            gradient += (finalists @ (fit.hessian * values[gene]).T - first[genes] * first[gene] / total_hessian) * step
     return picks

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._components.calibration.fit import Evidence, calibration_weights, held_out_losses
-from sc_droplasso._data.downsample import Thinning
+from sc_droplasso._components.calibration.fit import OutOfFoldScores, calibration_weights, held_out_losses
+from sc_droplasso._components.signature.model import Linear
+from sc_droplasso._data.downsample import Downsampling
 from sc_droplasso._data.subsample import Sample, stratified_part
 from sc_droplasso._data.target import Target
-from sc_droplasso._kernels.products import Linear
 from sc_droplasso._threads import threaded
 
 # Cells times classes. The softmax layer costs that times the classes, so its time grows only as they do.
@@ -19,28 +19,22 @@ _MOST_SCORES, _FEWEST_PER_CLASS = 2_000_000, 10
 _ENOUGH, _ENOUGH_PER_CLASS = 4000, 100
 
 
-class Scores(NamedTuple):
-    """What the folds' models say of the held-out cells."""
-
-    scores: np.ndarray  # Views by cells by classes
-    intercepts: np.ndarray  # Cells by classes
-
-
 class HeldOut(NamedTuple):
     """The cells that judge the folds' models, fold by fold."""
 
     target: Target
     folds: np.ndarray
     matrix: sparse.csr_array  # The sample's
+    sample_folds: np.ndarray
     rows: np.ndarray
-    thinned: list[list[sparse.csr_array]]  # For each fold, copies of its cells at each depth
+    downsampled: list[list[sparse.csr_array]]  # For each fold, copies of its cells at each depth
 
     @classmethod
     def of(
         cls,
         sample: Sample,
         folds: np.ndarray,
-        thinning: Thinning | None,
+        downsampling: Downsampling | None,
         counts: sparse.csr_array | None,
         seed: int,
         n_jobs: int,
@@ -48,43 +42,51 @@ class HeldOut(NamedTuple):
         """`folds` and `counts` are those of the sample's cells."""
         n_classes = len(sample.target.classes)
         size = min(max(_ENOUGH, _ENOUGH_PER_CLASS * n_classes), _MOST_SCORES // n_classes)
-        rows, mass = stratified_part(sample.target, max(size, _FEWEST_PER_CLASS * n_classes), seed, folds)
+        rows, sample_weight = stratified_part(sample.target, max(size, _FEWEST_PER_CLASS * n_classes), seed, folds)
         order = np.argsort(folds[rows], kind="stable")
-        rows, mass = rows[order], mass[order]
+        rows, sample_weight = rows[order], sample_weight[order]
 
-        def thinned(fold: int) -> list[sparse.csr_array]:
+        def downsampled(fold: int) -> list[sparse.csr_array]:
             held = rows[folds[rows] == fold]
-            return thinning.copies(sample.matrix[held], None if counts is None else counts[held]) if thinning else []
+            return (
+                downsampling.copies(sample.matrix[held], None if counts is None else counts[held])
+                if downsampling
+                else []
+            )
 
-        target = sample.target.take(rows)._replace(mass=mass)
-        return cls(target, folds[rows], sample.matrix, rows, list(threaded(thinned, range(folds.max() + 1), n_jobs)))
+        target = sample.target.take(rows)._replace(sample_weight=sample_weight)
+        copies = list(threaded(downsampled, range(folds.max() + 1), n_jobs))
+        return cls(target, folds[rows], sample.matrix, folds, rows, copies)
 
     @property
     def n_folds(self) -> int:
         """The number of folds."""
-        return len(self.thinned)
+        return len(self.downsampled)
 
-    def views(self, fold: int) -> list[sparse.csr_array]:
+    def at_depths(self, fold: int) -> list[sparse.csr_array]:
         """Return a fold's cells as they are, and then thinned."""
-        return [self.matrix[self.rows[self.folds == fold]], *self.thinned[fold]]
+        return [self.matrix[self.rows[self.folds == fold]], *self.downsampled[fold]]
 
     def scores(
         self, steps: Sequence[Sequence[Linear]], unfitted: Sequence[np.ndarray], whole: Sequence[Linear], n_jobs: int
-    ) -> list[Scores]:
+    ) -> list[OutOfFoldScores]:
         """Return the out-of-fold scores at some steps, given each step's models of the folds and of all cells.
 
         A class that a fold's training part lacks gets the score of the whole model instead. Otherwise the layer
         would learn never to call it.
         """
-        shape = (1 + len(self.thinned[0]), len(self.folds), len(self.target.classes))
-        results = [Scores(np.empty(shape), np.empty(shape[1:])) for _ in steps]
+        shape = (1 + len(self.downsampled[0]), len(self.folds), len(self.target.classes))
+        results = [OutOfFoldScores(np.empty(shape), np.empty(shape[1:]), self.target, self.folds) for _ in steps]
 
         def fill(fold: int) -> None:
-            views, lacking, cells = self.views(fold), unfitted[fold], self.folds == fold
+            at_depths, lacking, cells = self.at_depths(fold), unfitted[fold], self.folds == fold
             for models, stand_in, result in zip(steps, whole, results, strict=True):
-                found, intercept = np.array([models[fold].score(view).scores for view in views]), models[fold].intercept
+                found, intercept = (
+                    np.array([models[fold].score(at_depth)[0] for at_depth in at_depths]),
+                    models[fold].intercept,
+                )
                 if lacking.any():
-                    found = np.where(lacking, [stand_in.score(view).scores for view in views], found)
+                    found = np.where(lacking, [stand_in.score(at_depth)[0] for at_depth in at_depths], found)
                     intercept = np.where(lacking, stand_in.intercept, intercept)
                 result.scores[:, cells], result.intercepts[cells] = found, intercept
 
@@ -101,25 +103,24 @@ class Loss(NamedTuple):
     of_signature: np.ndarray  # Without the profiles, and with the weights of the calibration
 
 
-def held_out_loss(
-    held_out: HeldOut, scores: np.ndarray, intercepts: np.ndarray, similarity: np.ndarray | None, balanced: bool
-) -> Loss:
+def held_out_loss(found: OutOfFoldScores, similarity: np.ndarray | None, balanced: bool) -> Loss:
     """Return the squared error, or the mean log-loss of the two things that a fit delivers.
 
     Those are the whole classifier and the signature by itself. Where the profiles do nearly all the work, the first
     alone would not tell a good signature from none.
     """
-    target, folds, n_folds = held_out.target, held_out.folds, held_out.n_folds
+    scores, _, target, folds = found
+    n_folds = folds.max() + 1
     weight = target.cell_weights(balanced)
     if similarity is None:
         losses = alone = np.mean((scores[:, :, 0] - target.values) ** 2, axis=0)
     else:
-        together, alone = held_out_losses(Evidence(scores, intercepts, similarity, target, folds), balanced)
+        together, alone = held_out_losses(found, similarity, balanced)
         losses = (together + alone) / 2
     fold_weight = np.bincount(folds, weight, n_folds)
     by_fold = np.bincount(folds, weight * losses, n_folds) / np.maximum(fold_weight, 1e-300)
     mean = fold_weight @ by_fold
-    by_class = np.bincount(target.codes, weight * losses) / np.bincount(target.codes, weight)
+    by_class = np.bincount(target.y, weight * losses) / np.bincount(target.y, weight)
     return Loss(
         mean,
         np.sqrt(fold_weight @ (by_fold - mean) ** 2 / (n_folds - 1)),

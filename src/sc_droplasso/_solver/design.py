@@ -14,21 +14,20 @@ from sc_droplasso._solver.problem import absent
 
 # A sum of n terms in float32 is off by about sqrt(n) times this share of their sizes.
 _FLOAT32_ERROR = 2e-8
-_MOST_TRANSPOSED = 4_000_000  # Entries
 
 
 class Residuals(NamedTuple):
     """What the gradient of a gene without a weight is made of."""
 
-    slope: np.ndarray  # Per cell: v_i E loss'
+    residual: np.ndarray  # Per cell: v_i E loss'
     groups: np.ndarray = np.empty(0, np.int64)  # Those that have a weight
     excess: np.ndarray = np.empty((0, 0))  # Cells by those: what the slope gains, given that the group is kept
 
     @classmethod
     def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
         """Return those of successive cells, for one point."""
-        slopes, groups, excesses = zip(*parts, strict=True)
-        return cls(np.concatenate(slopes), groups[0], np.concatenate(excesses))
+        by_cell, groups, excesses = zip(*parts, strict=True)
+        return cls(np.concatenate(by_cell), groups[0], np.concatenate(excesses))
 
 
 class Design(NamedTuple):
@@ -39,7 +38,6 @@ class Design(NamedTuple):
     n_genes: int
     longest_row: int
     magnitude: float  # About the largest mean of |x| of any gene. It turns errors in cells into errors in gradients.
-    columns: Rows | None = None  # The transpose of X
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
@@ -51,12 +49,6 @@ class Design(NamedTuple):
         sample = design.values(some, np.arange(n_genes), np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
         return design._replace(magnitude=float(magnitude) or 1.0)
-
-    def with_columns(self) -> "Design":
-        """Add the transpose, if it is small. A few genes can then be read without a pass over all."""
-        if len(self.rows.value) > _MOST_TRANSPOSED:
-            return self
-        return self._replace(columns=as_rows(self.rows.as_csr(self.n_genes).tocsc().T))
 
     def values(self, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> Rows:
         """Return a part of the scaled matrix."""
@@ -71,10 +63,10 @@ class Design(NamedTuple):
         """
         scale, rounding = self.scale[cells], _FLOAT32_ERROR * math.sqrt(len(cells))
         in_float32 = all(
-            rounding * np.abs(each.slope).sum() <= error for each, error in zip(residuals, errors, strict=True)
+            rounding * np.abs(each.residual).sum() <= error for each, error in zip(residuals, errors, strict=True)
         )
         gradients = weighted_column_sums(
-            self.rows, cells, [each.slope * scale for each in residuals], self.n_genes, in_float32=in_float32
+            self.rows, cells, [each.residual * scale for each in residuals], self.n_genes, in_float32=in_float32
         )
         for gradient, (_, weighted, excess) in zip(gradients, residuals, strict=True):
             if groups is not None and len(weighted):

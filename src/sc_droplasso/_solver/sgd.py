@@ -13,7 +13,7 @@ from sc_droplasso import _checks
 from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.newton.descent import shrink
 from sc_droplasso._solver.newton.optimality import Penalty, Position, StoppingRule, violation
 from sc_droplasso._solver.problem import Point, Request, Solution
@@ -27,7 +27,7 @@ _FEWEST_DRAWS, _MOST_DRAWS, _ENTRY_BUDGET = 2e5, 2e6, 2e8
 _DIVERGED = 3.0
 
 
-class Problem(NamedTuple):
+class Pass(NamedTuple):
     """What a pass reads."""
 
     rows: Rows
@@ -40,9 +40,9 @@ class Problem(NamedTuple):
     positive: bool
 
 
-def descend(cells: Cells, stop: StoppingRule, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
+def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
     """Run `share` of the passes from `start`, and measure the result on the exact objective."""
-    design, response, objective = cells.design, cells.response, cells.objective
+    design, response, objective = problem.design, problem.response, problem.objective
     genes = np.flatnonzero(np.isfinite(objective.penalty))
     rows = design.values(response.cells, genes, np.float64)
     keep_prob, square = objective.keep_prob[genes], objective.family == "gaussian"
@@ -53,7 +53,7 @@ def descend(cells: Cells, stop: StoppingRule, start: Point, settings: SGDSolver,
     if objective.groups is not None:
         mask = np.where(objective.groups[genes] < 0, mask, len(genes) + objective.groups[genes])
     threshold = stop.alpha * objective.penalty[genes]
-    problem = Problem(rows, response.y, keep_prob, mask, threshold, square, rate, objective.positive)
+    inputs = Pass(rows, response.y, keep_prob, mask, threshold, square, rate, objective.positive)
 
     n_cells = len(response.y)
     draws = np.clip(_ENTRY_BUDGET * n_cells / max(len(rows.value), 1), _FEWEST_DRAWS, _MOST_DRAWS)
@@ -61,21 +61,21 @@ def descend(cells: Cells, stop: StoppingRule, start: Point, settings: SGDSolver,
     first_step = settings.step or _default_step(norms + rate, response.weight, square)
     rng = np.random.default_rng(settings.rng or 0)
     coef, intercept = start.on(genes).coef, start.intercept
-    ridge = cells.ridge.on(genes)
+    ridge = problem.ridge.on(genes)
     for number in range(n_passes):
         checkpoint()
         steps = step_sizes(settings, first_step, stop.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
         order, key = _draw_order(response.weight, rng), np.uint64(rng.integers(2**63))
-        intercept = run_pass(problem, order, steps, settings.batch_size, key, coef, intercept)
+        intercept = run_pass(inputs, order, steps, settings.batch_size, key, coef, intercept)
         coef /= 1 + ridge * steps.sum()  # Its proximal map, once for the whole pass
         if not np.isfinite(coef.sum() + intercept):
             break
 
     point = Point(genes, coef, intercept).pruned()
-    ceiling = _DIVERGED * _objective(cells, stop, start) + 1e-12
-    if not (np.isfinite(coef.sum() + intercept) and _objective(cells, stop, point) <= ceiling):
+    ceiling = _DIVERGED * _objective(problem, stop, start) + 1e-12
+    if not (np.isfinite(coef.sum() + intercept) and _objective(problem, stop, point) <= ceiling):
         raise ValueError(f"SGD diverged with a first step of {first_step:.3g}. Pass a smaller `step`, or leave it out.")
-    sums = cells.ridge.added_to(cells.answer(Request(point, stop.accuracy, all_genes=True)), point)
+    sums = problem.ridge.added_to(problem.answer(Request(point, stop.accuracy, all_genes=True)), point)
     found = Position(coef, float(intercept), sums.loss, np.asarray(sums.all_gradient)[genes], sums.intercept_gradient)
     penalty = Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
     return Solution(
@@ -83,12 +83,12 @@ def descend(cells: Cells, stop: StoppingRule, start: Point, settings: SGDSolver,
     )
 
 
-def starting_point(cells: Cells, default: Point, settings: SGDSolver) -> Point:
+def starting_point(problem: Subproblem, default: Point, settings: SGDSolver) -> Point:
     """Return the user's start vector, if there is one."""
     if settings.start is None:
         return default
-    coef = _checks.per_gene("start", settings.start, cells.design.n_genes)
-    coef[np.isinf(cells.objective.penalty)] = 0
+    coef = _checks.per_gene("start", settings.start, problem.design.n_genes)
+    coef[np.isinf(problem.objective.penalty)] = 0
     return Point(np.arange(len(coef)), coef, default.intercept).pruned()
 
 
@@ -102,9 +102,9 @@ def step_sizes(settings: SGDSolver, first: float, alpha: float, number: int, n_p
     return first * _GEOMETRIC_FALL ** (t / (n_passes * n_steps))
 
 
-def _objective(cells: Cells, stop: StoppingRule, point: Point) -> float:
-    penalty = stop.alpha * cells.objective.penalty[point.genes] @ np.abs(point.coef)
-    return cells.answer(Request(point, stop.accuracy)).loss + float(penalty)
+def _objective(problem: Subproblem, stop: StoppingRule, point: Point) -> float:
+    penalty = stop.alpha * problem.objective.penalty[point.genes] @ np.abs(point.coef)
+    return problem.answer(Request(point, stop.accuracy)).loss + float(penalty)
 
 
 def _expected_squared_norms(rows: Rows, keep_prob: np.ndarray) -> np.ndarray:
@@ -113,8 +113,8 @@ def _expected_squared_norms(rows: Rows, keep_prob: np.ndarray) -> np.ndarray:
 
 def _default_step(norms: np.ndarray, weight: np.ndarray, square: bool) -> float:
     """The inverse of a cell's curvature, averaged with more weight on the cells that have most."""
-    bend = 1.0 if square else 0.25
-    return float(weight @ norms / (bend * weight @ norms**2)) if norms.any() else 1.0
+    hessian = 1.0 if square else 0.25
+    return float(weight @ norms / (hessian * weight @ norms**2)) if norms.any() else 1.0
 
 
 def _draw_order(weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -125,19 +125,17 @@ def _draw_order(weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 @inlined
-def _kept(problem: Problem, entry: int, key: np.uint64) -> float:
+def _kept(inputs: Pass, entry: int, key: np.uint64) -> float:
     """Return d x / p."""
-    j = problem.rows.column[entry]
+    j = inputs.rows.column[entry]
     return (
-        problem.rows.value[entry]
-        / problem.keep_prob[j]
-        * (uniform(key, np.uint64(problem.mask[j])) < problem.keep_prob[j])
+        inputs.rows.value[entry] / inputs.keep_prob[j] * (uniform(key, np.uint64(inputs.mask[j])) < inputs.keep_prob[j])
     )
 
 
 @allocating_kernel
 def run_pass(
-    problem: Problem,
+    inputs: Pass,
     order: np.ndarray,
     steps: np.ndarray,
     batch_size: int,
@@ -146,7 +144,7 @@ def run_pass(
     intercept: float,
 ) -> float:
     """Take a step for each batch of `order`; update `coef` and return the intercept."""
-    rows, slopes = problem.rows, np.empty(len(order))
+    rows, residuals = inputs.rows, np.empty(len(order))
     travelled, shrunk_at = 0.0, np.zeros(len(coef))  # Sums of step sizes: so far, and at each gene's last shrink
     for number, step in enumerate(steps):
         first, last = number * batch_size, min((number + 1) * batch_size, len(order))
@@ -154,16 +152,16 @@ def run_pass(
             i, mask, score = order[k], mix(key, np.uint64(k)), intercept
             for entry in range(rows.start[i], rows.start[i + 1]):
                 j = rows.column[entry]
-                coef[j] = shrink(coef[j], problem.threshold[j] * (travelled - shrunk_at[j]), problem.positive)
+                coef[j] = shrink(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
                 shrunk_at[j] = travelled
-                score += coef[j] * _kept(problem, entry, mask)
-            slopes[k] = (score if problem.square else 1 / (1 + math.exp(-score))) - problem.y[i]
+                score += coef[j] * _kept(inputs, entry, mask)
+            residuals[k] = (score if inputs.square else 1 / (1 + math.exp(-score))) - inputs.y[i]
         for k in range(first, last):
-            i, mask, move = order[k], mix(key, np.uint64(k)), step * slopes[k] / (last - first)
+            i, mask, move = order[k], mix(key, np.uint64(k)), step * residuals[k] / (last - first)
             for entry in range(rows.start[i], rows.start[i + 1]):
-                coef[rows.column[entry]] -= move * _kept(problem, entry, mask)
-            intercept -= move * problem.intercept_rate
+                coef[rows.column[entry]] -= move * _kept(inputs, entry, mask)
+            intercept -= move * inputs.intercept_rate
         travelled += step
     for j in range(len(coef)):
-        coef[j] = shrink(coef[j], problem.threshold[j] * (travelled - shrunk_at[j]), problem.positive)
+        coef[j] = shrink(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
     return intercept

@@ -7,9 +7,9 @@ import numpy as np
 
 from sc_droplasso._messages import warn
 from sc_droplasso._solver import sgd
-from sc_droplasso._solver.loss.subproblem import Cells
-from sc_droplasso._solver.newton.path import PathStep, PathTop, follow
-from sc_droplasso._solver.newton.screening import Shortlist, likely_genes, solve_everywhere
+from sc_droplasso._solver.loss.subproblem import Subproblem
+from sc_droplasso._solver.newton.path import NullModel, PathStep, follow
+from sc_droplasso._solver.newton.screening import ScreenedSet, screen_genes, solve_everywhere
 from sc_droplasso._solver.problem import Point, Solution
 from sc_droplasso._solver.settings import ExactSolver, Solver
 
@@ -38,39 +38,44 @@ class Grid(NamedTuple):
 
 
 def solve_path(
-    cells: Cells, top: PathTop, alphas: np.ndarray, solver: Solver, *, rough: bool = False
+    problem: Subproblem, null_model: NullModel, alphas: np.ndarray, solver: Solver, *, rough: bool = False
 ) -> Iterator[PathStep]:
     """Yield the solution at each alpha. A rough path is good enough to plot and to validate."""
     if isinstance(solver, ExactSolver):
         tol = solver.tol * (ROUGH_TOLERANCE if rough else 1)
-        yield from follow(cells, top, [top.stopping_rule(alpha, tol, solver.max_iter) for alpha in alphas])
+        yield from follow(
+            problem, null_model, [null_model.stopping_rule(alpha, tol, solver.max_iter) for alpha in alphas]
+        )
         return
-    point = sgd.starting_point(cells, top.optimum.point, solver)
+    point = sgd.starting_point(problem, null_model.optimum.point, solver)
     for alpha in alphas:
-        stop = top.stopping_rule(alpha, _MEASURING.tol, 1)
-        if alpha >= top.optimum.alpha and solver.start is None:  # The optimum is known, and noise would blur it.
+        stop = null_model.stopping_rule(alpha, _MEASURING.tol, 1)
+        if alpha >= null_model.optimum.alpha and solver.start is None:  # The optimum is known, and noise would blur it.
             solution = Solution(point.pruned(), 0.0, True, 0)
         else:
-            solution = sgd.descend(cells, stop, point, solver, _ROUGH_PASSES if rough else 1.0)
+            solution = sgd.descend(problem, stop, point, solver, _ROUGH_PASSES if rough else 1.0)
         point = solution.point
         yield PathStep(solution)
 
 
 def solve(
-    cells: Cells,
-    top: PathTop,
+    problem: Subproblem,
+    null_model: NullModel,
     alpha: float,
     solver: Solver,
     start: Point | None = None,
-    likely: np.ndarray | None = None,
+    screened: np.ndarray | None = None,
 ) -> Solution:
     """Return the solution at one alpha. The exact solver may be given a point near it, and its likely genes."""
     if not isinstance(solver, ExactSolver):
-        return next(solve_path(cells, top, np.array([alpha]), solver)).solution
-    if start is None or likely is None:
-        start, likely = top.optimum.point, likely_genes(cells, top.optimum.point, top.optimum.gradient, alpha)
-    stop = top.stopping_rule(alpha, solver.tol, solver.max_iter)
-    return solve_everywhere(Shortlist(cells, likely), stop, start, [None])[0].solution
+        return next(solve_path(problem, null_model, np.array([alpha]), solver)).solution
+    if start is None or screened is None:
+        start, screened = (
+            null_model.optimum.point,
+            screen_genes(problem, null_model.optimum.point, null_model.optimum.gradient, alpha),
+        )
+    stop = null_model.stopping_rule(alpha, solver.tol, solver.max_iter)
+    return solve_everywhere(ScreenedSet(problem, screened), stop, start, [None])[0].solution
 
 
 def check_solutions(solutions: Sequence[Solution]) -> None:

@@ -44,7 +44,7 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
             columns = class_scores(cv["confusion"]) | {"n_cells": cv["confusion"].sum(axis=1)}
         else:
             columns = {"r2": cv["r2"], "rmse": cv["rmse"], "n_cells": entry["n_cells"]}
-        columns |= {"n_genes": np.count_nonzero(model.coef, axis=0), "alpha": entry["alpha"]}
+        columns |= {"n_genes": np.count_nonzero(model.weights.coef, axis=0), "alpha": entry["alpha"]}
         return pd.DataFrame(columns, index=pd.Index(model.classes, name="group"))
 
     alphas, (candidate, step) = entry["path"]["alphas"], np.indices(cv["loss"].shape).reshape(2, -1)

@@ -15,8 +15,9 @@ from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._data.genes.matching import match_names
 from sc_droplasso._messages import listing, logger
-from sc_droplasso._model.markers import importance, most_important
-from sc_droplasso._model.model import Model, needs_refit
+from sc_droplasso._model.components import Components, needs_refit
+from sc_droplasso._model.markers import gene_importance, most_important
+from sc_droplasso._model.model import Model
 from sc_droplasso._text.gene_sets import read_gmt
 
 
@@ -62,10 +63,10 @@ def enrichment(
     wanted = sign[_checks.choice("direction", direction, sign)]
     background, place = _background(adata, model, key)
     names, members = _members(_read_sets(gene_sets), background)
-    n_set, worth, tables = members.sum(axis=1), importance(model, "contribution"), []
+    n_set, importance, tables = members.sum(axis=1), gene_importance(model, "contribution"), []
     for group in pick_groups(model.classes, groups):
-        genes = most_important(model, code := model.classes.index(group), worth)
-        genes = place[genes[wanted * model.coef[genes, code] >= 0]]
+        genes = most_important(model, code := model.classes.index(group), importance)
+        genes = place[genes[wanted * model.weights.coef[genes, code] >= 0]]
         shared = members[:, genes].sorted_indices()
         n_shared = np.diff(shared.indptr)
         pval = np.minimum(stats.hypergeom.sf(n_shared - 1, len(background), n_set, len(genes)), 1)
@@ -85,13 +86,13 @@ def enrichment(
     return pd.concat(tables, ignore_index=True)
 
 
-def _background(adata: AnnData | Model, model: Model, key: str) -> tuple[np.ndarray, np.ndarray]:
+def _background(adata: AnnData | Model, model: Components, key: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the genes that the fit could have chosen, and where the model's stand among them."""
-    if (detection := model._background.detection) is None:
+    if (detection := model.stats.detection) is None:
         raise needs_refit("Enrichment")
-    if "max_genes" not in model.info["options"]:
+    if "max_genes" not in Model(model).info["options"]:
         eligible = np.flatnonzero(detection.eligible)
-        return model._background.genes[eligible], np.searchsorted(eligible, model._signature)
+        return model.stats.genes[eligible], np.searchsorted(eligible, model.weights.genes)
     if isinstance(adata, Model):
         raise ValueError("A panel model does not hold the genes that it was chosen from. Pass the fitted AnnData.")
     genes = np.asarray(stored_fit(adata, key)["panel"]["eligible"], object)

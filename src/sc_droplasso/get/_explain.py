@@ -15,15 +15,17 @@ from scipy.special import softmax
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._anndata.reading_query import classify
-from sc_droplasso._anndata.results.read import is_ours, loaded, read_reference
-from sc_droplasso._components.adaptation.mixture import adapt
+from sc_droplasso._anndata.results.read import is_ours, read_reference
 from sc_droplasso._messages import listing, logger
 from sc_droplasso._model.classifier import Predictions
-from sc_droplasso._model.model import Model, class_memory
+from sc_droplasso._model.components import Components
+from sc_droplasso._model.model import Model
+from sc_droplasso._pipeline.adapt import adapt_predictions
 from sc_droplasso._pipeline.explain import new_genes, split_log_odds
+from sc_droplasso._pipeline.predict import predict_query
 from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000
@@ -89,23 +91,23 @@ def explain(
         query, options.get("layer"), options.get("use_raw"), options.get("gene_symbols"), _checks.n_jobs(None)
     )
     with _silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
-        read = classify(model, matrix, read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else [])
+        gene_map = read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else []
+        read = predict_query(model, matrix.source, matrix.names, gene_map, matrix.hints)
         final = read.predictions
         if options.get("adapt"):
-            copied = read._replace(predictions=Predictions(*map(np.copy, final)))
-            final = adapt(class_memory(model, "`adapt=True`").profiles, copied, model._background.measured)
+            final = adapt_predictions(model, read._replace(predictions=Predictions(*map(np.copy, final))))
 
         labels = final.logits.argmax(axis=1)
         if grouping is None and cells is None:
             by_this_model = tuple(options.get("classes", ())) == model.classes
             grouping = _by_label(labels, model.classes, obs.get(f"{key}_label") if by_this_model else None)
         numbers, names = grouping or (0 * labels, ["cells"])
-        present, groups = _renumbered(np.where(chosen & ~final.blank, numbers, -1))
+        present, groups = _renumbered(np.where(chosen & ~final.empty, numbers, -1))
         members = [np.flatnonzero(groups == number) for number in range(len(present))]
         pairs = np.array([_label_and_runner_up(final.logits[rows]) for rows in members])
         split = split_log_odds(model, read, groups, pairs)
 
-    tables, genes = [], _names_of_columns(model, read.reader.classifiers, len(matrix.genes))
+    tables, genes = [], _names_of_columns(model, read.classifier.of_batch, len(matrix.genes))
     for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
         plain, log_odds = (
             np.mean(each.logits[rows, label] - each.logits[rows, rival]) for each in (read.predictions, final)
@@ -113,10 +115,10 @@ def explain(
         terms = split.contribution[number]
         used = np.flatnonzero(terms)[np.argsort(-terms[terms != 0], kind="stable")]
         lines = [(genes[column], terms[column], "for" if terms[column] > 0 else "against") for column in used]
-        if model._memory is not None and np.mean(final.novelty[rows] > 1) > 0.5:
-            column = np.where(model._background.measured, read.column, -1)
-            new = new_genes(model._memory.profiles, column, label, split.roots[number], split.shown[number])
-            lines = [*((name, 0.0, "new") for name in model._background.genes[new]), *lines]
+        if model.profiles is not None and np.mean(final.is_novel[rows]) > 0.5:
+            column = model.stats.measured(read.column)
+            new = new_genes(model.profiles, column, label, split.sqrt_counts[number], split.detected[number])
+            lines = [*((name, 0.0, "new") for name in model.stats.genes[new]), *lines]
         lines.append((np.nan, split.baseline[number], "baseline"))
         if options.get("adapt"):
             lines.append((np.nan, log_odds - plain, "adaptation"))
@@ -192,8 +194,8 @@ def _label_and_runner_up(logits: np.ndarray) -> np.ndarray:
     return np.lexsort((-logits.mean(axis=0), -proba.sum(axis=0), -confidence, -counts))[:2]
 
 
-def _names_of_columns(model: Model, classifiers: Any, n_columns: int) -> np.ndarray:
+def _names_of_columns(model: Components, classifiers: Any, n_columns: int) -> np.ndarray:
     names = np.empty(n_columns, object)
     for column in (classifier.column for classifier in classifiers):
-        names[column[column >= 0]] = model._background.genes[column >= 0]
+        names[column[column >= 0]] = model.stats.genes[column >= 0]
     return names

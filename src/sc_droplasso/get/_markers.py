@@ -9,7 +9,7 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_model
 from sc_droplasso._messages import listing, logger
-from sc_droplasso._model.markers import importance, most_important, ranking, without_own_marker
+from sc_droplasso._model.markers import gene_importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
 
 
@@ -58,9 +58,9 @@ def markers(
             f"These classes have no marker of their own, only genes that they share or that differ little: "
             f'{listing(lacking, 20)}. `by="coefficient"` lists those.'
         )
-    worth, all_genes, found = importance(model, possible), model.genes, {}
+    importance, all_genes, found = gene_importance(model, possible), model.genes, {}
     for name in names:
-        genes = most_important(model, code := model.classes.index(name), worth)
-        if len(genes := genes[model.coef[genes, code] > 0]):
-            found[name] = [] if name in lacking else all_genes[genes[worth[genes, code] > 0][:n_genes]].tolist()
+        genes = most_important(model, code := model.classes.index(name), importance)
+        if len(genes := genes[model.weights.coef[genes, code] > 0]):
+            found[name] = [] if name in lacking else all_genes[genes[importance[genes, code] > 0][:n_genes]].tolist()
     return found

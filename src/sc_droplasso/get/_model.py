@@ -20,4 +20,4 @@ def model(adata: AnnData, *, key: str = "droplasso") -> Model:
     --------
     >>> sdl.get.model(pbmc).write("pbmc.h5")
     """
-    return stored_model(adata, key)
+    return Model(stored_model(adata, key))

@@ -5,7 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.results.read import is_ours, loaded
+from sc_droplasso._anndata.frames import loaded
+from sc_droplasso._anndata.results.read import is_ours
 from sc_droplasso._anndata.results.schema import read_classes
 
 

@@ -40,10 +40,10 @@ def signature(
     genes, tables = model.genes, []
     for group in pick_groups(model.classes, groups):
         code = model.classes.index(group)
-        coef = model.coef[:, code]
+        coef = model.weights.coef[:, code]
         used = np.flatnonzero(coef)
         used = used[np.argsort(-coef[used], kind="stable")]
         columns = {"group": group, "gene": genes[used], "coefficient": coef[used], "rank": np.arange(len(used)) + 1}
-        contribution = np.nan if model._contribution is None else model._contribution[used, code]
+        contribution = np.nan if model.weights.contribution is None else model.weights.contribution[used, code]
         tables.append(pd.DataFrame(columns | {"contribution": contribution}))
     return pd.concat(tables, ignore_index=True)

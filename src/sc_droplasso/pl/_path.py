@@ -13,7 +13,7 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._anndata.results.tables import StoredPath, class_path
-from sc_droplasso._model.markers import importance, most_important, ranking
+from sc_droplasso._model.markers import gene_importance, most_important, ranking
 from sc_droplasso.pl._layout import MUTED, PLAIN, alpha_axis, finish, panels, wrapped
 
 _LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel
@@ -58,12 +58,12 @@ def path(
     >>> ax.figure.savefig("path.png")
     """
     entry, model = stored_fit(adata, key), stored_model(adata, key)
-    worth = importance(model, ranking(model, by))
+    importance = gene_importance(model, ranking(model, by))
     names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 0, 50)
     axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
     for panel, name in zip(axes, names, strict=True):
         code = model.classes.index(name)
-        _draw(panel, class_path(entry, code), model.genes[most_important(model, code, worth)[:n_genes]], n_genes)
+        _draw(panel, class_path(entry, code), model.genes[most_important(model, code, importance)[:n_genes]], n_genes)
         panel.set_title(wrapped(name, 32), fontsize="medium", fontweight="bold", **PLAIN)
     return finish(axes, ax, show)
 

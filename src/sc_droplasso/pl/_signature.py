@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from sc_droplasso import _checks
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_model
-from sc_droplasso._model.markers import importance, most_important, ranking, without_own_marker
+from sc_droplasso._model.markers import gene_importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
 from sc_droplasso.pl._layout import DOWN, PLAIN, UP, finish, panels, wrapped
 
@@ -55,11 +55,11 @@ def signature(
     model = stored_model(adata, key)
     names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 1, 200)
     by, lacking = ranking(model, by), without_own_marker(model)
-    worth = importance(model, by)
+    importance = gene_importance(model, by)
     axes = panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
     for panel, name in zip(axes, names, strict=True):
-        genes = most_important(model, code := model.classes.index(name), worth)
-        length = np.sign(model.coef[:, code]) * np.maximum(worth[:, code], 0)
+        genes = most_important(model, code := model.classes.index(name), importance)
+        length = np.sign(model.weights.coef[:, code]) * np.maximum(importance[:, code], 0)
         top = genes[:n_genes][np.argsort(-length[genes[:n_genes]], kind="stable")]
         panel.barh(np.arange(len(top)), length[top], color=np.where(length[top] > 0, UP, DOWN).tolist() or None)
         panel.set_yticks(np.arange(len(top)), [wrapped(gene, 18, 1) for gene in model.genes[top]], fontsize=8, **PLAIN)

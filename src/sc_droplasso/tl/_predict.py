@@ -12,16 +12,17 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._anndata.reading_query import classify
-from sc_droplasso._anndata.results import write as slots
+from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, annotate
 from sc_droplasso._anndata.results.hierarchy import read_hierarchy
 from sc_droplasso._anndata.results.read import read_reference
-from sc_droplasso._components.adaptation import mixture as adaptation
 from sc_droplasso._messages import warn
-from sc_droplasso._model.classifier import Predictions, lost_weight
-from sc_droplasso._model.model import Model, class_memory
-from sc_droplasso._pipeline.predict import report_missing_genes
+from sc_droplasso._model.classifier import Predictions
+from sc_droplasso._model.components import Components
+from sc_droplasso._model.model import Model
+from sc_droplasso._pipeline.adapt import adapt_predictions
+from sc_droplasso._pipeline.match import report_missing_genes
+from sc_droplasso._pipeline.predict import predict_query
 from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
 
@@ -117,27 +118,26 @@ def predict(
     """
     frames.check_anndata(query, "query")
     vote_by = frames.column_name(query.obs, vote_by)
-    slots.check_destination(query, key_added, copy, (vote_by,))
+    check_destination(query, key_added, copy, (vote_by,))
     model = read_reference(reference, key_added)
     rules = _labelling(query, model, min_confidence, parents, reject_novel, vote_by, safe_names)
-    memory = class_memory(model, "`adapt=True`") if _checks.flag("adapt", adapt) else None
+    if _checks.flag("adapt", adapt):
+        model.require_profiles("`adapt=True`")
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
-    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, model._background.genes)
+    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, model.stats.genes)
 
     with matrix.reading(), computing():
-        classified = classify(model, matrix, pairs)
+        classified = predict_query(model, matrix.source, matrix.names, pairs, matrix.hints)
         close_pairs = report_missing_genes(model, classified.column)
-        predictions = classified.predictions
-        if memory is not None:
-            predictions = adaptation.adapt(memory.profiles, classified, model._background.measured)
+        predictions = adapt_predictions(model, classified) if adapt else classified.predictions
     _warn_of_poor_fit(predictions, classified.doubts)
     results = annotate(model, predictions, key_added, rules)
     add_evidence(results, model, predictions)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     results.entry["prediction"] = {
         "classes": text_array(model.classes),
-        "missing_genes": text_array(model.genes[classified.column[model._signature] < 0]),
-        "lost_weight": lost_weight(model, classified.column),
+        "missing_genes": text_array(model.genes[classified.column[model.weights.genes] < 0]),
+        "lost_weight": model.weights.lost_weight(classified.column),
         "indistinguishable": text_array(model.classes)[close_pairs],
         "adapt": bool(adapt),
         "read_with": {name: value for name, value in read_with.items() if value is not None}
@@ -145,12 +145,18 @@ def predict(
     }
 
     query = query.copy() if copy else query
-    slots.write(query, results, keep_fit=True)
+    write_slots(query, results, keep_fit=True)
     return query if copy else None
 
 
 def _labelling(
-    query: AnnData, model: Model, min_confidence: Any, parents: Any, reject_novel: Any, vote_by: Any, safe_names: Any
+    query: AnnData,
+    model: Components,
+    min_confidence: Any,
+    parents: Any,
+    reject_novel: Any,
+    vote_by: Any,
+    safe_names: Any,
 ) -> Labelling:
     if model.family == "gaussian" and any(option is not None for option in (min_confidence, parents, vote_by)):
         raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
@@ -159,7 +165,7 @@ def _labelling(
             "`parents` applies to cells below `min_confidence`. Pass that too, such as `min_confidence=0.9`."
         )
     if _checks.flag("reject_novel", reject_novel):
-        class_memory(model, "`reject_novel=True`")
+        model.require_profiles("`reject_novel=True`")
     clusters = None
     if vote_by is not None:
         clusters = frames.as_names(frames.column(frames.checked(query.obs, vote_by), vote_by, "vote_by", "obs"))[0]
@@ -174,7 +180,7 @@ def _labelling(
 
 def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
     """Give one warning for all the signs that the query is unlike the reference as a whole."""
-    novel = predictions.novelty[~predictions.blank] > 1
+    novel = predictions.is_novel[~predictions.empty]
     if len(novel) >= _FEWEST_FOR_VERDICT and novel.mean() > 0.5:
         verdict = (
             f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "

@@ -13,8 +13,7 @@ from support import dense, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._cli.main import main
-from sc_droplasso._cli.readers import count_table
-from sc_droplasso._cli.readers import files as reading
+from sc_droplasso._cli.readers import count_table, files
 from sc_droplasso._cli.readers.count_table import read_count_table
 from sc_droplasso._cli.readers.label_table import LabelTable
 from sc_droplasso._cli.readers.orientation import Clues
@@ -293,7 +292,7 @@ def write_mudata(query, rna, other):
 
 @pytest.mark.parametrize("large", [False, True])
 def test_mudata_gives_its_rna_with_the_shared_labels(query, monkeypatch, large):
-    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
+    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 10**9)
     write_mudata(query, "RNA", "ADT")
     assert assert_annotates("cells.h5mu", query).obs["type"].tolist() == query.obs["type"].tolist()
     assert main(["fit", "cells.h5mu", "--key", "type", "--alpha", "0.05", "--n-jobs", "1", "-o", "new.h5"]) == 0
@@ -309,7 +308,7 @@ def test_a_modality_that_cannot_be_told_is_named(query, refused):
 
 @pytest.mark.parametrize("large", [False, True])
 def test_a_misspelt_counts_layer_lists_the_files_layers(query, refused, monkeypatch, large):
-    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
+    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 10**9)
     query.write_h5ad("cells.h5ad")
     message = refused("fit cells.h5ad --key type --counts-layer count -o out.h5")
     assert "`--counts-layer`: 'cells.h5ad' has no layer 'count'. Its layers are: 'counts'" in message

@@ -24,8 +24,8 @@ from sc_droplasso import _checks
 from sc_droplasso._chunks import opening
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.loss.subproblem import Cells
-from sc_droplasso._solver.newton import screening as shortlist
+from sc_droplasso._solver.loss.subproblem import Subproblem
+from sc_droplasso._solver.newton import screening
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
 
 GROUPS = ["a", "b", "a", None, "a", "b", None]
@@ -48,7 +48,7 @@ def test_loss_and_gradient_match_enumeration(seed, family, log_size, by_group):
     wanted = enumerated(X, y, weights, 0.4, keep, family, groups=groups)
 
     objective = Objective(family, keep, np.ones(9), groups=_checks.dropout_groups(groups, [keep]))
-    cells = Cells(Design.of(as_csr(X)), Response(np.arange(20), y * 1.0, np.full(20, 1 / 20)), objective)
+    cells = Subproblem(Design.of(as_csr(X)), Response(np.arange(20), y * 1.0, np.full(20, 1 / 20)), objective)
     found = cells.answer(Request(Point(np.arange(9), weights, 0.4).pruned(), FLOAT64_ACCURACY, all_genes=True))
     np.testing.assert_allclose(
         [found.loss, *found.all_gradient, found.intercept_gradient], np.hstack(wanted), atol=1e-9
@@ -80,7 +80,7 @@ def test_the_square_loss_is_solved_in_a_few_steps_with_either_form_of_curvature(
 
 @pytest.mark.parametrize("family", ESTIMATORS)
 def test_a_path_is_optimal_in_genes_that_its_shortlist_lacks(family, monkeypatch):
-    monkeypatch.setattr(shortlist.likely_genes, "__defaults__", (10,))
+    monkeypatch.setattr(screening.screen_genes, "__defaults__", (10,))
     X, y = problem(family)
     path = sdl.droplasso_path(X, y, family=family, alphas=6, dropout_groups=GROUPS, tol=1e-8)
     for alpha, weights in zip(path.alphas[1:], path.coefs.T[1:], strict=True):

@@ -13,7 +13,7 @@ from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.design import Design
 from sc_droplasso._solver.loss import subproblem as cells
 from sc_droplasso._solver.loss.buffers import choose_rule
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
 
 
@@ -23,7 +23,7 @@ def evaluate(X, y, weights, intercept, keep_prob, family="binomial", accuracy=FL
     response = Response(np.arange(n_cells), np.asarray(y, float), weight)
     objective = Objective(family, np.full(n_genes, keep_prob, float), np.ones(n_genes))
     point = Point(np.arange(n_genes), np.asarray(weights, float), float(intercept)).pruned()
-    sums = Cells(Design.of(as_csr(X)), response, objective).answer(Request(point, accuracy, all_genes=True))
+    sums = Subproblem(Design.of(as_csr(X)), response, objective).answer(Request(point, accuracy, all_genes=True))
     return sums.loss, sums.all_gradient, sums.intercept_gradient
 
 

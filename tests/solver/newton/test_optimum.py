@@ -14,7 +14,7 @@ from support import SHARED, dense, enumerated, generic_optimum, needs_shared, sm
 
 import sc_droplasso as sdl
 from sc_droplasso._solver.loss import tiles
-from sc_droplasso._solver.newton import screening as shortlist
+from sc_droplasso._solver.newton import screening
 
 
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
@@ -107,8 +107,8 @@ def test_plain_dropout_uses_every_gene_even_where_a_few_separate_the_classes():
 def test_genes_that_the_shortlist_misses_are_found(monkeypatch):
     adata = toy()
     wanted = sdl.droplasso_path(adata.X, adata.obs["type"] == "B", tol=1e-8)
-    monkeypatch.setattr(shortlist, "_SPARE", 1)
-    monkeypatch.setattr(shortlist, "_GROWTH", 0)
+    monkeypatch.setattr(screening, "_SPARE", 1)
+    monkeypatch.setattr(screening, "_GROWTH", 0)
     found = sdl.droplasso_path(adata.X, adata.obs["type"] == "B", tol=1e-8)
     np.testing.assert_allclose(found.coefs, wanted.coefs, atol=1e-7)
 

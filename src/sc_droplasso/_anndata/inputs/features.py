@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.matrix import Matrix
@@ -61,10 +60,3 @@ def warn_of_names(matrix: Matrix) -> None:
             "The genes are named by row numbers, which will match the wrong genes in other data. "
             f"Pass {gene_symbols_advice(better)}."
         )
-
-
-def marked_as_filtered(var: pd.DataFrame) -> np.ndarray:
-    """Return the genes that CELLxGENE has set to zero in X, and marked so."""
-    if "feature_is_filtered" not in var.columns or var["feature_is_filtered"].dtype != bool:
-        return np.zeros(len(var), bool)
-    return var["feature_is_filtered"].to_numpy()

@@ -65,7 +65,7 @@ def warn_of_confounding(obs: pd.DataFrame, key: str, target: Target) -> None:
     """Name the classes that have a batch to themselves: nothing then tells their genes from the batch's."""
     if target.family != "binomial":
         return
-    used = target.mass > 0
+    used = target.sample_weight > 0
     for column, values in obs.items():
         words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(column)).casefold()
         is_batch = _BATCH_WORDS.search(words) and not _ANNOTATION_WORDS.search(words)
@@ -75,7 +75,7 @@ def warn_of_confounding(obs: pd.DataFrame, key: str, target: Target) -> None:
             batches, names = frames.as_names(values[used])
         except (TypeError, ValueError):  # Such a column names no batches.
             continue
-        if confined := _confined_classes(target.codes[used], batches, target.classes, names):
+        if confined := _confined_classes(target.y[used], batches, target.classes, names):
             warn(
                 f"These classes are confounded with obs[{column!r}]: {listing(confined)}. Each comes from one batch "
                 "that the other classes are not in, so its signature may describe the batch, and the cross-validated "
@@ -84,10 +84,10 @@ def warn_of_confounding(obs: pd.DataFrame, key: str, target: Target) -> None:
             return
 
 
-def _confined_classes(codes: np.ndarray, batches: np.ndarray, classes: Sequence[str], names: list[str]) -> list[str]:
+def _confined_classes(y: np.ndarray, batches: np.ndarray, classes: Sequence[str], names: list[str]) -> list[str]:
     """Split the graph of classes and batches into its components, and find those with a single batch."""
     known = batches >= 0
-    counts = sparse.coo_array((np.ones(known.sum()), (codes[known], batches[known])), (len(classes), len(names)))
+    counts = sparse.coo_array((np.ones(known.sum()), (y[known], batches[known])), (len(classes), len(names)))
     counts.sum_duplicates()
     smaller = np.minimum(counts.sum(axis=1)[counts.row], counts.sum(axis=0)[counts.col])
     linked = counts.data >= _LEAST_LINK * smaller

@@ -9,8 +9,8 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._anndata.inputs.label_checks import warn_of_spellings
-from sc_droplasso._anndata.results.read import loaded
 from sc_droplasso._data.target import Target
 from sc_droplasso._kernels.rows import LARGEST
 from sc_droplasso._messages import listing, logger, warn
@@ -53,7 +53,7 @@ def read_groups(obs: pd.DataFrame, cv_groups: str | None, target: Target) -> np.
     if cv_groups is None:
         return None
     codes, names = frames.as_names(frames.column(obs, cv_groups, "cv_groups", "obs"))
-    if n_missing := np.sum((codes < 0) & (target.mass > 0)):
+    if n_missing := np.sum((codes < 0) & (target.sample_weight > 0)):
         raise ValueError(
             f"`cv_groups`: obs[{cv_groups!r}] is missing in {n_missing:,} cells. Fill it, or use `mask_obs`."
         )

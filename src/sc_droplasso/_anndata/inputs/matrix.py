@@ -22,6 +22,7 @@ from sc_droplasso._data.units.infer import Hints
 from sc_droplasso._data.units.scan import NonFiniteError
 from sc_droplasso._kernels.rows import LARGEST, as_csr
 from sc_droplasso._messages import listing
+from sc_droplasso._record import check_storable
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def read_matrix(
     if gene_symbols is not None:
         symbols = frames.column(var, gene_symbols, "gene_symbols", "var")
         genes = np.where(symbols.isna().to_numpy(), genes, frames.as_texts(symbols))
-    frames.check_storable(genes, "The list of genes")
+    check_storable(genes, "The list of genes")
     paths = paths_behind(values)
     with unchanged(paths):
         source = open_matrix(values, n_jobs)
@@ -108,7 +109,9 @@ def _hints(adata: AnnData, var: pd.DataFrame) -> Hints:
 
     base = noted.get("base") if isinstance(noted := adata.uns.get("log1p"), Mapping) else None
     is_other_base = isinstance(base, Real) and float(base) > 1 and not np.isclose(float(base), np.e)
-    return Hints(float(base) if is_other_base else None, numbers("std"), numbers("mean"))  # type: ignore[arg-type]
+    marks = var.get("feature_is_filtered")
+    filtered = marks.to_numpy() if isinstance(marks, pd.Series) and marks.dtype == bool else False
+    return Hints(float(base) if is_other_base else None, numbers("std"), numbers("mean"), filtered)  # type: ignore[arg-type]
 
 
 def read_counts(adata: AnnData, counts_layer: str | None, matrix: Matrix) -> sparse.csr_array | None:

@@ -29,16 +29,22 @@ def tally(adata: AnnData, groupby: str, key: str) -> Tally:
     if not (used := (clusters >= 0) & (labels >= 0)).any():
         raise ValueError(f"obs[{groupby!r}] is missing in every annotated cell.")
     present, clusters = np.unique(clusters[used], return_inverse=True)
-
-    def summed(weights: np.ndarray | None) -> np.ndarray:
-        pairs = clusters * len(label_names) + labels[used]
-        return np.bincount(pairs, weights, len(present) * len(label_names)).reshape(len(present), -1)
-
-    counts, confidence = summed(None), summed(obs[f"{key}_confidence"].to_numpy(np.float64)[used])
-    novel = np.full(len(present), np.nan)
+    confidence = obs[f"{key}_confidence"].to_numpy(np.float64)[used]
+    counts, ranked = rank_labels(clusters, labels[used], confidence, len(label_names))
+    novel = np.full(len(clusters), np.nan)
     if f"{key}_novel" in obs.columns:
-        novel = summed(obs[f"{key}_novel"].to_numpy(np.float64, na_value=np.nan)[used]).sum(axis=1)
+        novel = obs[f"{key}_novel"].to_numpy(np.float64, na_value=np.nan)[used]
     index = pd.Index([names[number] for number in present], dtype=object, name=groupby)
-    sizes = counts.sum(axis=1)
     table = pd.DataFrame(counts, index, pd.Index(label_names, dtype=object))
-    return Tally(table, np.lexsort((-confidence, -counts)), confidence.sum(axis=1) / sizes, novel / sizes)
+    return Tally(table, ranked, *(np.bincount(clusters, each) / counts.sum(axis=1) for each in (confidence, novel)))
+
+
+def rank_labels(
+    clusters: np.ndarray, labels: np.ndarray, confidence: np.ndarray, n_labels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the counts, clusters by labels, and each cluster's labels from the commonest. Confidence breaks ties."""
+    size = (clusters.max() + 1) * n_labels
+    counts, summed = (
+        np.bincount(clusters * n_labels + labels, each, size).reshape(-1, n_labels) for each in (None, confidence)
+    )
+    return counts, np.lexsort((-summed, -counts))

@@ -16,9 +16,8 @@ from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, ad
 from sc_droplasso._anndata.results.tables import class_scores
 from sc_droplasso._anndata.results.write import Slots
 from sc_droplasso._messages import logger
-from sc_droplasso._model.components import to_record
-from sc_droplasso._model.markers import importance, markers_first
-from sc_droplasso._model.model import Model
+from sc_droplasso._model.components import Components
+from sc_droplasso._model.markers import gene_importance, markers_first
 from sc_droplasso._options import FitSettings
 from sc_droplasso._pipeline.result import CrossValidation, Fit
 from sc_droplasso._record import text_array
@@ -41,15 +40,15 @@ def fit_slots(
     params, cv = _params(fit, given, settings), None if fit.cv is None else _cv(fit.cv, labels, settings)
     slots.entry = {
         "params": params,
-        "model": to_record(_with_provenance(model, params, cv)),
+        "model": _with_provenance(model, params, cv).to_record(),
         "alpha": np.array([result.alphas[fit.step] for result in fit.classes]),
-        "n_cells": int(np.count_nonzero(labels.target.mass)),
+        "n_cells": int(np.count_nonzero(labels.target.sample_weight)),
         "n_cells_sampled": fit.n_sampled,
         "path": _path(fit, matrix.genes),
         "convergence": {
-            "violation": np.array([result.violation for result in fit.classes]),
-            "converged": np.array([result.converged for result in fit.classes]),
-            "n_iter": np.array([result.n_iter for result in fit.classes]),
+            "violation": np.array([result.final.violation for result in fit.classes]),
+            "converged": np.array([result.final.converged for result in fit.classes]),
+            "n_iter": np.array([result.final.n_iter for result in fit.classes]),
             "n_passes": fit.n_passes,
         },
         **_ranked_genes(fit, text_array(matrix.var.index[fit.columns])),
@@ -61,31 +60,31 @@ def fit_slots(
     if fit.cv is not None and cv is not None:
         slots.entry["cv"] = cv | {"candidate": fit.candidate}
         if model.family == "binomial":
-            add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.calls, nan=-1).astype(int), model.classes, model)
+            add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.y_pred, nan=-1).astype(int), model.classes, model)
         else:
-            slots.obs[f"{key}_cv_score"] = fit.cv.calls
+            slots.obs[f"{key}_cv_score"] = fit.cv.y_pred
     add_evidence(slots, model, fit.predictions)
     return slots
 
 
-def _with_provenance(model: Model, params: Mapping[str, Any], cv: Mapping[str, Any] | None) -> Model:
-    assert model._provenance is not None
+def _with_provenance(model: Components, params: Mapping[str, Any], cv: Mapping[str, Any] | None) -> Components:
+    assert model.provenance is not None
     scores: Mapping[str, Any] = {}
     if cv is not None:
         scores = class_scores(cv["confusion"]) if "confusion" in cv else {name: [cv[name]] for name in ("r2", "rmse")}
     options = {name: value for name, value in params.items() if name not in _FOR_SCANPY}
-    about = model._provenance._replace(
+    about = model.provenance._replace(
         options=json.dumps(options, default=lambda value: value.item()),
         cv_names=tuple(scores),
         cv_scores=np.array(list(scores.values()), np.float64),
     )
-    return dataclasses.replace(model, _provenance=about)
+    return dataclasses.replace(model, provenance=about)
 
 
 def _aligned_coef(fit: Fit, fitted_names: pd.Index, var_names: pd.Index) -> np.ndarray:
     """Lay the weights over `var`, whose genes differ from the matrix's when that is `.raw`."""
     coef = np.zeros((len(fitted_names) + 1, len(fit.model.classes)))
-    coef[fit.columns] = fit.model.coef
+    coef[fit.columns] = fit.model.weights.coef
     if fitted_names.equals(var_names):
         return coef[:-1]
     unique = np.flatnonzero(~fitted_names.duplicated(keep=False))
@@ -97,10 +96,9 @@ def _params(fit: Fit, given: Mapping[str, Any], settings: FitSettings) -> dict[s
     params = _single_values({name: value for name, value in given.items() if name not in ("n_jobs", "copy")})
     if not isinstance(given["keep_prob"], str):
         params["keep_prob"] = float(settings.keep_probs[fit.candidate][0])
-    background = fit.model._background
     return params | {
         "family": fit.model.family,
-        "depth_correction": bool(background.depth_total or background.renormalise),
+        "depth_correction": bool(fit.model.stats.depth_total or fit.model.stats.renormalise),
         "solver": "exact" if isinstance(settings.solver, ExactSolver) else "sgd",
         "solver_settings": _single_values(dataclasses.asdict(settings.solver)),
         **_FOR_SCANPY,
@@ -136,22 +134,22 @@ def _cv(cv: CrossValidation, labels: Labels, settings: FitSettings) -> dict[str,
         "measured": cv.measured,
         "keep_prob": np.array([keep[0] if np.ptp(keep) == 0 else np.nan for keep in settings.keep_probs]),
         "n_folds": cv.n_folds,
-        "thinned_depths": np.array(cv.thinned_depths, np.float64),
+        "thinned_depths": np.array(cv.downsampled_depths, np.float64),
     }
-    truth, calls = target.values[target.mass > 0], cv.calls[target.mass > 0]
+    truth, y_pred = target.values[target.sample_weight > 0], cv.y_pred[target.sample_weight > 0]
     if target.family == "gaussian":
-        squared = float(np.mean((truth - calls) ** 2))
+        squared = float(np.mean((truth - y_pred) ** 2))
         return record | {"rmse": squared**0.5, "r2": 1 - squared / float(np.var(truth))}
     confusion = np.zeros((len(labels.order),) * 2, np.int64)
     places = np.array([labels.order.index(name) for name in target.classes])
-    np.add.at(confusion, (places[truth], calls.astype(int)), 1)
+    np.add.at(confusion, (places[truth], y_pred.astype(int)), 1)
     return record | {"confusion": confusion}
 
 
 def _ranked_genes(fit: Fit, names: np.ndarray) -> dict[str, np.ndarray]:
     """Return the markers as `sc.pl.rank_genes_groups*` wants them: equally many for each class that has any."""
     model = fit.model
-    n_markers = (model.coef > 0).sum(axis=0)
+    n_markers = (model.weights.coef > 0).sum(axis=0)
     shown = [k for k, name in enumerate(model.classes) if name and n_markers[k]]  # A field cannot be called "".
     if model.family == "gaussian" or not shown:
         return {}
@@ -160,11 +158,10 @@ def _ranked_genes(fit: Fit, names: np.ndarray) -> dict[str, np.ndarray]:
             "An h5ad file cannot hold the records of `sc.pl.rank_genes_groups` for so many classes: use `get.markers`."
         )
         return {}
-    worth = importance(model, "contribution")
-    ranks = np.column_stack(
-        [markers_first(model, k, worth)[: min(*n_markers[shown], _MOST_RANKED_GENES)] for k in shown]
-    )
+    importance = gene_importance(model, "contribution")
+    size = min(*n_markers[shown], _MOST_RANKED_GENES)
+    ranks = np.column_stack([markers_first(model.weights.coef[:, k], importance[:, k])[:size] for k in shown])
     return {
         "names": np.rec.fromarrays(list(names[ranks].T), [(model.classes[k], "O") for k in shown]),
-        "scores": np.rec.fromarrays(list(worth[ranks, shown].T), [(model.classes[k], "f4") for k in shown]),
+        "scores": np.rec.fromarrays(list(importance[ranks, shown].T), [(model.classes[k], "f4") for k in shown]),
     }

@@ -17,19 +17,19 @@ class Hierarchy(NamedTuple):
     names: list[str]  # The classes first
     ancestors: list[list[int]]  # Of each class, the nearest first
 
-    def fall_back(self, proba: np.ndarray, calls: np.ndarray, confidence: np.ndarray, least: float) -> None:
+    def fall_back(self, proba: np.ndarray, y_pred: np.ndarray, confidence: np.ndarray, least: float) -> None:
         """Give each cell below `least` its nearest ancestor that reaches it, and that ancestor's probability."""
         members = defaultdict(list)
         for code, line in enumerate(self.ancestors):
             for node in (code, *line):
                 members[node].append(code)
         unsure = np.flatnonzero(confidence < least)
-        for code, cells in ((code, unsure[calls[unsure] == code]) for code in np.unique(calls[unsure]).tolist()):
+        for code, cells in ((code, unsure[y_pred[unsure] == code]) for code in np.unique(y_pred[unsure]).tolist()):
             # A class that is also a parent first stands for itself and its children.
             for node in (code, *self.ancestors[code]):
                 summed = np.minimum(proba[np.ix_(cells, members[node])].sum(axis=1), 1)
                 sure = summed >= least - 1e-12
-                calls[cells[sure]], confidence[cells[sure]] = node, np.maximum(summed[sure], least)
+                y_pred[cells[sure]], confidence[cells[sure]] = node, np.maximum(summed[sure], least)
                 unsure, cells = np.setdiff1d(unsure, cells[sure], assume_unique=True), cells[~sure]
 
 

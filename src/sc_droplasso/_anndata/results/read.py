@@ -6,10 +6,10 @@ from typing import Any
 
 from anndata import AnnData
 
-from sc_droplasso._anndata.frames import check_anndata
-from sc_droplasso._chunks.opening import is_dask
+from sc_droplasso._anndata.frames import check_anndata, loaded
 from sc_droplasso._messages import listing
-from sc_droplasso._model.model import Model, from_record, needs_refit, read_model
+from sc_droplasso._model.components import Components, needs_refit
+from sc_droplasso._model.model import Model, components, read_model
 from sc_droplasso._record import check_version
 
 # `anndata.concat` may leave any few of them.
@@ -43,13 +43,6 @@ def stored_fit(adata: AnnData, key: str) -> Mapping[str, Any]:
     return loaded(adata.uns[key])
 
 
-def loaded(entry: Any) -> Any:
-    """Return an entry in memory. `read_lazy` leaves the arrays of `uns` on disk."""
-    if isinstance(entry, Mapping):
-        return {name: loaded(value) for name, value in entry.items()}
-    return entry.compute(scheduler="synchronous") if is_dask(entry) else entry
-
-
 def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:
     """Return the results of a fit's cross-validation."""
     if "cv" not in (entry := stored_fit(adata, key)):
@@ -66,21 +59,21 @@ def stored_panel(adata: AnnData, key: str) -> Mapping[str, Any]:
     raise ValueError(f"The fit in uns[{key!r}] has no panel. Fit again with `max_genes`.")
 
 
-def stored_model(source: AnnData | Model, key: str) -> Model:
-    """Return the model of a fit, or a model as it is."""
+def stored_model(source: AnnData | Model, key: str) -> Components:
+    """Return the model of a fit, or what is inside a `Model`."""
     if isinstance(source, Model):
-        return source
+        return components(source)
     record = stored_fit(source, key)["model"]
     try:
-        return from_record(record, f"uns[{key!r}]")
+        return Components.from_record(record, f"uns[{key!r}]")
     except ValueError as error:
         raise ValueError(f"{error} {_AFTER_CONCAT}" if "newer" not in str(error) else error) from None
 
 
-def read_reference(reference: Any, key: str) -> Model:
+def read_reference(reference: Any, key: str) -> Components:
     """Return the model of a file, of a Model, or of an AnnData: its only fit, or else the one under `key`."""
     if isinstance(reference, str | PathLike):
-        return read_model(reference)
+        return components(read_model(reference))
     if not isinstance(reference, AnnData | Model):
         raise TypeError(
             f"`reference` must be a fitted AnnData, a Model or a file name, not {type(reference).__name__}."

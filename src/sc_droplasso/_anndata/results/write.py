@@ -11,7 +11,8 @@ from scipy import sparse
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.results.read import is_ours, loaded
+from sc_droplasso._anndata.frames import loaded
+from sc_droplasso._anndata.results.read import is_ours
 from sc_droplasso._anndata.results.schema import classes_column, read_classes, storable_names, with_renamed
 from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
 
@@ -67,7 +68,7 @@ def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]
         )
 
 
-def write(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
+def write_slots(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     """Replace the slots of the last call under the same key; all of them, or none.
 
     With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold calls.

@@ -21,12 +21,12 @@ _FLOAT64_VALUES = 30_000
 class Labelled(NamedTuple):
     """The cells of a regression."""
 
-    codes: np.ndarray
+    y: np.ndarray
     weight: np.ndarray  # Sums to 1
 
     def take(self, cells: np.ndarray) -> "Labelled":
         """Return some of them."""
-        return Labelled(self.codes[cells], self.weight[cells] / self.weight[cells].sum())
+        return Labelled(self.y[cells], self.weight[cells] / self.weight[cells].sum())
 
 
 def by_class(values: np.ndarray) -> np.ndarray:
@@ -48,21 +48,21 @@ def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray |
 
     The labels are smoothed by one cell's worth, so that the weights stay moderate where no cell is called wrongly.
     """
-    codes, weight = cells
+    y, weight = cells
     centred = np.array([logits - logits.mean(axis=0) for logits in sets])
     spread = np.array([max(float(np.sqrt(np.vdot(logits, logits) / logits.size)), 1e-3) for logits in centred])
     ridge = _WEIGHT_RIDGE * spread**2
-    smoothed = centred[:, codes, np.arange(len(codes))] @ weight / (len(codes) + 2)
+    smoothed = centred[:, y, np.arange(len(y))] @ weight / (len(y) + 2)
 
     def evaluate(point: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        loss, *moments = mixture_terms(centred, point, codes, weight)
+        loss, *moments = mixture_terms(centred, point, y, weight)
         return loss + smoothed @ point + ridge @ point**2 / 2, moments
 
     point = 1 / spread / len(sets) if start is None else start
     loss, moments = evaluate(point)
     for _ in range(30):
         means, second, outer = moments
-        gradient, hessian = means - smoothed * (len(codes) + 1) + ridge * point, second - outer
+        gradient, hessian = means - smoothed * (len(y) + 1) + ridge * point, second - outer
         root = np.linalg.cholesky(hessian + np.diag(ridge + 1e-5 * second.diagonal())).T
         step = nnls(root, root @ point - np.linalg.solve(root.T, gradient))[0] - point
         if -gradient @ step < 1e-4 * loss:
@@ -76,36 +76,36 @@ def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray |
     return point
 
 
-def fit_layer(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, effort: int) -> np.ndarray:
+def fit_stacker(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, max_iter: int) -> np.ndarray:
     """Return the matrix that turns scores, with a last row of ones, into the logits of least log-loss.
 
     It is a multiple of the identity, which starts at `gain`, plus a matrix under a ridge on standardised scores.
     """
-    (codes, weight), n_classes, dtype = cells, len(scores), scores.dtype
+    (y, weight), n_classes, dtype = cells, len(scores), scores.dtype
     centre = scores @ weight.astype(dtype)
-    features = np.vstack([scores - centre[:, None], np.ones(len(codes), dtype)])
+    features = np.vstack([scores - centre[:, None], np.ones(len(y), dtype)])
     weighted = features * weight.astype(dtype)
     moments = weighted @ features.T
     spread = max(float(np.sqrt(moments.diagonal()[:-1].mean())), 0.01)
     standardise = np.append(np.full(n_classes, 1 / spread), 1.0)
     # The search runs in units in which the curvature is about 1 in every direction.
     chances = gain * scores
-    log_losses(chances, codes)
-    bend = max(float(weight @ np.einsum("kn,kn->n", chances, 1 - chances)), 1e-3) / n_classes
-    values, vectors = np.linalg.eigh(bend * moments * np.outer(standardise, standardise))
+    log_losses(chances, y)
+    hessian = max(float(weight @ np.einsum("kn,kn->n", chances, 1 - chances)), 1e-3) / n_classes
+    values, vectors = np.linalg.eigh(hessian * moments * np.outer(standardise, standardise))
     unit = (vectors / np.sqrt(np.maximum(values, 0) + ridge)) @ vectors.T
-    plain, gain_unit = np.column_stack([np.eye(n_classes), centre]), 1 / (spread * np.sqrt(bend * n_classes))
-    own = codes.astype(np.intp) * len(codes) + np.arange(len(codes))
+    plain, gain_unit = np.column_stack([np.eye(n_classes), centre]), 1 / (spread * np.sqrt(hessian * n_classes))
+    own = y.astype(np.intp) * len(y) + np.arange(len(y))
 
-    def layer(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def stacker(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         departure = parameters[1:].reshape(plain.shape) @ unit
         return (gain + gain_unit * parameters[0]) * plain + departure * standardise, departure
 
     def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         checkpoint()
-        matrix, departure = layer(parameters)
+        matrix, departure = stacker(parameters)
         residual = np.dot(matrix.astype(dtype), features)  # Unlike `@`, it frees the GIL however small the result.
-        loss = float(weight @ log_losses(residual, codes))
+        loss = float(weight @ log_losses(residual, y))
         residual.ravel()[own] -= 1
         gradient = np.dot(residual, weighted.T)
         of_departure = (gradient * standardise + ridge * departure) @ unit
@@ -113,7 +113,7 @@ def fit_layer(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, ef
             gain_unit * np.vdot(gradient, plain), of_departure
         )
 
-    options = {"maxiter": effort, "maxfun": 2 * effort, "ftol": 1e-9 if dtype == np.float64 else 1e-5, "maxcor": 6}
-    matrix = layer(minimize(objective, np.zeros(plain.size + 1), jac=True, method="L-BFGS-B", options=options).x)[0]
+    options = {"maxiter": max_iter, "maxfun": 2 * max_iter, "ftol": 1e-9 if dtype == np.float64 else 1e-5, "maxcor": 6}
+    matrix = stacker(minimize(objective, np.zeros(plain.size + 1), jac=True, method="L-BFGS-B", options=options).x)[0]
     matrix[:, -1] -= matrix[:, :-1] @ centre
     return matrix

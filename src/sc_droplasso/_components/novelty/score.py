@@ -14,11 +14,9 @@ from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 
-# Cells of known types from other labs mostly stay below this.
-USUAL_LIMIT = 1.5
 _DETECTION_WEIGHT, _AMOUNT_WEIGHT, _UNEXPLAINED_WEIGHT = 1.0, 0.5, 3.5
 # A known cell from any lab has this lead. One with a fourth of it is as vague as can be.
-_LEAST_LEAD, _MOST_VAGUE = 0.25, 4.0
+_LEAST_MARGIN, _LARGEST_SHORTFALL = 0.25, 4.0
 # Keeps the logarithm of a share finite
 _LEAST_SHARE = 0.05
 # A root is explained up to this many times the highest profile, plus the cell's mean root.
@@ -46,14 +44,14 @@ class Expected(NamedTuple):
     evidence: np.ndarray  # The squared ratio of `detection` to its noise
 
 
-class Strangeness(NamedTuple):
+class NoveltyScorer(NamedTuple):
     """The profiles, laid over the columns of one matrix."""
 
     tables: _Tables
     expected: Expected
 
     @classmethod
-    def over(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "Strangeness":
+    def align(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "NoveltyScorer":
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
         genes, slot = np.flatnonzero(column >= 0), np.zeros(n_columns, np.uint32)
         slot[column[genes]] = np.arange(len(genes)) + 1
@@ -72,11 +70,11 @@ class Strangeness(NamedTuple):
         tables = _Tables(slot, of_class, float(total.sum(dtype=np.float64)) / len(mean))
         return cls(tables, Expected(*np.stack([_expected(table) for table in of_class], axis=1)))
 
-    def measure(self, roots: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
-        """Return about 0 for a cell like its class, and more for a stranger."""
+    def measure(self, sqrt_counts: sparse.csr_array, classes: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """Return each cell's score for the class that it was given: about 0 if it is like that class."""
         found = np.zeros((len(classes), 4))
         order = np.argsort(classes, kind="stable")  # A class's table then stays in the cache.
-        _sum_rows(as_rows(roots), classes, order, self.tables, np.empty(roots.shape[1], np.float32), found)
+        _sum_rows(as_rows(sqrt_counts), classes, order, self.tables, np.empty(sqrt_counts.shape[1], np.float32), found)
         coverage, detection, amount, unexplained = found.T
         expected = np.empty((3, len(classes)))
         for code in np.unique(classes):
@@ -87,12 +85,15 @@ class Strangeness(NamedTuple):
         trust = expected[2] / (expected[2] + 1)
         shares = 1 + trust * (np.array([detection, amount]) / np.maximum(expected[:2], 1e-30) - 1)
         lacking = -np.log(_LEAST_SHARE + (1 - _LEAST_SHARE) * shares)
-        return _DETECTION_WEIGHT * lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained)
+        score = (
+            _DETECTION_WEIGHT * lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained)
+        )
+        return score + margin_penalty(margin)
 
 
-def vagueness(lead: np.ndarray, least: float = _LEAST_LEAD) -> np.ndarray:
-    """Return the strangeness of leaning to no class. Else a class with few markers would take in any foreign cell."""
-    return np.log(np.clip(least / np.maximum(lead, 1e-6), 1, _MOST_VAGUE))
+def margin_penalty(margin: np.ndarray, least: float = _LEAST_MARGIN) -> np.ndarray:
+    """Return log(least / margin), clipped to [0, log 4]. Else a class with few markers would take in any cell."""
+    return np.log(np.clip(least / np.maximum(margin, 1e-6), 1, _LARGEST_SHORTFALL))
 
 
 def _expected(table: np.ndarray) -> np.ndarray:
@@ -104,11 +105,11 @@ def _expected(table: np.ndarray) -> np.ndarray:
     def pooled(weight: np.ndarray | None) -> np.ndarray:
         return np.bincount(level, weight, len(_LEVELS))
 
-    shown, root = _SHOWN, _ROOT
-    detection, variance = shown @ pooled(marker), (shown * (1 - shown)) @ pooled(marker * marker)
+    detected, root = _SHOWN, _ROOT
+    detection, variance = detected @ pooled(marker), (detected * (1 - detected)) @ pooled(marker * marker)
     share = root @ pooled(amount) / np.maximum(root @ pooled(None), 1e-300)
     return np.array(
-        [shown @ pooled(profile), detection, share, detection**2 / (variance + 1e-4 * detection**2 + 1e-300)]
+        [detected @ pooled(profile), detection, share, detection**2 / (variance + 1e-4 * detection**2 + 1e-300)]
     )
 
 
@@ -120,17 +121,17 @@ def _sum_rows(
     zero = np.float32(0)
     for i in order:
         table, first, last = tables.of_class[classes[i]], rows.start[i], rows.start[i + 1]
-        coverage = detection = amount = n_shown = total = squares = unexplained = zero
+        coverage = detection = amount = n_detected = total = squares = unexplained = zero
         for entry in range(first, last):
             gene, x = tables.slot[rows.column[entry]], rows.value[entry]
             ceiling[entry - first] = table[gene, _CEILING]
             if x > 0 and gene > 0:
                 coverage, detection = coverage + table[gene, _PROFILE], detection + table[gene, _MARKER]
-                amount, n_shown = amount + x * table[gene, _AMOUNT], n_shown + np.float32(1)
+                amount, n_detected = amount + x * table[gene, _AMOUNT], n_detected + np.float32(1)
                 total, squares = total + x, squares + x * x
         if not total * tables.total > 0:
             continue
-        usual, scale = total / n_shown, np.float32(total / tables.total)
+        usual, scale = total / n_detected, np.float32(total / tables.total)
         values = rows.value[first:last]
         for k in range(len(values)):
             excess = values[k] - usual - scale * ceiling[k]

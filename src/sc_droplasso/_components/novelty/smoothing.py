@@ -23,9 +23,9 @@ def pooled(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         return result
     for cells in _parts(positions, np.arange(len(values)), _ALL_AT_ONCE):
         part, nearest = positions[cells], np.zeros((len(cells), n_neighbours), np.int32)
-        closeness = np.empty(nearest.shape, np.float32)
-        _largest(part @ np.ascontiguousarray(part.T), nearest, closeness)
-        distance = np.maximum(1 - closeness, 1e-6)
+        similarity = np.empty(nearest.shape, np.float32)
+        _largest(part @ np.ascontiguousarray(part.T), nearest, similarity)
+        distance = np.maximum(1 - similarity, 1e-6)
         near = distance <= _FAR * distance[:, [-min(_SMALLEST_CLUSTER, n_neighbours)]]
         weight = near / near.sum(axis=1, keepdims=True)
         for _ in range(_ROUNDS):
@@ -46,15 +46,15 @@ def _parts(positions: np.ndarray, cells: np.ndarray, most: int) -> Iterator[np.n
 
 
 @kernel
-def _largest(closeness: np.ndarray, nearest: np.ndarray, largest: np.ndarray) -> None:
+def _largest(similarity: np.ndarray, nearest: np.ndarray, largest: np.ndarray) -> None:
     """Find each row's `largest` values, in rising order, and their columns."""
     for i in range(len(nearest)):
         best = largest[i]
         best[:] = -np.inf
-        for j in range(closeness.shape[1]):
-            if closeness[i, j] > best[0]:
+        for j in range(similarity.shape[1]):
+            if similarity[i, j] > best[0]:
                 place = 0
-                while place + 1 < len(best) and best[place + 1] < closeness[i, j]:
+                while place + 1 < len(best) and best[place + 1] < similarity[i, j]:
                     best[place], nearest[i, place] = best[place + 1], nearest[i, place + 1]
                     place += 1
-                best[place], nearest[i, place] = closeness[i, j], j
+                best[place], nearest[i, place] = similarity[i, j], j

@@ -4,7 +4,7 @@ Profiles are made of square roots of counts. Those have about the same noise at 
 too much of the step from 0 to 1. And another total, or a cut of the genes, only multiplies a cell's roots by a number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from sc_droplasso._data.units.kinds import UNLOGGED, Units
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._kernels.values import with_values
+from sc_droplasso._record import RecordReader
 
 # Every gene is taken to be at least this noisy, as a share of a marker's variance. A gene that happens to be
 # constant in the reference is not so in another lab.
@@ -34,24 +35,43 @@ class Profiles(NamedTuple):
         """Each gene's variance between the classes."""
         return self.mean.var(axis=0, dtype=np.float64)
 
+    def reorder(self, order: np.ndarray) -> "Profiles":
+        """Return them for the classes in another order."""
+        return self._replace(mean=self.mean[order])
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the stored form."""
+        usable = self.usable.astype(np.int8)
+        return {"profiles": self.mean, "variance": self.variance, "factors": self.factors, "usable": usable}
+
+    @classmethod
+    def from_record(cls, read: RecordReader) -> "Profiles":
+        """Check and read the stored form."""
+        return cls(
+            read.numbers("profiles", read.n_classes, read.n_genes, dtype=np.float32),
+            read.numbers("variance", read.n_genes),
+            read.numbers("factors", None, read.n_genes, dtype=np.float32),
+            read.numbers("usable", read.n_genes) > 0,
+        )
+
     def noise(self, between: np.ndarray) -> np.ndarray:
         """Return the standard deviation by which each gene is divided."""
         floor = _NOISE_FLOOR * (self.variance @ between) / max(between.sum(), 1e-300)
         return np.sqrt(self.variance + max(floor, 1e-6))
 
 
-def roots(matrix: sparse.csr_array, units: Units, out: np.ndarray | None = None) -> sparse.csr_array:
+def sqrt_counts(matrix: sparse.csr_array, units: Units, out: np.ndarray | None = None) -> sparse.csr_array:
     """Return the square roots of the unlogged values. Scaled values stand in for their own, where above 0."""
     values = np.empty(len(matrix.data), np.float32) if out is None else out
     if units == "log":
-        _roots_of_logs(as_rows(matrix), values)
+        _sqrt_of_logs(as_rows(matrix), values)
     else:
         np.fmin(np.fmax(matrix.data, 0), 1e30, out=values, casting="same_kind")
     return with_values(matrix, np.sqrt(values, out=values) if units in UNLOGGED else values)
 
 
 @kernel
-def _roots_of_logs(rows: Rows, out: np.ndarray) -> None:
+def _sqrt_of_logs(rows: Rows, out: np.ndarray) -> None:
     """expm1 of x / 64 by its series, doubled six times. Unlike the library's, this is vectorised."""
     one, two = np.float32(1), np.float32(2)
     for entry in range(len(out)):

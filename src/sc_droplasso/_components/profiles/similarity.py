@@ -18,7 +18,7 @@ _OWN_NOISE = 0.5
 # Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six.
 _TOO_CLOSE = 2.0
 # A cell that shows so few of the compared genes has about half the lead of a deep one.
-_HALF_LEAD_GENES = 100
+_HALF_MARGIN_GENES = 100
 
 
 class Similarity(NamedTuple):
@@ -29,14 +29,14 @@ class Similarity(NamedTuple):
     scale: np.ndarray
     templates: np.ndarray  # Genes by classes
     shrunk: np.ndarray  # Genes by directions. A cell's products with these are taken out of its length.
-    lead: np.ndarray  # By how much each profile is closer to itself than to the classes on average
+    margin: np.ndarray  # By how much each profile is closer to itself than to the classes on average
 
     @classmethod
-    def over(cls, profiles: Profiles, column: np.ndarray) -> "Similarity":
+    def align(cls, profiles: Profiles, column: np.ndarray) -> "Similarity":
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
         between = profiles.between
         noise = profiles.noise(between)
-        genes = most_telling(between, noise, (column >= 0) & profiles.usable)
+        genes = most_informative(between, noise, (column >= 0) & profiles.usable)
         scale, n_genes = 1 / noise[genes], max(len(genes), 1)
         factors, means = (values[:, genes] * scale for values in (profiles.factors, profiles.mean))
         factors -= factors.sum(axis=1, keepdims=True) / n_genes
@@ -46,36 +46,36 @@ class Similarity(NamedTuple):
         )
         templates = means.T - shrunk @ (shrunk.T @ means.T)
         lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
-        closeness = means @ (templates / lengths) / lengths[:, None]
-        lead = closeness.diagonal() - closeness.mean(axis=1)
-        return cls(genes, column[genes], scale, templates / lengths, shrunk, lead)
+        similarity = means @ (templates / lengths) / lengths[:, None]
+        margin = similarity.diagonal() - similarity.mean(axis=1)
+        return cls(genes, column[genes], scale, templates / lengths, shrunk, margin)
 
-    def measure(self, roots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    def measure(self, sqrt_counts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the similarities, cells by classes, and how many of the compared genes each cell shows."""
-        products, length, n_detected = self.products(roots)
+        products, length, n_detected = self.products(sqrt_counts)
         return products / length[:, None], n_detected
 
-    def lead_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
+    def margin_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
         """Return how far each cell leans to its nearest class, as a share of what that class's profile does.
 
         It allows for depth. A cell of another tissue is about equally far from all classes, and has a lead near 0.
         """
-        lead = similarity.max(axis=1) - similarity.mean(axis=1)
-        full = self.lead[similarity.argmax(axis=1)]
-        lead = np.divide(lead, full, out=np.ones(len(lead)), where=full > 1e-6)  # Equal profiles allow no lead.
-        return lead * (1 + _HALF_LEAD_GENES / np.maximum(n_detected, 1))
+        margin = similarity.max(axis=1) - similarity.mean(axis=1)
+        full = self.margin[similarity.argmax(axis=1)]
+        margin = np.divide(margin, full, out=np.ones(len(margin)), where=full > 1e-6)  # Equal profiles allow no lead.
+        return margin * (1 + _HALF_MARGIN_GENES / np.maximum(n_detected, 1))
 
-    def products(self, roots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def products(self, sqrt_counts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same, with each cell's length apart."""
         n_classes = self.templates.shape[1]
         products, squares, n_detected, _ = multiply(
-            roots, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
+            sqrt_counts, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
         )
         remaining = squares - np.einsum("ij,ij->i", products[:, n_classes:], products[:, n_classes:])
         return products[:, :n_classes], np.sqrt(np.maximum(remaining, 1e-6 * squares + 1e-300)), n_detected
 
 
-def most_telling(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def most_informative(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Return the allowed genes that differ most between the classes, beside their noise."""
     genes = np.flatnonzero(allowed & (between > 0))
     return genes[np.argsort(-between[genes] / noise[genes] ** 2, kind="stable")[:N_GENES]]

@@ -14,26 +14,47 @@ from sc_droplasso._data.target import Target
 
 # With this many other cells to each of its own, a class's sampling noise is mostly that of its own cells.
 _PER_OWN_CELL = 2
+# The fewest cells outside a class that are drawn: for a fold, for a path, and for the Hessian of the final fit
+_OF_FOLD = 300
+_OF_PATH = 1500
+_OF_HESSIAN = 4000
 
 
-class RestSampling(NamedTuple):
+class NegativeSampling(NamedTuple):
     """How the other cells are drawn."""
 
-    closeness: np.ndarray  # Classes by cells
+    similarity: np.ndarray  # Classes by cells
     fewest: int
 
-    def masses(self, target: Target, code: int) -> np.ndarray:
+    def sample_weights(self, target: Target, code: int) -> np.ndarray:
         """Return how many cells each one stands for. `target` may go on with thinned copies of the cells."""
-        inside = target.codes == code
-        rest = np.flatnonzero(~inside & (target.mass > 0))
-        size = max(self.fewest, _PER_OWN_CELL * int(np.count_nonzero(target.mass[inside])))
+        inside = target.y == code
+        rest = np.flatnonzero(~inside & (target.sample_weight > 0))
+        size = max(self.fewest, _PER_OWN_CELL * int(np.count_nonzero(target.sample_weight[inside])))
         if len(rest) <= size:
-            return target.mass
-        rest = rest[np.argsort(-np.resize(self.closeness[code], len(inside))[rest], kind="stable")]
+            return target.sample_weight
+        rest = rest[np.argsort(-np.resize(self.similarity[code], len(inside))[rest], kind="stable")]
         # The chance falls as 1 / rank, from the rank that makes the chances add up to the size.
         certain = brentq(lambda rank: rank * (1 + np.log(len(rest) / rank)) - size, 1, len(rest))
         chance = np.minimum(certain / np.arange(1, len(rest) + 1), 1)
         drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
-        mass, stands_for = np.where(inside, target.mass, 0), target.mass[rest[drawn]] / chance[drawn]
-        mass[rest[drawn]] = stands_for * (target.mass[rest].sum() / stands_for.sum())
-        return mass
+        sample_weight, stands_for = (
+            np.where(inside, target.sample_weight, 0),
+            target.sample_weight[rest[drawn]] / chance[drawn],
+        )
+        sample_weight[rest[drawn]] = stands_for * (target.sample_weight[rest].sum() / stands_for.sum())
+        return sample_weight
+
+
+class Samplings(NamedTuple):
+    """How the other cells are drawn at each stage of a fit. None takes them all."""
+
+    of_fold: NegativeSampling | None = None
+    of_path: NegativeSampling | None = None
+    of_hessian: NegativeSampling | None = None
+
+    @classmethod
+    def of(cls, similarity: np.ndarray, n_depths: int, is_large: bool) -> "Samplings":
+        """Only a large problem is sampled beyond its folds."""
+        sizes = (_OF_FOLD, _OF_PATH, _OF_HESSIAN) if is_large else (_OF_FOLD,)
+        return cls(*(NegativeSampling(similarity, size * n_depths) for size in sizes))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._components.signature.model import Linear
+from sc_droplasso._components.signature.negative_sampling import NegativeSampling
 from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._data.target import FITTED_OF_TWO, Target
-from sc_droplasso._kernels.products import Linear
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.problem import Objective, Point, distinct
 
 
@@ -25,17 +25,17 @@ class OneVsRest:
     balanced: bool
 
     @property
-    def codes(self) -> list[int]:
+    def fitted(self) -> list[int]:
         """The classes to fit: those with cells on both sides."""
-        mass = self.target.class_mass()
-        both_sides = ((mass > 0) & (mass < mass.sum())) | (self.target.family == "gaussian")
+        sample_weight = self.target.class_sizes()
+        both_sides = ((sample_weight > 0) & (sample_weight < sample_weight.sum())) | (self.target.family == "gaussian")
         return [k for k in self.target.fitted_classes(self.objective.positive) if both_sides[k]]
 
     @property
     def unfitted(self) -> np.ndarray:
         """For each class, whether it gets no model."""
         unfitted = np.ones(len(self.target.classes), bool)
-        unfitted[slice(None) if self.is_mirrored and self.codes else self.codes] = False
+        unfitted[slice(None) if self.is_mirrored and self.fitted else self.fitted] = False
         return unfitted
 
     @property
@@ -43,21 +43,25 @@ class OneVsRest:
         """Whether two classes are fitted as one problem."""
         return self.target.is_mirrored(self.objective.positive)
 
-    def cells(self, code: int) -> Cells:
+    def subproblem(self, code: int) -> Subproblem:
         """Return one class's problem."""
-        return Cells(self.design, self.target.response(code, self.balanced, self.target.class_mass()), self.objective)
+        return Subproblem(
+            self.design, self.target.response(code, self.balanced, self.target.class_sizes()), self.objective
+        )
 
-    def sampled_for(self, code: int, sampling: RestSampling | None) -> "OneVsRest":
+    def sampled_for(self, code: int, sampling: NegativeSampling | None) -> "OneVsRest":
         """Return it with only a weighted sample of the cells outside one class."""
-        return self if sampling is None else self.among(sampling.masses(self.target, code))
+        return self if sampling is None else self.among(sampling.sample_weights(self.target, code))
 
-    def among(self, mass: np.ndarray) -> "OneVsRest":
+    def among(self, sample_weight: np.ndarray) -> "OneVsRest":
         """Return it with these masses for the cells that it has."""
-        return dataclasses.replace(self, target=self.target._replace(mass=np.where(self.target.mass > 0, mass, 0)))
+        return dataclasses.replace(
+            self, target=self.target._replace(sample_weight=np.where(self.target.sample_weight > 0, sample_weight, 0))
+        )
 
     def without(self, held_out: np.ndarray) -> "OneVsRest":
         """Return the same problem without these cells, and without their thinned copies."""
-        return self.among(np.where(np.resize(held_out, len(self.target.mass)), 0, self.target.mass))
+        return self.among(np.where(np.resize(held_out, len(self.target.sample_weight)), 0, self.target.sample_weight))
 
     def by_class(self, points: dict[int, Point]) -> dict[int, Point]:
         """Add the mirror image, where two classes were fitted as one."""

@@ -1,24 +1,25 @@
 """The paths of every class."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from sc_droplasso._chunks.source import Result, Source
-from sc_droplasso._components.signature.negative_sampling import RestSampling
+from sc_droplasso._chunks.schedule import Meanwhile, map_classes
+from sc_droplasso._chunks.source import Source
+from sc_droplasso._components.signature.model import Linear
+from sc_droplasso._components.signature.negative_sampling import NegativeSampling
 from sc_droplasso._components.signature.one_vs_rest import OneVsRest
-from sc_droplasso._kernels.products import Linear
-from sc_droplasso._messages import progress
+from sc_droplasso._data.target import FITTED_OF_TWO
 from sc_droplasso._options import FitSettings
-from sc_droplasso._solver.newton.path import PathTop, find_top
-from sc_droplasso._solver.newton.screening import LIKELY, likely_genes
+from sc_droplasso._solver.newton.optimality import genes_over
+from sc_droplasso._solver.newton.path import NullModel, fit_null_model
+from sc_droplasso._solver.newton.screening import screen_genes
 from sc_droplasso._solver.problem import Solution, distinct
 from sc_droplasso._solver.settings import Solver
 from sc_droplasso._solver.solve import Grid, solve_path
-from sc_droplasso._threads import release_memory
 
 # The share of its threshold at which a gene's entry is imminent
 _IMMINENT = 0.95
@@ -27,11 +28,20 @@ _IMMINENT = 0.95
 class ClassPath(NamedTuple):
     """One class's path."""
 
-    top: PathTop
+    null_model: NullModel
     alphas: np.ndarray
     solutions: list[Solution]
-    likely: list[np.ndarray]  # At each step, the genes that are in the model or near to entering it
+    screened: list[np.ndarray]  # At each step, the genes that are in the model or near to entering it
     imminent: list[np.ndarray]  # Those of them that a tighter tolerance could bring in
+
+
+class ClassResult(NamedTuple):
+    """One class's path as it is stored, and how the solver fared at the chosen step."""
+
+    alphas: np.ndarray
+    coefs: sparse.csr_array  # Steps by the matrix's genes
+    intercepts: np.ndarray
+    final: Solution
 
 
 class Paths(NamedTuple):
@@ -59,48 +69,54 @@ class Paths(NamedTuple):
         for path in self.of_class.values():
             yield from path.solutions
 
-
-@contextlib.contextmanager
-def for_each_class(
-    work: Callable[[int], Result], codes: Sequence[int], source: Source, description: str
-) -> Iterator[Callable[[], dict[int, Result]]]:
-    """Begin the work for each class, on the threads or workers that serve `source`. Give a function that ends it."""
-
-    def finish() -> dict[int, Result]:
-        results = {}
-        release_memory(source.shape)
-        with progress(len(codes), description, "classes") as bar:
-            for code, result in zip(codes, found, strict=True):
-                results[code] = result
-                bar.update()
+    def results(self, step: int, final: dict[int, Solution]) -> list[ClassResult]:
+        """Return each class's path, with the final solution in place of the rough one."""
+        steps = [{code: path.solutions[k].point for code, path in self.of_class.items()} for k in range(self.n_steps)]
+        steps[step] = {code: solution.point for code, solution in final.items()}
+        steps = [self.problem.by_class(points) for points in steps]
+        results = []
+        for code in range(len(self.problem.target.classes)):
+            genes, coefs, intercepts = zip(*(points[code] for points in steps), strict=True)
+            arrays = np.concatenate(coefs), np.concatenate(genes), np.cumsum([0, *map(len, genes)])
+            matrix = sparse.csr_array(arrays, (self.n_steps, self.problem.design.n_genes))
+            fitted = code if code in final else FITTED_OF_TWO
+            results.append(ClassResult(self.of_class[fitted].alphas, matrix, np.array(intercepts), final[fitted]))
         return results
 
-    with source.spread(work, codes) as found:
-        yield finish
-    release_memory(source.shape)
 
-
-@contextlib.contextmanager
-def begin_paths(
-    problem: OneVsRest, sampling: RestSampling | None, source: Source, settings: FitSettings
-) -> Iterator[Callable[[], Paths]]:
-    """Begin to fit all classes, and give a function that ends it."""
+def fit_paths(
+    problem: OneVsRest,
+    sampling: NegativeSampling | None,
+    source: Source,
+    settings: FitSettings,
+    meanwhile: Meanwhile = None,
+) -> Paths:
+    """Fit a rough path for each class."""
     work = functools.partial(_fit_path, problem, sampling, settings.grid, settings.solver)
-    with for_each_class(work, problem.codes, source, "Paths") as finish:
-        yield lambda: Paths(problem, finish())
+    return Paths(problem, map_classes(work, problem.fitted, source, "Paths", meanwhile))
 
 
-def _fit_path(problem: OneVsRest, sampling: RestSampling | None, grid: Grid, solver: Solver, code: int) -> ClassPath:
-    cells = problem.sampled_for(code, sampling).cells(code)
-    top = find_top(cells)
-    alphas = grid.below(top.optimum.alpha)
-    path = ClassPath(top, alphas, [], [], [])
-    for alpha, (solution, gradient) in zip(alphas, solve_path(cells, top, alphas, solver, rough=True), strict=True):
-        path.solutions.append(solution)
-        for genes, share in ((path.likely, LIKELY), (path.imminent, _IMMINENT)):
-            genes.append(
-                solution.point.genes
-                if gradient is None
-                else likely_genes(cells, solution.point, gradient, alpha, share)
+def _fit_path(
+    problem: OneVsRest, sampling: NegativeSampling | None, grid: Grid, solver: Solver, code: int
+) -> ClassPath:
+    subproblem = problem.sampled_for(code, sampling).subproblem(code)
+    null_model = fit_null_model(subproblem)
+    alphas = grid.below(null_model.optimum.alpha)
+    path = ClassPath(null_model, alphas, [], [], [])
+    steps = solve_path(subproblem, null_model, alphas, solver, rough=True)
+    for alpha, (solution, gradient) in zip(alphas, steps, strict=True):
+        screened = imminent = solution.point.genes
+        if gradient is not None:
+            screened = screen_genes(subproblem, solution.point, gradient, alpha)
+            near = genes_over(
+                gradient[screened],
+                problem.objective.penalty[screened],
+                _IMMINENT * alpha,
+                problem.objective.positive,
+                len(screened),
             )
+            imminent = np.append(screened[near], imminent)
+        path.solutions.append(solution)
+        path.screened.append(screened)
+        path.imminent.append(imminent)
     return path

@@ -6,15 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._data.genes.names import SPELLINGS, Names, are_row_numbers, repeated_names, split_prefixes
-from sc_droplasso._messages import listing, logger, warn
-from sc_droplasso._model.classifier import kept_share
-from sc_droplasso._model.model import Model
-
-# With less of the signature than this, only the profiles can label a query.
-_LEAST_KEPT = 0.1
-# They need this many genes. If those are under this share of both lists, the names agree by accident.
-_FEWEST_SHARED, _LEAST_SHARED = 5, 0.2
+from sc_droplasso._data.genes.names import SPELLINGS, Names, repeated_names, split_prefixes
+from sc_droplasso._messages import listing, logger
 
 
 class QueryNames(NamedTuple):
@@ -32,31 +25,6 @@ class Match(NamedTuple):
     added_to: np.ndarray | None = None  # For each column, the one to which it is added, where genes are merged
 
 
-def match_genes(model: Model, names: QueryNames, gene_map: Sequence[tuple[str, str]] = ()) -> Match:
-    """Match by name, and say how. Refuse a query that shares too little."""
-    ours = model._background.genes
-    theirs, added_to = _mapped(ours, names.genes, gene_map) if gene_map else (names.genes, None)
-    column, counts = match_names(ours, theirs)
-    if not is_enough(model, column, len(theirs)):
-        raise ValueError(_refusal(model, column, names))
-    for spelling, count in counts.items():
-        if count and spelling != "exactly":
-            logger.info(f"Matched {count:,} gene names {spelling}.")
-    if len(missing := model.genes[column[model._signature] < 0]) and (
-        ambiguous := sorted(set(missing) & {*repeated_names(theirs), *repeated_names(ours)})
-    ):
-        warn(
-            f"Duplicate gene names cannot be matched, and count as missing: {listing(ambiguous)}. "
-            "Make the names unique in the same way on both sides, or use gene ids."
-        )
-    if are_row_numbers(ours) and ((better := naming_columns(names.var_columns())) or not np.array_equal(ours, theirs)):
-        warn(
-            "The genes are named by row numbers, which match only if both sides list the very same genes in one order. "
-            f"Fit and predict with {gene_symbols_advice(better)}."
-        )
-    return Match(column, added_to)
-
-
 def naming_columns(var_columns: Mapping[str, np.ndarray]) -> list[str]:
     """Return the columns of `var` whose values are text, and nearly all distinct."""
     return [
@@ -71,16 +39,6 @@ def gene_symbols_advice(columns: Sequence[str]) -> str:
     return (
         f"`gene_symbols={columns[0]!r}`" if columns else "`gene_symbols` set to the `var` column that holds the names"
     )
-
-
-def is_enough(model: Model, column: np.ndarray, n_columns: int) -> bool:
-    """Tell whether these genes can label a cell."""
-    n_shared = np.sum(column >= 0)
-    if n_shared and kept_share(model, column) >= _LEAST_KEPT:
-        return True
-    if model._memory is None or n_shared < _LEAST_SHARED * min(len(column), n_columns):
-        return False
-    return np.sum((column >= 0) & model._memory.profiles.usable & model._background.measured) >= _FEWEST_SHARED
 
 
 def match_names(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]]:
@@ -123,7 +81,7 @@ def _unique(names: Names, open_: np.ndarray, spell: Callable[[str], str]) -> dic
     return {name: place for name, place in zip(spelt, places, strict=True) if name not in repeated}
 
 
-def _mapped(
+def apply_gene_map(
     ours: np.ndarray, theirs: np.ndarray, pairs: Sequence[tuple[str, str]]
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Rename a query's genes. Several that stand for one gene are added up; one that stands for several is left out."""
@@ -158,28 +116,3 @@ def _mapped(
         f"and {n_ambiguous:,} that stand for several are left out."
     )
     return renamed, added_to if n_added else None
-
-
-def _refusal(model: Model, column: np.ndarray, names: QueryNames) -> str:
-    ours, n_shared = model._background.genes, int(np.sum(column >= 0))
-    start = (
-        f"The query has {np.sum(column[model._signature] >= 0):,} of the model's {len(model.genes):,} genes, too few "
-        "to predict."
-    )
-    if n_shared > min(len(ours), len(names.genes)) / 2:
-        refit = "Refit it with this release, or" if model._provenance is None and model.family == "binomial" else "Fit"
-        return f"{start} The names match, but the model uses others. {refit} with `mask_var` set to the query's genes."
-    if len(names.cells) < 200_000 and is_enough(model, match_names(ours, names.cells)[0], len(names.cells)):
-        return f"{start} The query is transposed: its `obs_names` are genes. Pass `query.T`."
-    advice = (
-        "Both sides must name genes in the same way: fit or predict with `gene_symbols` set to a `var` column, or "
-        "pass `gene_map`."
-    )
-    for label, candidates in names.var_columns().items():
-        if is_enough(model, match_names(ours, candidates)[0], len(candidates)):
-            advice = f"The query's `var` column {label!r} would match: pass `gene_symbols={label!r}`."
-            break
-    return (
-        f"{start} The model has names like {listing((model.genes if len(model.genes) else ours)[:3])}; "
-        f"the query has {listing(names.genes[:3])}. {advice}"
-    )

@@ -39,9 +39,9 @@ def unrelated_cells(sample: sparse.csr_array, level: np.ndarray) -> np.ndarray:
 def unrelated_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
     """Tell the cells that are unrelated to the others, though the others have their class too."""
     # The levels come from cells that resemble one typical cell, for a mean over both kinds would suit both.
-    shown = sample.sign()
-    typical = np.argmax(shown @ detection_counts(sample) / np.sqrt(np.maximum(np.diff(sample.indptr), 1)))
-    overlap = shown @ shown[[typical]].toarray()[0] / np.maximum(np.diff(sample.indptr), 1)
+    detected = sample.sign()
+    typical = np.argmax(detected @ detection_counts(sample) / np.sqrt(np.maximum(np.diff(sample.indptr), 1)))
+    overlap = detected @ detected[[typical]].toarray()[0] / np.maximum(np.diff(sample.indptr), 1)
     suspect = unrelated_cells(sample, detection_counts(sample[overlap >= np.quantile(overlap, 0.75)]))
     if not suspect.any():
         return suspect
@@ -52,4 +52,4 @@ def unrelated_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> np.
     judged = suspect & (n_others > 0)[classes]
     if judged.sum() <= suspect.sum() / 2:
         return np.zeros(len(suspect), bool)
-    return suspect & (np.corrcoef(shown.T @ judged, shown.T @ weight)[0, 1] < _RELATED)
+    return suspect & (np.corrcoef(detected.T @ judged, detected.T @ weight)[0, 1] < _RELATED)

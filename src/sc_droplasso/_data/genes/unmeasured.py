@@ -16,7 +16,7 @@ from sc_droplasso._kernels.values import detection_counts, row_sums, with_values
 # A gene that this many cells should show does not vanish by chance.
 _SURE_CELLS = 12
 _LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9])
-_WITNESSES, _FEWEST_IN_BATCH, _MOST_BATCHES = 300, 15, 8
+_N_INDICATOR_GENES, _FEWEST_IN_BATCH, _MOST_BATCHES = 300, 15, 8
 # So many genes must vanish together. In a query they are known to be in every class; in a reference they may be the
 # markers of a subtype.
 _FEWEST_IN_QUERY = 5
@@ -24,15 +24,17 @@ _FEWEST_IN_REFERENCE = 10
 _NEVER_SILENT = re.compile(r"RP[LS]\d+[AXL]?$", re.IGNORECASE), re.compile(r"MT[-._](CO|ND|ATP|CY)", re.IGNORECASE)
 
 
-class Gap(NamedTuple):
+class IncompleteBatch(NamedTuple):
     """Genes that some cells lack."""
 
-    genes: np.ndarray  # A mask of columns
-    witnesses: np.ndarray | None = None  # It is in the cells that show none of these columns; None for all others.
+    unmeasured: np.ndarray  # A mask of columns
+    indicator_genes: np.ndarray | None = (
+        None  # It is in the cells that show none of these columns; None for all others.
+    )
     share_of_cells: float = 1.0
 
 
-def gaps_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.ndarray) -> list[Gap]:
+def unmeasured_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.ndarray) -> list[IncompleteBatch]:
     """Return a gap for each batch that has one, and last, that of all other cells, which may be empty.
 
     `usual` is the share of cells that show each column in the reference's classes that show it least.
@@ -42,10 +44,10 @@ def gaps_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.ndarra
         counts = detection_counts(sample if cells.all() else sample[cells])
         return shared & _zero_filled(counts, judged * _expected(counts, usual), usual)
 
-    return _gaps(sample, usual, zero_filled, _FEWEST_IN_QUERY)
+    return _incomplete_batches(sample, usual, zero_filled, _FEWEST_IN_QUERY)
 
 
-def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap]:
+def unmeasured_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[IncompleteBatch]:
     """Return the same, for the genes that a batch lacks while other cells of the same classes show them."""
     n_cells, counts = sample.shape[0], detection_counts(sample)
     level = np.where(counts >= 0.1 * n_cells, sample.sum(axis=0) / np.maximum(counts, 1), 0)
@@ -61,7 +63,7 @@ def gaps_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[Gap
         usual = expected / weight.sum()
         return (counts > 0) & _zero_filled(found, judged * _expected(found, usual), usual)
 
-    return _gaps(sample, level, zero_filled, _FEWEST_IN_REFERENCE)
+    return _incomplete_batches(sample, level, zero_filled, _FEWEST_IN_REFERENCE)
 
 
 def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
@@ -80,11 +82,11 @@ def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
     return padding
 
 
-def gap_of_cells(gaps: list[Gap], chunk: sparse.csr_array) -> np.ndarray:
+def batch_of_cells(batches: list[IncompleteBatch], chunk: sparse.csr_array) -> np.ndarray:
     """Return the number of each cell's gap."""
-    numbers = np.full(chunk.shape[0], len(gaps) - 1)
-    for number, gap in reversed(list(enumerate(gaps[:-1]))):
-        numbers[row_sums(chunk, gap.witnesses) == 0] = number
+    numbers = np.full(chunk.shape[0], len(batches) - 1)
+    for number, batch in reversed(list(enumerate(batches[:-1]))):
+        numbers[row_sums(chunk, batch.indicator_genes) == 0] = number
     return numbers
 
 
@@ -111,44 +113,44 @@ def _zero_filled(counts: np.ndarray, expected: np.ndarray, usual: np.ndarray) ->
     return np.zeros(len(counts), bool)
 
 
-def _gaps(
+def _incomplete_batches(
     sample: sparse.csr_array,
     rank: np.ndarray,
     zero_filled: Callable[[np.ndarray, np.ndarray | bool], np.ndarray],
     fewest_genes: int,
-) -> list[Gap]:
+) -> list[IncompleteBatch]:
     """Find each set of cells that lacks genes of a high `rank` together.
 
     `zero_filled` takes those cells and the genes to judge by, and returns all genes that the cells have not measured.
     """
-    columns = np.argsort(-rank, kind="stable")[: min(_WITNESSES, np.count_nonzero(rank))]
-    shown = sample[:, columns].toarray() > 0
+    columns = np.argsort(-rank, kind="stable")[: min(_N_INDICATOR_GENES, np.count_nonzero(rank))]
+    detected = sample[:, columns].toarray() > 0
     rest = np.ones(sample.shape[0], bool)
-    gaps = []
+    batches = []
     for _ in range(_MOST_BATCHES):
-        for absent in _absent_together(shown[rest], fewest_genes):
-            cells = rest & ~shown[:, absent].any(axis=1)
+        for absent in _absent_together(detected[rest], fewest_genes):
+            cells = rest & ~detected[:, absent].any(axis=1)
             if not _FEWEST_IN_BATCH <= cells.sum() < rest.sum():
                 continue
             genes = zero_filled(cells, detection_counts(sample[rest]) > 0)
             if genes[columns].any():
-                witnesses = np.zeros(len(rank), bool)
-                witnesses[columns] = genes[columns]
-                gaps.append(Gap(genes, witnesses, float(cells.mean())))
+                indicator_genes = np.zeros(len(rank), bool)
+                indicator_genes[columns] = genes[columns]
+                batches.append(IncompleteBatch(genes, indicator_genes, float(cells.mean())))
                 rest &= ~cells
                 break
         else:
             break
-    return [*gaps, Gap(zero_filled(rest, True), None, float(rest.mean()) if gaps else 1.0)]
+    return [*batches, IncompleteBatch(zero_filled(rest, True), None, float(rest.mean()) if batches else 1.0)]
 
 
-def _absent_together(shown: np.ndarray, fewest_genes: int) -> Iterator[np.ndarray]:
+def _absent_together(detected: np.ndarray, fewest_genes: int) -> Iterator[np.ndarray]:
     """Yield a few sets of genes that are common in some cells and all absent from others."""
-    absent = (~shown).astype(np.float32)
+    absent = (~detected).astype(np.float32)
     both, n_absent = absent.T @ absent, absent.sum(axis=0)
     # By rows: how often each gene is shown in the cells that lack that row's gene, and in the cells that have it.
     without = 1 - both / np.maximum(n_absent, 1)[:, None]
-    with_it = 1 - (n_absent - both) / np.maximum(len(shown) - n_absent, 1)[:, None]
+    with_it = 1 - (n_absent - both) / np.maximum(len(detected) - n_absent, 1)[:, None]
     together = (without < 0.3 * with_it) & (with_it > 0.4) & (n_absent >= _FEWEST_IN_BATCH)[:, None]
     evidence = np.sum(together * (with_it - without), axis=1)
     for _ in range(_MOST_BATCHES * bool(len(evidence))):
@@ -158,10 +160,10 @@ def _absent_together(shown: np.ndarray, fewest_genes: int) -> Iterator[np.ndarra
         evidence[together[seed]] = 0  # Else the markers of one type would take every turn.
         # Cells that are picked for their zeros prove nothing by them. In a true gap, hardly a cell shows just a few of
         # these genes, and hardly a gene is merely rare in those cells.
-        cells = shown[:, together[seed]].mean(axis=1) <= 0.15
-        genes = together[seed] & (shown[cells].sum(axis=0) <= 0.01 * cells.sum())
+        cells = detected[:, together[seed]].mean(axis=1) <= 0.15
+        genes = together[seed] & (detected[cells].sum(axis=0) <= 0.01 * cells.sum())
         if (
             genes.sum() >= max(fewest_genes, 0.8 * together[seed].sum())
-            and shown[cells][:, genes].any(axis=1).mean() <= 0.02
+            and detected[cells][:, genes].any(axis=1).mean() <= 0.02
         ):
             yield genes

@@ -81,11 +81,6 @@ def multiply(factor: float, chunk: sparse.csr_array) -> sparse.csr_array:
     return with_values(chunk, chunk.data * chunk.dtype.type(factor))
 
 
-def undo_log(chunk: sparse.csr_array) -> sparse.csr_array:
-    """Undo log1p."""
-    return with_values(chunk, unlogged(chunk.data))
-
-
 def log_normalise(total: float, chunk: sparse.csr_array) -> sparse.csr_array:
     """Bring every cell to this total, and take log1p."""
     return log_normalised(chunk, total)

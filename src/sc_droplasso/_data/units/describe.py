@@ -7,10 +7,10 @@ from scipy import sparse
 
 from sc_droplasso._data.units import convert as steps
 from sc_droplasso._data.units.convert import Conversion, convert
-from sc_droplasso._data.units.infer import SAME_TOTALS, Detour, Hints, read_values, unevenness
+from sc_droplasso._data.units.infer import SAME_TOTALS, Hints, Transform, infer_units, unevenness
 from sc_droplasso._data.units.kinds import Units
-from sc_droplasso._data.units.scan import Survey
-from sc_droplasso._kernels.values import row_sums
+from sc_droplasso._data.units.scan import Scan
+from sc_droplasso._kernels.values import row_sums, undo_log
 
 _CELLS_FOR_TOTALS = 300
 
@@ -19,7 +19,7 @@ class Description(NamedTuple):
     """A matrix as it is after `conversion`, which leads to natural logarithms wherever it holds logarithms."""
 
     units: Units
-    detour: Detour | None  # What the stored values are instead
+    transform: Transform | None  # What the stored values are instead
     conversion: Conversion
     total: float  # A typical cell's sum over all its genes, before any logarithm
     same_totals: bool  # Whether all cells have that sum
@@ -38,20 +38,20 @@ class Description(NamedTuple):
 
 
 def _without_log(sample: sparse.csr_array, units: Units) -> sparse.csr_array:
-    return steps.undo_log(sample[:_CELLS_FOR_TOTALS]) if units == "log" else sample[:_CELLS_FOR_TOTALS]
+    return undo_log(sample[:_CELLS_FOR_TOTALS]) if units == "log" else sample[:_CELLS_FOR_TOTALS]
 
 
-def describe(survey: Survey, hints: Hints) -> Description:
+def describe(scan: Scan, hints: Hints) -> Description:
     """Describe a surveyed matrix."""
-    units, detour, conversion = read_values(survey, hints)
-    sample = steps.tidy(convert(conversion, survey.sample))
+    units, transform, conversion = infer_units(scan, hints)
+    sample = steps.tidy(convert(conversion, scan.sample))
     totals = row_sums(_without_log(sample, units))
     total = float(np.median(totals)) if len(totals) else 0.0
     same_totals = unevenness(totals) < SAME_TOTALS
-    return Description(units, detour, conversion, total, same_totals, survey.n_cells, sample, survey.sample_rows)
+    return Description(units, transform, conversion, total, same_totals, scan.n_cells, sample, scan.sample_rows)
 
 
-DETOUR_IN_WORDS: dict[Detour, str] = {
+TRANSFORM_IN_WORDS: dict[Transform, str] = {
     "base 2": "logarithms to base 2",
     "base 10": "logarithms to base 10",
     "base in uns": "logarithms to the base in uns['log1p']",

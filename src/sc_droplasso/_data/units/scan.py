@@ -27,7 +27,7 @@ class NonFiniteError(ValueError):
     """Its arguments are the row and the column of a value that is NaN, infinite or too large to square."""
 
 
-class Survey(NamedTuple):
+class Scan(NamedTuple):
     """What some cells hold in the genes that were asked about. Empty cells are not counted."""
 
     n_cells: int
@@ -59,34 +59,34 @@ class CellValues(NamedTuple):
         return self.filled & (self.whole | (self.highest > LARGEST_LOG))
 
 
-def survey_reference(source: Source) -> tuple[Survey, np.ndarray, np.ndarray]:
+def scan_reference(source: Source) -> tuple[Scan, np.ndarray, np.ndarray]:
     """Read a matrix once; return its survey, the number of cells that show each gene, and each cell's fingerprint."""
     n_cells, n_genes = source.shape
 
-    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Survey, np.ndarray, np.ndarray]]:
-        return functools.partial(_with_counts, surveyor(rows, n_cells, np.ones(n_genes, bool)))
+    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Scan, np.ndarray, np.ndarray]]:
+        return functools.partial(_with_counts, scanner(rows, n_cells, np.ones(n_genes, bool)))
 
-    surveys, counts, keys = zip(*collect(source, plan, "Checking"), strict=True)
-    return joined(surveys), functools.reduce(np.add, counts), np.concatenate(keys)
+    scans, counts, keys = zip(*collect(source, plan, "Checking"), strict=True)
+    return joined(scans), functools.reduce(np.add, counts), np.concatenate(keys)
 
 
 def _with_counts(
-    survey: Callable[[sparse.csr_array], Survey], chunk: sparse.csr_array
-) -> tuple[Survey, np.ndarray, np.ndarray]:
-    return survey(chunk), detection_counts(chunk), fingerprints(chunk)
+    scan: Callable[[sparse.csr_array], Scan], chunk: sparse.csr_array
+) -> tuple[Scan, np.ndarray, np.ndarray]:
+    return scan(chunk), detection_counts(chunk), fingerprints(chunk)
 
 
-def surveyor(rows: slice, n_cells: int, counted: np.ndarray) -> Callable[[sparse.csr_array], Survey]:
+def scanner(rows: slice, n_cells: int, gene_mask: np.ndarray) -> Callable[[sparse.csr_array], Scan]:
     """Return the work for one chunk, which offers twice its share of the sample."""
     offered = 50 + math.ceil(2 * _SAMPLE_SIZE * (rows.stop - rows.start) / n_cells)
-    return functools.partial(_survey_chunk, rows.start, counted, offered)
+    return functools.partial(_scan_chunk, rows.start, gene_mask, offered)
 
 
-def joined(parts: Sequence[Survey]) -> Survey:
+def joined(parts: Sequence[Scan]) -> Scan:
     """Return the survey of all the chunks."""
     n_cells, n_whole, n_large, lowest, samples, rows, keys = zip(*parts, strict=True)
     drawn = np.unique(np.concatenate(keys), return_index=True)[1][:_SAMPLE_SIZE]
-    return Survey(
+    return Scan(
         sum(n_cells),
         sum(n_whole),
         sum(n_large),
@@ -97,29 +97,29 @@ def joined(parts: Sequence[Survey]) -> Survey:
     )
 
 
-def cell_values(matrix: sparse.csr_array, counted: np.ndarray | None = None) -> CellValues:
+def cell_values(matrix: sparse.csr_array, gene_mask: np.ndarray | None = None) -> CellValues:
     """Return what each cell holds in the counted genes."""
     n_cells, n_genes = matrix.shape
     total, lowest, highest = np.empty((3, n_cells))
     cells = CellValues(total, lowest, highest, np.empty(n_cells, bool), np.empty(n_cells, np.uint64))
-    counted = np.empty(0, bool) if counted is None or counted.all() else counted
-    _read_rows(as_rows(matrix), counted, np.empty(n_genes + WIDTH), np.empty((5, WIDTH)), cells)
+    gene_mask = np.empty(0, bool) if gene_mask is None or gene_mask.all() else gene_mask
+    _read_rows(as_rows(matrix), gene_mask, np.empty(n_genes + WIDTH), np.empty((5, WIDTH)), cells)
     return cells
 
 
-def _survey_chunk(first_row: int, counted: np.ndarray, offered: int, chunk: sparse.csr_array) -> Survey:
-    cells = cell_values(chunk, counted)
+def _scan_chunk(first_row: int, gene_mask: np.ndarray, offered: int, chunk: sparse.csr_array) -> Scan:
+    cells = cell_values(chunk, gene_mask)
     in_range = np.isfinite(cells.total) & (np.maximum(cells.highest, -cells.lowest) <= LARGEST)
     if not in_range.all():
         row = int(np.argmin(in_range))
         entries = slice(chunk.indptr[row], chunk.indptr[row + 1])
-        bad = ~(np.abs(chunk.data[entries], dtype=np.float64) <= LARGEST) & counted[chunk.indices[entries]]
+        bad = ~(np.abs(chunk.data[entries], dtype=np.float64) <= LARGEST) & gene_mask[chunk.indices[entries]]
         raise NonFiniteError(first_row + row, int(chunk.indices[entries][np.argmax(bad)]))
     filled = np.flatnonzero(cells.filled)
     drawn = filled[np.unique(cells.key[filled], return_index=True)[1][:offered]]
     n_whole = int(cells.whole[filled].sum())
     n_large, lowest = int(cells.unlogged.sum()) - n_whole, float(cells.lowest.min(initial=0))
-    return Survey(len(filled), n_whole, n_large, lowest, chunk[drawn], first_row + drawn, cells.key[drawn])
+    return Scan(len(filled), n_whole, n_large, lowest, chunk[drawn], first_row + drawn, cells.key[drawn])
 
 
 @inlined
@@ -129,14 +129,14 @@ def _bits(value: float) -> np.uint64:
 
 
 @allocating_kernel
-def _read_rows(rows: Rows, counted: np.ndarray, row: np.ndarray, sums: np.ndarray, cells: CellValues) -> None:
-    """Each cell is copied into `row`, to be read in lanes. An empty `counted` means all genes. `sums` is scratch."""
+def _read_rows(rows: Rows, gene_mask: np.ndarray, row: np.ndarray, sums: np.ndarray, cells: CellValues) -> None:
+    """Each cell is copied into `row`, to be read in lanes. An empty `gene_mask` means all genes. `sums` is scratch."""
     for i in range(len(cells.total)):
         values, columns = rows.value[rows.start[i] : rows.start[i + 1]], rows.column[rows.start[i] : rows.start[i + 1]]
         for k in range(len(values)):
             row[k] = values[k]
-        for k in range(len(values) if len(counted) else 0):
-            if not counted[columns[k]]:
+        for k in range(len(values) if len(gene_mask) else 0):
+            if not gene_mask[columns[k]]:
                 row[k] = 0
         store(row, len(values), 0.0)
         total = squares = below = above = fraction = zeros(row)

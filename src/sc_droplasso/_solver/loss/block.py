@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from sc_droplasso._kernels.lanes import WIDTH, aligned
 from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver.design import Design, Residuals
-from sc_droplasso._solver.loss import total as losses
+from sc_droplasso._solver.loss import total
 from sc_droplasso._solver.loss.buffers import batch_for, choose_rule
 from sc_droplasso._solver.loss.terms import Dropout
 from sc_droplasso._solver.loss.tiles import Tiles
@@ -35,7 +35,7 @@ class Spread(NamedTuple):
         return cls(places, coef, float(point.intercept))
 
 
-class Listing:
+class GeneBlock:
     """The tiles of some genes. They hold `cells` in the given `order`; all else is in the order of `cells`.
 
     It lives in its thread's scratch memory, and is valid until the thread makes another.
@@ -61,37 +61,37 @@ class Listing:
         self._lowest_keep = float(self._dropout.keep_prob.min(initial=1))
 
         size, n_values = WIDTH * -(-len(cells) // WIDTH), self._tiles.most_entries
-        bends = losses.Bends(
+        hessians = total.Hessians(
             aligned(3 * size, dtype).reshape(-1, 3 * WIDTH),
             np.zeros(size // WIDTH + 1, np.int64),
             scratch("sources", n_values, np.uint32),
             scratch("bends", n_values, dtype),
         )
-        group_slope = aligned(len(self._groups) * size, dtype).reshape(len(self._groups), size)
-        self._last = losses.Derivatives(np.empty(size), group_slope, bends, np.zeros(size, np.uint32))
+        group_residual = aligned(len(self._groups) * size, dtype).reshape(len(self._groups), size)
+        self._last = total.Derivatives(np.empty(size), group_residual, hessians, np.zeros(size, np.uint32))
 
-    def data_sum(self, y: np.ndarray, weight: np.ndarray, accuracy: float) -> losses.DataSum:
+    def data_sum(self, y: np.ndarray, weight: np.ndarray, accuracy: float) -> total.DataSum:
         """Return what the kernels take."""
-        padded = np.zeros((2, len(self._last.slope)))
+        padded = np.zeros((2, len(self._last.residual)))
         padded[0, : len(y)], padded[1, : len(y)] = y[self.order], weight[self.order]
         rule = choose_rule(self._lowest_keep, accuracy)
-        return losses.DataSum(
+        return total.DataSum(
             self._tiles, padded[0], padded[1], self._square, self._dropout, rule, self._batch, self._last
         )
 
-    def evaluate(self, data: losses.DataSum, point: Spread) -> DataTerm:
+    def evaluate(self, data: total.DataSum, point: Spread) -> DataTerm:
         """Return the data term, with the gradient of the point's genes."""
         gradient = np.empty(len(point.coef))
-        return DataTerm(*losses.evaluate(data, *point, gradient), gradient[point.places])
+        return DataTerm(*total.evaluate(data, *point, gradient), gradient[point.places])
 
-    def residuals(self, data: losses.DataSum) -> Residuals:
+    def residuals(self, data: total.DataSum) -> Residuals:
         """Return those of the last evaluation."""
-        slope = self._by_cell(self._last.slope)
+        residual = self._by_cell(self._last.residual)
         if len(self._groups) == 1:
-            return Residuals(slope)
+            return Residuals(residual)
         terms = data.batch.terms.of_group[1 : len(self._groups)]
-        excess = self._last.group_slope[terms[terms > 0]] - self._last.group_slope[0]
-        return Residuals(slope, self._groups[1:][terms > 0], self._by_cell(excess.T))
+        excess = self._last.group_residual[terms[terms > 0]] - self._last.group_residual[0]
+        return Residuals(residual, self._groups[1:][terms > 0], self._by_cell(excess.T))
 
     def costs(self) -> np.ndarray:
         """Return each cell's number of large terms in the last evaluation."""

@@ -58,8 +58,8 @@ class LargeTerms(NamedTuple):
     free: np.ndarray  # Per lane: the next place
     value: np.ndarray  # By place, like the rest
     keep: np.ndarray
-    slope: np.ndarray  # v_i E[loss' | d = 1]
-    bend: np.ndarray  # E[loss'' | d = 1]
+    residual: np.ndarray  # v_i E[loss' | d = 1]
+    hessian: np.ndarray  # E[loss'' | d = 1]
 
 
 class Scratch(NamedTuple):
@@ -89,8 +89,8 @@ class Batch(NamedTuple):
     large: LargeTerms
     scratch: Scratch
     integrals: Integrals
-    slope: np.ndarray  # Per term: v_i E[loss' | d = 1]
-    bend_ratio: np.ndarray  # Per term: E[loss'' | d = 1] / E loss''
+    residual: np.ndarray  # Per term: v_i E[loss' | d = 1]
+    hessian_ratio: np.ndarray  # Per term: E[loss'' | d = 1] / E loss''
     sums: np.ndarray  # Per gene: its gradient over the last few tiles.
 
 
@@ -124,7 +124,7 @@ def _new_batch(n_genes: int, n_large: int, dtype: DTypeLike) -> Batch:
         LargeTerms(np.empty(n_terms, np.int64), numbers(n_places), numbers(n_places), numbers(WIDTH), *by_place),
         Scratch(log_phi=rows(ORDER + 1), phi=rows(2 * NODES), factors=rows(2 * NODES * n_large)),
         Integrals(derivatives=rows(ORDER + 1), dropped=rows(2 * n_large), cell=rows(4)),
-        slope=places(n_terms),
-        bend_ratio=places(n_terms),
+        residual=places(n_terms),
+        hessian_ratio=places(n_terms),
         sums=places(n_genes + 1),
     )

@@ -27,13 +27,13 @@ class TileCells(NamedTuple):
 
     y: np.ndarray
     weight: np.ndarray
-    slope: np.ndarray  # Gets v_i E loss'.
-    bend: np.ndarray  # Gets three rows: E[loss'' | d = 1] as a polynomial in a small term. The first is E loss''.
+    residual: np.ndarray  # Gets v_i E loss'.
+    hessian: np.ndarray  # Gets three rows: E[loss'' | d = 1] as a polynomial in a small term. The first is E loss''.
 
 
 @inlined
 def closed_form(
-    terms: Terms, n_terms: int, tile: np.ndarray, intercept: float, square: bool, cells: TileCells, slope: np.ndarray
+    terms: Terms, n_terms: int, tile: np.ndarray, intercept: float, square: bool, cells: TileCells, residual: np.ndarray
 ) -> float:
     """Return the logistic loss without dropout, or (y - E S)^2 / 2 + Var S / 2, and fill in each term's slope."""
     mean = variance = zeros(tile)
@@ -44,23 +44,23 @@ def closed_form(
     weight, loss = load(cells.weight, 0), 0.0
     scores = zeros(cells.y) + mean + intercept
     for row in range(3):
-        put_row(cells.bend, row, 1.0 * (row == 0))
+        put_row(cells.hessian, row, 1.0 * (row == 0))
     if square:
         error = scores - load(cells.y, 0)
-        store(cells.slope, 0, weight * error)
+        store(cells.residual, 0, weight * error)
         loss = lane_sum(weight * (error * error + variance)) / 2
     else:
-        store(cells.slope, 0, scores)
+        store(cells.residual, 0, scores)
         for lane in range(WIDTH):
-            score, y = cells.slope[lane], cells.y[lane]
+            score, y = cells.residual[lane], cells.y[lane]
             odds = math.exp(-abs(score))
             minor = odds / (1 + odds)
-            cells.slope[lane] = cells.weight[lane] * ((1 - minor if score > 0 else minor) - y)
-            cells.bend[lane] = minor * (1 - minor)
+            cells.residual[lane] = cells.weight[lane] * ((1 - minor if score > 0 else minor) - y)
+            cells.hessian[lane] = minor * (1 - minor)
             loss += cells.weight[lane] * (math.log1p(odds) + score * ((score > 0) - y))
-    put_row(slope, 0, load(cells.slope, 0))
+    put_row(residual, 0, load(cells.residual, 0))
     for term in range(1, n_terms):  # Keeping a term raises E S by (1 - p) a, and the square loss's slope with it.
-        put_row(slope, term, row_of(slope, 0) + term_of(terms, tile, term) * weight * (1 - terms.keep[term]))
+        put_row(residual, term, row_of(residual, 0) + term_of(terms, tile, term) * weight * (1 - terms.keep[term]))
     return loss
 
 
@@ -72,7 +72,7 @@ def logistic_loss(found: Integrals, period: float, intercept: float, cells: Tile
     # Over all nodes, the rule sums 1 / (t sinh(pi t)) to period / 4 - log 2.
     curved = (zero + period / 4 - row_of(found.cell, LOSS)) / row_of(found.cell, SHRINK) * (1.0 - 4.0 * side * side)
     step = 0.5 + side - load(cells.y, 0)
-    store(cells.slope, 0, weight * (step + row_of(found.derivatives, 0)))
+    store(cells.residual, 0, weight * (step + row_of(found.derivatives, 0)))
     return lane_sum(weight * (step * mean + curved))
 
 
@@ -83,23 +83,23 @@ def _coefficient(found: Integrals, rule: Rule, m: int, scale: Lanes) -> Lanes:
 
 @inlined
 def condition_small(
-    terms: Terms, n_terms: int, tile: np.ndarray, found: Integrals, rule: Rule, cells: TileCells, slope: np.ndarray
+    terms: Terms, n_terms: int, tile: np.ndarray, found: Integrals, rule: Rule, cells: TileCells, residual: np.ndarray
 ) -> None:
     """E[f(S) | d = 1] = sum_m c_m a^m E f^(m)(S). The curvature can do with three terms of that."""
     power = shrink = row_of(found.cell, SHRINK)
     for m in range(3):
-        put_row(cells.bend, m, rule.series[m] * row_of(found.derivatives, m + 1) * power)
+        put_row(cells.hessian, m, rule.series[m] * row_of(found.derivatives, m + 1) * power)
         power = power * shrink
-    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.slope, 0)
+    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.residual, 0)
     c1, c2, c3 = _coefficient(found, rule, 1, v), _coefficient(found, rule, 2, v), _coefficient(found, rule, 3, v)
     c4, c5, c6 = _coefficient(found, rule, 4, v), _coefficient(found, rule, 5, v), _coefficient(found, rule, 6, v)
     c7, c8, c9 = _coefficient(found, rule, 7, v), _coefficient(found, rule, 8, v), _coefficient(found, rule, 9, v)
     c10 = _coefficient(found, rule, ORDER, v)
-    put_row(slope, 0, c0)
+    put_row(residual, 0, c0)
     for term in range(1, n_terms):
         a = term_of(terms, tile, term) * shrink
         high = ((((c10 * a + c9) * a + c8) * a + c7) * a + c6) * a + c5
-        put_row(slope, term, ((((high * a + c4) * a + c3) * a + c2) * a + c1) * a + c0)
+        put_row(residual, term, ((((high * a + c4) * a + c3) * a + c2) * a + c1) * a + c0)
 
 
 @inlined
@@ -108,7 +108,7 @@ def add_slight(
 ) -> None:
     """The same for the slight terms, whose slopes go straight into their genes' `sums`."""
     shrink = row_of(found.cell, SHRINK)
-    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.slope, 0)
+    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.residual, 0)
     c1, c2, c3 = _coefficient(found, rule, 1, v), _coefficient(found, rule, 2, v), _coefficient(found, rule, 3, v)
     c4, c5 = _coefficient(found, rule, 4, v), _coefficient(found, rule, SLIGHT_ORDER, v)
     for term in range(counts.first_slight, counts.n_terms):
@@ -119,10 +119,10 @@ def add_slight(
 @inlined
 def condition_large(large: LargeTerms, n_rows: int, found: Integrals, cells: TileCells) -> None:
     """E = p E[. | kept] + (1 - p) E[. | dropped]."""
-    sigmoid, bend, shrink = row_of(found.derivatives, 0), row_of(found.derivatives, 1), row_of(found.cell, SHRINK)
-    weight, slope = zeros(large.value) + load(cells.weight, 0), zeros(large.value) + load(cells.slope, 0)
+    sigmoid, hessian, shrink = row_of(found.derivatives, 0), row_of(found.derivatives, 1), row_of(found.cell, SHRINK)
+    weight, residual = zeros(large.value) + load(cells.weight, 0), zeros(large.value) + load(cells.residual, 0)
     for row in range(n_rows):
         keep = row_of(large.keep, row)
         odds = (1.0 - keep) / keep
-        put_row(large.slope, row, slope + weight * odds * (sigmoid - row_of(found.dropped, 2 * row)))
-        put_row(large.bend, row, (bend + odds * (bend - row_of(found.dropped, 2 * row + 1))) * shrink)
+        put_row(large.residual, row, residual + weight * odds * (sigmoid - row_of(found.dropped, 2 * row)))
+        put_row(large.hessian, row, (hessian + odds * (hessian - row_of(found.dropped, 2 * row + 1))) * shrink)

@@ -237,17 +237,17 @@ def _add_nodes(phi: np.ndarray, out: Integrals, step: float, first: int, n_nodes
 def _add_dropped(scratch: Scratch, dropped: np.ndarray, n_large: int, step: float, first: int, n_nodes: int) -> None:
     """Add to each large term's integrals given d = 0, for which phi loses that term's factor."""
     for row in range(n_large):
-        slope, bend = row_of(dropped, 2 * row), row_of(dropped, 2 * row + 1)
+        residual, hessian = row_of(dropped, 2 * row), row_of(dropped, 2 * row + 1)
         t = zeros(dropped) + step * (first + 0.5)
         for node in range(n_nodes):
             place = 2 * (row * n_nodes + node)
             real, imag = row_of(scratch.factors, place), row_of(scratch.factors, place + 1)
             phi_real, phi_imag = row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1)
             inverse = 1.0 / (real * real + imag * imag)
-            slope = slope + inverse * (phi_imag * real - phi_real * imag)
-            bend, t = bend + inverse * t * (phi_real * real + phi_imag * imag), t + step
-        put_row(dropped, 2 * row, slope)
-        put_row(dropped, 2 * row + 1, bend)
+            residual = residual + inverse * (phi_imag * real - phi_real * imag)
+            hessian, t = hessian + inverse * t * (phi_real * real + phi_imag * imag), t + step
+        put_row(dropped, 2 * row, residual)
+        put_row(dropped, 2 * row + 1, hessian)
 
 
 @inlined

@@ -28,11 +28,13 @@ class Ridge(NamedTuple):
         """Return the sum of the data term and the ridge."""
         if not len(self.genes):
             return term
-        pull, all_gradient = self.on(point.genes) * point.coef, term.all_gradient
+        gradient, all_gradient = self.on(point.genes) * point.coef, term.all_gradient
         if all_gradient is not None:
             all_gradient = all_gradient.copy()
-            all_gradient[point.genes] += pull
-        return DataTerm(term.loss + pull @ point.coef / 2, term.intercept_gradient, term.gradient + pull, all_gradient)
+            all_gradient[point.genes] += gradient
+        return DataTerm(
+            term.loss + gradient @ point.coef / 2, term.intercept_gradient, term.gradient + gradient, all_gradient
+        )
 
 
 NO_RIDGE = Ridge(np.empty(0, np.int64), np.empty(0))
@@ -65,11 +67,11 @@ def _separate_together(margins: sparse.csc_array, intercept: np.ndarray | None, 
     """By Stiemke's lemma there is such a direction unless some positive weights on the cells cancel every gradient."""
     from scipy.optimize import linprog
 
-    pulls = sparse.csr_array(margins.multiply(1 / abs(margins).max(axis=0).toarray()).T)
-    equal = [] if positive else [pulls]
+    gradients = sparse.csr_array(margins.multiply(1 / abs(margins).max(axis=0).toarray()).T)
+    equal = [] if positive else [gradients]
     if intercept is not None:
         equal.append(sparse.csr_array(intercept[None]))
-    constraints = {"A_ub": pulls, "b_ub": np.zeros(pulls.shape[0])} if positive else {}
+    constraints = {"A_ub": gradients, "b_ub": np.zeros(gradients.shape[0])} if positive else {}
     if equal:
         constraints |= {"A_eq": sparse.vstack(equal), "b_eq": np.zeros(sum(rows.shape[0] for rows in equal))}
     infeasible = 2

@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.loss.block import Listing, Spread, precision_for
+from sc_droplasso._solver.loss.block import GeneBlock, Spread, precision_for
 from sc_droplasso._solver.loss.separation import NO_RIDGE, Ridge, find_ridge
 from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response
 
 
-class Cells:
+class Subproblem:
     """The matrix, the response and the objective."""
 
     def __init__(self, design: Design, response: Response, objective: Objective) -> None:
@@ -27,18 +27,18 @@ class Cells:
                 self._ridge = find_ridge(free, values, self.response, self.objective)
         return self._ridge
 
-    def listing(self, genes: np.ndarray, dtype: DTypeLike) -> Listing:
+    def gene_block(self, genes: np.ndarray, dtype: DTypeLike) -> GeneBlock:
         """Return the tiles of these genes. A tile takes as long as its costliest cell, so like cells go together."""
         key = np.minimum(self.costs, 127).astype(np.uint8) + np.uint8(128) * (self.response.y == 1)
-        return Listing(self.design, self.objective, self.response.cells, np.argsort(key, kind="stable"), genes, dtype)
+        return GeneBlock(self.design, self.objective, self.response.cells, np.argsort(key, kind="stable"), genes, dtype)
 
     def answer(self, request: Request) -> DataTerm:
         """Return the data term and its gradient."""
         (point, accuracy, all_genes), (cells, y, weight) = request, self.response
-        listing = self.listing(point.genes, precision_for(accuracy))
-        term = listing.evaluate(data := listing.data_sum(y, weight, accuracy), Spread.of(point, point.genes))
+        gene_block = self.gene_block(point.genes, precision_for(accuracy))
+        term = gene_block.evaluate(data := gene_block.data_sum(y, weight, accuracy), Spread.of(point, point.genes))
         if not all_genes:
             return term
-        (all_gradient,) = self.design.gradients(cells, [listing.residuals(data)], self.objective.groups, [accuracy])
+        (all_gradient,) = self.design.gradients(cells, [gene_block.residuals(data)], self.objective.groups, [accuracy])
         all_gradient[point.genes] = term.gradient
         return term._replace(all_gradient=all_gradient)

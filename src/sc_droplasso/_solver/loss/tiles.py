@@ -30,8 +30,8 @@ class Tiles(NamedTuple):
     most_entries: int  # At least the number of values that are not 0
     highest: np.ndarray  # Each gene's largest absolute value
     is_thin: bool  # Whether each tile has its own genes
-    shown: np.ndarray  # Scratch: the genes of a thin tile
-    is_shown: np.ndarray  # Scratch, and False between tiles
+    present: np.ndarray  # Scratch: the genes of a thin tile
+    is_present: np.ndarray  # Scratch, and False between tiles
 
     @classmethod
     def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> "Tiles":
@@ -48,8 +48,8 @@ class Tiles(NamedTuple):
             _collect(design.rows, cells, design.scale, _places(design, genes), sparse, highest)
             values, n_entries = scratch("one tile", WIDTH * (n_genes + 1), dtype), int(sparse.start[-1])
             is_thin = n_entries < _THIN * len(cells) * n_genes
-        shown = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
-        return cls(values.reshape(-1, n_genes + 1, WIDTH), frozen(*sparse), n_entries, highest, is_thin, *shown)
+        present = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
+        return cls(values.reshape(-1, n_genes + 1, WIDTH), frozen(*sparse), n_entries, highest, is_thin, *present)
 
 
 def most_stored(design: Design) -> int:
@@ -69,11 +69,7 @@ def _stored(design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLi
     forget("tile places", "tile values")
     n_tiles, size = -(-len(cells) // WIDTH), WIDTH * (len(genes) + 1)
     values = scratch("tiles", (n_tiles + 1) * size, dtype).reshape(-1, size)
-    if design.columns is not None:
-        first = np.full(len(design.scale), n_tiles * size, np.uint32)
-        first[cells] = np.arange(len(cells)) // WIDTH * size + np.arange(len(cells)) % WIDTH
-        _fill_by_gene(design.columns, genes, design.scale, first, values, highest)
-    elif len(genes):
+    if len(genes):
         _fill(design.rows, cells, design.scale, _places(design, genes), values[:-1], values[-1], highest)
     return values[:-1]
 
@@ -123,39 +119,22 @@ def _fill(
         highest[j] = lane_max(row_of(tops, j))
 
 
-@kernel
-def _fill_by_gene(
-    columns: Rows, genes: np.ndarray, scale: np.ndarray, first: np.ndarray, values: np.ndarray, highest: np.ndarray
-) -> None:
-    """`first` is the place of each cell's first gene. The cells that are not wanted go to one more tile."""
-    for row in range(values.size // WIDTH):
-        put_row(values, row, 0.0)
-    for j, gene in enumerate(genes):
-        top, shift = values.dtype.type(0), np.uint64(WIDTH * j)
-        for entry in range(columns.start[gene], columns.start[gene + 1]):
-            i = columns.column[entry]
-            value = values.dtype.type(values.dtype.type(scale[i]) * columns.value[entry])
-            values.flat[first[i] + shift] = value
-            top = max(top, abs(value) * values.dtype.type(first[i] < values.size - values.shape[1]))
-        highest[j] = top
-
-
 @inlined
 def open_tile(tiles: Tiles, number: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a tile, and the genes to read in it: the wanted ones or, in a thin tile, all that it shows."""
     if len(tiles.sparse.start) == 0:
         return tiles.values[number], wanted
-    (start, place, value), tile, n_shown = tiles.sparse, tiles.values[0], 0
+    (start, place, value), tile, n_present = tiles.sparse, tiles.values[0], 0
     if tiles.is_thin:
         for entry in range(start[number], start[number + 1]):  # No branch: it could not be predicted.
             j = place[entry] // np.uint32(WIDTH)
-            tiles.shown[n_shown] = j
-            n_shown += not tiles.is_shown[j]
-            tiles.is_shown[j] = True
-        wanted = tiles.shown[:n_shown]
+            tiles.present[n_present] = j
+            n_present += not tiles.is_present[j]
+            tiles.is_present[j] = True
+        wanted = tiles.present[:n_present]
     for j in wanted:
         put_row(tile, j, 0.0)
-        tiles.is_shown[j] = False
+        tiles.is_present[j] = False
     for entry in range(start[number], start[number + 1]):
         tile.flat[place[entry]] = value[entry]
     return tile, wanted

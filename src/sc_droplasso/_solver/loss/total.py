@@ -24,7 +24,7 @@ from sc_droplasso._solver.loss.tiles import Tiles, open_tile
 _TILES_PER_SUM = 16
 
 
-class Bends(NamedTuple):
+class Hessians(NamedTuple):
     """E[loss'' | d = 1] for each term: a polynomial in a small term, and listed for each large one."""
 
     polynomial: np.ndarray  # Per tile: as in `TileCells`
@@ -36,9 +36,9 @@ class Bends(NamedTuple):
 class Derivatives(NamedTuple):
     """What the last evaluation has left of each cell."""
 
-    slope: np.ndarray  # v_i E loss'
-    group_slope: np.ndarray  # Shared terms by cells: v_i E[loss' | d = 1]. Row 0 is the slope again.
-    bends: Bends
+    residual: np.ndarray  # v_i E loss'
+    group_residual: np.ndarray  # Shared terms by cells: v_i E[loss' | d = 1]. Row 0 is the slope again.
+    hessians: Hessians
     n_large: np.ndarray  # Its number of large terms, which is what it costs
 
 
@@ -63,39 +63,39 @@ def evaluate(
 
     They must include all that have a weight.
     """
-    tiles, (terms, large, scratch, integrals, slope, _, sums), last = data.tiles, data.batch, data.last
+    tiles, (terms, large, scratch, integrals, residual, _, sums), last = data.tiles, data.batch, data.last
     n_shared, is_random = list_groups(terms, data.dropout, coef)
     n_tiles, counts, loss, intercept_gradient = len(data.y) // WIDTH, Counts(0, 0, 0), 0.0, 0.0
     is_closed = data.square or not is_random
     _clear(sums, gradient)
     for number in range(n_tiles):
-        (tile, shown), first = open_tile(tiles, number, genes), WIDTH * number
+        (tile, present), first = open_tile(tiles, number, genes), WIDTH * number
         if number == 0 or tiles.is_thin:
             slight = 0.0 if is_closed else data.rule.slight
-            counts = list_terms(terms, data.dropout, coef, n_shared, shown, tiles.highest, data.rule.keep, slight)
+            counts = list_terms(terms, data.dropout, coef, n_shared, present, tiles.highest, data.rule.keep, slight)
         if n_shared > 1:
-            merge(terms, data.dropout, coef, counts.n_terms, tile, shown)
+            merge(terms, data.dropout, coef, counts.n_terms, tile, present)
         values, n_values = terms.merged if n_shared > 1 else tile, 0
-        cells = TileCells(data.y[first:], data.weight[first:], last.slope[first:], last.bends.polynomial[number])
+        cells = TileCells(data.y[first:], data.weight[first:], last.residual[first:], last.hessians.polynomial[number])
         if is_closed:
-            loss += closed_form(terms, counts.n_terms, values, intercept, data.square, cells, slope)
+            loss += closed_form(terms, counts.n_terms, values, intercept, data.square, cells, residual)
         else:
             period, n_rows, n_values = integrate(terms, counts, values, intercept, data.rule, large, scratch, integrals)
             if period == math.inf:
                 _forget(last)
                 return math.inf, 0.0
             loss += logistic_loss(integrals, period, intercept, cells)
-            condition_small(terms, counts.first_slight, values, integrals, data.rule, cells, slope)
+            condition_small(terms, counts.first_slight, values, integrals, data.rule, cells, residual)
             add_slight(terms, counts, values, integrals, data.rule, cells, sums)
             condition_large(large, n_rows, integrals, cells)
-            _hand_out_large(large, n_values, slope, last, number)
-        last.bends.first_large[number + 1] = last.bends.first_large[number] + n_values
-        intercept_gradient += lane_sum(load(cells.slope, 0))
+            _hand_out_large(large, n_values, residual, last, number)
+        last.hessians.first_large[number + 1] = last.hessians.first_large[number] + n_values
+        intercept_gradient += lane_sum(load(cells.residual, 0))
         for term in range(n_shared):
-            store(last.group_slope, term * len(data.y) + first, row_of(slope, term))
+            store(last.group_residual, term * len(data.y) + first, row_of(residual, term))
         for j in terms.others[: counts.n_others]:
-            add_to_row(sums, j, row_of(tile, j) * row_of(slope, terms.of_gene[j]))
-        _carry(tiles, number, n_tiles, shown, sums, gradient)
+            add_to_row(sums, j, row_of(tile, j) * row_of(residual, terms.of_gene[j]))
+        _carry(tiles, number, n_tiles, present, sums, gradient)
     return loss, intercept_gradient
 
 
@@ -110,17 +110,17 @@ def add_gradient(data: DataSum, genes: np.ndarray, gradient: np.ndarray) -> None
         for j in genes:
             prefetch(tile, tile.size + WIDTH * j)
             term = terms.of_group[data.dropout.group[j]]
-            add_to_row(sums, j, row_of(tile, j) * load(data.last.group_slope, term * n_cells + first))
+            add_to_row(sums, j, row_of(tile, j) * load(data.last.group_residual, term * n_cells + first))
         _carry(tiles, number, n_cells // WIDTH, genes, sums, gradient)
 
 
 @inlined
 def _forget(last: Derivatives) -> None:
     """An infinite loss has no derivatives."""
-    for number in range(len(last.bends.polynomial)):
-        put_row(last.slope, number, 0.0)
-        put_row(last.bends.polynomial[number], 0, 0.0)
-        last.bends.first_large[number + 1] = 0
+    for number in range(len(last.hessians.polynomial)):
+        put_row(last.residual, number, 0.0)
+        put_row(last.hessians.polynomial[number], 0, 0.0)
+        last.hessians.first_large[number + 1] = 0
 
 
 @inlined
@@ -140,15 +140,15 @@ def _carry(tiles: Tiles, number: int, n_tiles: int, genes: np.ndarray, sums: np.
 
 
 @inlined
-def _hand_out_large(large: LargeTerms, n_values: int, slope: np.ndarray, last: Derivatives, number: int) -> None:
+def _hand_out_large(large: LargeTerms, n_values: int, residual: np.ndarray, last: Derivatives, number: int) -> None:
     """Put the large values' slopes over what the series gave for them, and keep their bends."""
-    first = np.uint64(last.bends.first_large[number])
+    first = np.uint64(last.hessians.first_large[number])
     for value in range(np.uint64(n_values)):
         source, place = large.source[value], large.place[value]
-        slope[source], last.bends.source[first + value], last.bends.large[first + value] = (
-            large.slope[place],
+        residual[source], last.hessians.source[first + value], last.hessians.large[first + value] = (
+            large.residual[place],
             source,
-            large.bend[place],
+            large.hessian[place],
         )
     for lane in range(WIDTH):
         last.n_large[np.uint64(WIDTH * number + lane)] = large.free[lane] // WIDTH

@@ -9,8 +9,8 @@ import numpy as np
 
 from sc_droplasso._kernels.lanes import WIDTH
 from sc_droplasso._solver.design import Design, Residuals
-from sc_droplasso._solver.loss.block import Listing, Spread, precision_for
-from sc_droplasso._solver.newton.out_of_core import Dialogue, Result
+from sc_droplasso._solver.loss.block import GeneBlock, Spread, precision_for
+from sc_droplasso._solver.newton.out_of_core import Result, Search
 from sc_droplasso._solver.problem import DataTerm, Objective, Request, Response, distinct
 from sc_droplasso._threads import checkpoint, threaded
 
@@ -22,16 +22,16 @@ _TOGETHER = 16
 _BLOCK_VALUES = 3_000_000
 
 
-def converse_together(
-    dialogues: Sequence[Dialogue[Result]], answer: Callable[[Requests], Answers], n_jobs: int
+def solve_batched(
+    searches: Sequence[Search[Result]], answer: Callable[[Requests], Answers], n_jobs: int
 ) -> list[Result]:
     """Answer one request of every unfinished solver at a time, until all have returned."""
     results: dict[int, Result] = {}
-    requests = {number: next(dialogue) for number, dialogue in enumerate(dialogues)}
+    requests = {number: next(search) for number, search in enumerate(searches)}
 
     def advance(numbered: tuple[int, DataTerm]) -> Request | None:
         try:
-            return dialogues[numbered[0]].send(numbered[1])
+            return searches[numbered[0]].send(numbered[1])
         except StopIteration as finished:
             results[numbered[0]] = finished.value
             return None
@@ -40,7 +40,7 @@ def converse_together(
         answers = answer(requests)
         following = zip(answers, threaded(advance, answers.items(), n_jobs), strict=True)
         requests = {number: request for number, request in following if request is not None}
-    return [results[number] for number in range(len(dialogues))]
+    return [results[number] for number in range(len(searches))]
 
 
 def answer_chunk(design: Design, objective: Objective, requests: Requests, responses: dict[int, Response]) -> Answers:
@@ -75,10 +75,12 @@ def _evaluate(
     for first in range(0, max(len(cells), 1), size):
         checkpoint()
         block = slice(first, first + size)
-        listing = Listing(design, objective, cells[block], np.arange(len(cells[block])), genes, dtype)
+        gene_block = GeneBlock(design, objective, cells[block], np.arange(len(cells[block])), genes, dtype)
         for number, ((point, accuracy), (_, y, weight)) in enumerate(zip(problems, responses, strict=True)):
-            terms[number].append(listing.evaluate(data := listing.data_sum(y[block], weight[block], accuracy), point))
-            residuals[number].append(listing.residuals(data))
+            terms[number].append(
+                gene_block.evaluate(data := gene_block.data_sum(y[block], weight[block], accuracy), point)
+            )
+            residuals[number].append(gene_block.residuals(data))
     return [functools.reduce(_added, each) for each in terms], list(map(Residuals.joined, residuals))
 
 

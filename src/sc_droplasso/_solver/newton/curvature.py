@@ -34,7 +34,7 @@ from sc_droplasso._kernels.lanes import (
 from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._solver.loss.terms import Terms, list_groups, list_terms, merge, term_of
 from sc_droplasso._solver.loss.tiles import open_tile
-from sc_droplasso._solver.loss.total import Bends, DataSum
+from sc_droplasso._solver.loss.total import DataSum, Hessians
 
 # Above this many genes the Gram matrix costs more than descent on its factor.
 _MAX_GRAM_GENES = 2000
@@ -77,17 +77,21 @@ def room_for(data: DataSum) -> np.ndarray:
 
 @returning_arrays
 def measure(
-    data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, effort: float, room: np.ndarray
+    data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, sample_factor: float, room: np.ndarray
 ) -> Curvature:
     """Return the curvature, as factors, at `coef`, the last point evaluated.
 
-    `effort` multiplies the sample. The factor is put into `room` if it fits.
+    `sample_factor` multiplies the sample. The factor is put into `room` if it fits.
     """
     n_genes, n_cells, dtype = len(genes), len(data.y), data.tiles.values.dtype
-    mass, lane, root = np.empty(n_cells), np.zeros(n_cells + WIDTH, np.int32), np.zeros(n_cells + 2 * WIDTH, dtype)
+    cell_hessian, lane, root = (
+        np.empty(n_cells),
+        np.zeros(n_cells + WIDTH, np.int32),
+        np.zeros(n_cells + 2 * WIDTH, dtype),
+    )
     sample = _Sample(np.zeros(n_cells // WIDTH + 1, np.int64), lane, root)
-    size = _sample_size(n_genes, n_cells, data.tiles.most_entries, effort)
-    total, n_sampled = _draw(data.weight, data.last.bends.polynomial, size, mass, sample)
+    size = _sample_size(n_genes, n_cells, data.tiles.most_entries, sample_factor)
+    total, n_sampled = _draw(data.weight, data.last.hessians.polynomial, size, cell_hessian, sample)
 
     # One more place takes the listed genes that are not asked about.
     place, group = np.full(len(coef), n_genes, np.uint32), np.zeros(n_genes, np.uint32)
@@ -97,7 +101,7 @@ def measure(
     factor = (room[:n_values] if n_values <= len(room) else aligned(n_values, dtype)).reshape(n_genes + 1, width)
     group_factor = np.zeros((n_genes + 1 if n_groups else 0, width), dtype)
     sums = aligned(3 * (n_genes + 1) * WIDTH, dtype)
-    _add_tiles(data, genes, coef, place, mass, sample, sums, factor, group_factor)
+    _add_tiles(data, genes, coef, place, cell_hessian, sample, sums, factor, group_factor)
     vectors = np.zeros((3, n_genes))
     found = Curvature(
         total, vectors[0], vectors[1], np.empty((0, 0), dtype), factor[:-1], group_factor[:n_genes], group, vectors[2]
@@ -138,11 +142,11 @@ def add_blocks(gram: np.ndarray, group_factor: np.ndarray, group: np.ndarray) ->
 
 
 @kernel
-def _sample_size(n_genes: int, n_cells: int, n_entries: int, effort: float) -> float:
+def _sample_size(n_genes: int, n_cells: int, n_entries: int, sample_factor: float) -> float:
     affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / (n_genes + 30) ** 2
-    wanted = effort * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
+    wanted = sample_factor * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
     most = max(8 * _FACTOR_VALUES, _VALUES_PER_ENTRY * n_entries)
-    room = min(np.sqrt(effort) * _FACTOR_VALUES, most) / max(n_genes, 1)
+    room = min(np.sqrt(sample_factor) * _FACTOR_VALUES, most) / max(n_genes, 1)
     return 1e200 if n_cells <= min(_FEWEST_SAMPLED + WIDTH, room) else min(wanted, room)
 
 
@@ -159,36 +163,40 @@ def _number(genes: np.ndarray, listed: np.ndarray, numbers: np.ndarray, place: n
 
 
 @kernel
-def _draw(weight: np.ndarray, bends: np.ndarray, size: float, mass: np.ndarray, sample: _Sample) -> tuple[float, int]:
+def _draw(
+    weight: np.ndarray, hessians: np.ndarray, size: float, cell_hessian: np.ndarray, sample: _Sample
+) -> tuple[float, int]:
     """Fill in each cell's v_i c_i, and draw systematically in proportion to it. Return its sum, and the cells drawn."""
     total = 1e-300
-    for i in range(len(mass)):
-        mass[i] = weight[i] * max(bends[i // WIDTH, i % WIDTH], 0.0)
-        total += mass[i]
+    for i in range(len(cell_hessian)):
+        cell_hessian[i] = weight[i] * max(hessians[i // WIDTH, i % WIDTH], 0.0)
+        total += cell_hessian[i]
     drawn, credit, rate = 0, 0.5, size / total
-    for i in range(len(mass)):
-        chance = min(1.0, rate * mass[i]) if mass[i] > 0 else 0.0
+    for i in range(len(cell_hessian)):
+        chance = min(1.0, rate * cell_hessian[i]) if cell_hessian[i] > 0 else 0.0
         credit += chance
         if credit >= 1:
-            sample.lane[drawn], sample.root[drawn] = i % WIDTH, np.sqrt(mass[i] / chance)
+            sample.lane[drawn], sample.root[drawn] = i % WIDTH, np.sqrt(cell_hessian[i] / chance)
             drawn, credit = drawn + 1, credit - 1
         sample.first[i // WIDTH + 1] = drawn
     return total, drawn
 
 
 @inlined
-def _bend_ratios(terms: Terms, n_terms: int, tile: np.ndarray, bends: Bends, number: int, ratio: np.ndarray) -> None:
+def _hessian_ratios(
+    terms: Terms, n_terms: int, tile: np.ndarray, hessians: Hessians, number: int, ratio: np.ndarray
+) -> None:
     """Fill in c_ij / c_i for each term. The reader keeps it in range, for both may be no more than rounding."""
-    polynomial = bends.polynomial[number]
+    polynomial = hessians.polynomial[number]
     inverse = 1.0 / larger(row_of(polynomial, 0), 1e-30)
     linear, quadratic = row_of(polynomial, 1) * inverse, row_of(polynomial, 2) * inverse
     put_row(ratio, 0, 1.0)
     for term in range(1, n_terms):
         a = term_of(terms, tile, term)
         put_row(ratio, term, (quadratic * a + linear) * a + 1.0)
-    for value in range(np.uint64(bends.first_large[number]), np.uint64(bends.first_large[number + 1])):
-        source = bends.source[value]
-        ratio[source] = bends.large[value] / max(polynomial[source % np.uint32(WIDTH)], ratio.dtype.type(1e-30))
+    for value in range(np.uint64(hessians.first_large[number]), np.uint64(hessians.first_large[number + 1])):
+        source = hessians.source[value]
+        ratio[source] = hessians.large[value] / max(polynomial[source % np.uint32(WIDTH)], ratio.dtype.type(1e-30))
 
 
 @kernel
@@ -197,30 +205,30 @@ def _add_tiles(
     genes: np.ndarray,
     coef: np.ndarray,
     place: np.ndarray,
-    mass: np.ndarray,
+    cell_hessian: np.ndarray,
     sample: _Sample,
     sums: np.ndarray,
     factor: np.ndarray,
     group_factor: np.ndarray,
 ) -> None:
     """Sum z, z^2 and x z over all cells, weighted by v_i c_i, and put the sampled cells into the factors."""
-    terms, ratio, width = data.batch.terms, data.batch.bend_ratio, factor.shape[1]
+    terms, ratio, width = data.batch.terms, data.batch.hessian_ratio, factor.shape[1]
     (n_shared, _), n_terms, most = list_groups(terms, data.dropout, coef), 0, zeros(sums) + 1 / data.rule.keep
     for row in range(len(sums) // WIDTH):
         put_row(sums, row, 0.0)
     for row in range(factor.size // WIDTH if data.tiles.is_thin else 0):
         put_row(factor, row, 0.0)
-    for number in range(len(mass) // WIDTH):
-        tile, shown = open_tile(data.tiles, number, genes)
+    for number in range(len(cell_hessian) // WIDTH):
+        tile, present = open_tile(data.tiles, number, genes)
         if number == 0 or data.tiles.is_thin:
             n_terms = list_terms(
-                terms, data.dropout, coef, n_shared, shown, data.tiles.highest, data.rule.keep, data.rule.slight
+                terms, data.dropout, coef, n_shared, present, data.tiles.highest, data.rule.keep, data.rule.slight
             ).n_terms
         if n_shared > 1:
-            merge(terms, data.dropout, coef, n_terms, tile, shown)
-        _bend_ratios(terms, n_terms, terms.merged if n_shared > 1 else tile, data.last.bends, number, ratio)
+            merge(terms, data.dropout, coef, n_terms, tile, present)
+        _hessian_ratios(terms, n_terms, terms.merged if n_shared > 1 else tile, data.last.hessians, number, ratio)
         weight, first, count = (
-            zeros(sums) + row_of(mass, number),
+            zeros(sums) + row_of(cell_hessian, number),
             sample.first[number],
             sample.first[number + 1] - sample.first[number],
         )
@@ -229,7 +237,7 @@ def _add_tiles(
             load(sample.lane, first),
             where_above(zeros(sums) + load(_LANES, 0), count - 0.5, 0.0, load(sample.root, first)),
         )
-        for j in shown:
+        for j in present:
             k, x, kept = np.int64(place[j]), row_of(tile, j), larger(row_of(ratio, terms.of_gene[j]), 0.0)
             kept = where_above(kept, most, most, kept)
             prefetch(tile, tile.size + WIDTH * j)

@@ -65,25 +65,25 @@ def shrink(value: float, threshold: float, positive: bool) -> float:
 
 
 @inlined
-def _move(model: _Quadratic, coef: np.ndarray, j: int, pull: float) -> float:
+def _move(model: _Quadratic, coef: np.ndarray, j: int, product: float) -> float:
     """Set one weight to its best value, given (H d)_j, and return the change."""
-    bend, before = model.diagonal[j], coef[j]
-    coef[j] = shrink(before * bend - model.gradient[j] - pull, model.threshold[j], model.positive) / bend
+    hessian, before = model.diagonal[j], coef[j]
+    coef[j] = shrink(before * hessian - model.gradient[j] - product, model.threshold[j], model.positive) / hessian
     return coef[j] - before
 
 
 @inlined
-def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, pull: np.ndarray) -> None:
+def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product: np.ndarray) -> None:
     for j in range(len(coef)):
         gram[j, j] = model.diagonal[j]
     for _ in range(_MAX_SWEEPS):
         worst = 0.0
         for j in range(len(coef)):
-            change = gram.dtype.type(_move(model, coef, j, np.float64(pull[j])))
+            change = gram.dtype.type(_move(model, coef, j, np.float64(product[j])))
             if change != 0:
                 worst = max(worst, abs(change) * model.diagonal[j])
                 for k in range(len(coef)):
-                    pull[k] += change * gram[j, k]
+                    product[k] += change * gram[j, k]
         if worst <= model.tolerance:
             return
 
@@ -97,10 +97,10 @@ def _descend_factors(curvature: Curvature, model: _Quadratic, coef: np.ndarray, 
         worst = 0.0
         for j in range(len(coef)):
             ridge, group = max(model.diagonal[j] - curvature.squares[j], 0.0), np.int64(curvature.group[j])
-            pull = row_product(curvature.factor, j, fitted, 0) + ridge * (coef[j] - model.start[j])
+            product = row_product(curvature.factor, j, fitted, 0) + ridge * (coef[j] - model.start[j])
             if group:
-                pull += row_product(curvature.group_factor, j, fitted, group)
-            change = _move(model, coef, j, pull)
+                product += row_product(curvature.group_factor, j, fitted, group)
+            change = _move(model, coef, j, product)
             if change != 0:
                 worst = max(worst, abs(change) * model.diagonal[j])
                 add_row(fitted, 0, curvature.factor, j, change)

@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 
 from sc_droplasso._solver.loss.block import Spread, precision_for
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.newton.curvature import Curvature, add_blocks, measure
 from sc_droplasso._solver.newton.in_memory import GOOD_PROGRESS
 from sc_droplasso._solver.problem import DataTerm, Point
@@ -19,11 +19,11 @@ _ALL_CELLS, _MEMORY = 1000.0, 10
 _MAX_GRAM_GENES = 4000
 
 
-class Steering:
+class HessianApproximation:
     """The sample's curvature is measured again only when the genes change or progress slows."""
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells, self._violation = cells, np.inf
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem, self._violation = problem, np.inf
         self._kept: Curvature | None = None
         self._visited: deque[tuple[Point, DataTerm]] = deque(maxlen=_MEMORY)
 
@@ -46,14 +46,22 @@ class Steering:
         return _corrected(self._kept, np.diff(coefs, axis=0), np.diff(gradients, axis=0), np.diff(intercept_gradients))
 
     def _measure(self, point: Point, accuracy: float) -> Curvature:
-        (_, y, weight), listing = self.cells.response, self.cells.listing(point.genes, precision_for(accuracy))
-        listing.evaluate(data := listing.data_sum(y, weight, accuracy), spread := Spread.of(point, point.genes))
+        (_, y, weight), gene_block = (
+            self.problem.response,
+            self.problem.gene_block(point.genes, precision_for(accuracy)),
+        )
+        gene_block.evaluate(data := gene_block.data_sum(y, weight, accuracy), spread := Spread.of(point, point.genes))
         found = measure(
-            data, spread.places, spread.coef, self.cells.objective.fit_intercept, _ALL_CELLS, np.empty(0, listing.dtype)
+            data,
+            spread.places,
+            spread.coef,
+            self.problem.objective.fit_intercept,
+            _ALL_CELLS,
+            np.empty(0, gene_block.dtype),
         )
         if len(point.genes) > _MAX_GRAM_GENES:
             return found
-        gram, nothing = found.factor @ found.factor.T, np.empty((0, 0), listing.dtype)
+        gram, nothing = found.factor @ found.factor.T, np.empty((0, 0), gene_block.dtype)
         add_blocks(gram, found.group_factor, found.group)
         return found._replace(gram=gram, factor=nothing, group_factor=nothing)  # Hundreds of problems may be waiting.
 

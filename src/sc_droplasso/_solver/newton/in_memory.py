@@ -47,7 +47,7 @@ class Progress(NamedTuple):
     violation: float
     n_steps: int
     stalled: bool
-    effort: float
+    sample_factor: float
 
 
 @allocating_kernel
@@ -58,15 +58,15 @@ def minimise(
     coef: np.ndarray,
     intercept: float,
     genes: np.ndarray,
-    effort: float,
+    sample_factor: float,
     room: np.ndarray,
     gradient: np.ndarray,
 ) -> tuple[float, float, int, bool, float]:
     """Take steps on a working set, and let genes enter it, until no listed gene violates optimality.
 
     Return the fields of `Progress`. `coef` is moved to the last point evaluated, and `gradient` gets that of all listed
-    genes. `genes` is the first working set; if it is empty, the gradient at the start chooses one. `effort` and `room`
-    are for `curvature.measure`.
+    genes. `genes` is the first working set; if it is empty, the gradient at the start chooses one. `sample_factor` and
+    `room` are for `curvature.measure`.
     """
     check_below = limits.tolerance if len(genes) else np.inf
     if not len(genes):
@@ -81,14 +81,14 @@ def minimise(
             if worst <= limits.tolerance or is_spent:
                 for j in range(len(coef)):
                     coef[j], gradient[j] = here.coef[j], here.gradient[j]
-                return here.intercept, worst, n_steps, stalled, effort
+                return here.intercept, worst, n_steps, stalled, sample_factor
             if outside > limits.tolerance:
                 genes = working_set(here.coef, here.gradient, penalty.threshold, penalty.positive, limits.all_at_once)
                 has_curvature = False
         if has_curvature and worst > GOOD_PROGRESS * before:
-            has_curvature, effort = False, 2 * effort
+            has_curvature, sample_factor = False, 2 * sample_factor
         if not has_curvature:
-            factors = measure(data, genes, here.coef, penalty.fit_intercept, effort, room)
+            factors = measure(data, genes, here.coef, penalty.fit_intercept, sample_factor, room)
             curvature, has_curvature = in_cheapest_form(factors, data.rule.keep), True
         target = newton_point(
             here, genes, curvature, penalty, max(OF_VIOLATION * worst, OF_TOLERANCE * limits.tolerance)

@@ -65,7 +65,7 @@ class Position(NamedTuple):
 
 
 @inlined
-def pull(gradient: float, positive: bool) -> float:
+def descent_rate(gradient: float, positive: bool) -> float:
     """How strongly the loss draws a zero weight in a direction that is allowed."""
     return -gradient if positive else abs(gradient)
 
@@ -76,7 +76,7 @@ def violation(here: Position, genes: np.ndarray, penalty: Penalty) -> float:
     worst = abs(here.intercept_gradient) * penalty.magnitude if penalty.fit_intercept else 0.0
     for j in genes:
         if here.coef[j] == 0:
-            worst = max(worst, pull(here.gradient[j], penalty.positive) - penalty.threshold[j])
+            worst = max(worst, descent_rate(here.gradient[j], penalty.positive) - penalty.threshold[j])
         else:
             worst = max(worst, abs(here.gradient[j] + np.copysign(penalty.threshold[j], here.coef[j])))
     return worst if here.loss < np.inf else np.inf
@@ -113,7 +113,7 @@ def largest_excess(gradient: np.ndarray, penalty: np.ndarray, alpha: float, posi
     """Return the largest violation among genes without a weight."""
     worst = 0.0
     for j in range(len(gradient)):
-        excess = pull(gradient[j], positive) - alpha * penalty[j]
+        excess = descent_rate(gradient[j], positive) - alpha * penalty[j]
         worst = excess if excess > worst else worst
     return worst
 
@@ -137,7 +137,7 @@ def _fill_genes_over(
 ) -> int:
     found, low, high = 0, 0.0, 0.0
     for j in range(len(gradient)):  # No branch: it could not be predicted.
-        genes[found], excess[found] = j, pull(gradient[j], positive) - alpha * penalty[j]
+        genes[found], excess[found] = j, descent_rate(gradient[j], positive) - alpha * penalty[j]
         found += excess[found] > 0  # False for a gene that is kept out, even at alpha = 0, where the excess is NaN.
     for k in range(found):
         high = max(high, excess[k])

@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from sc_droplasso._solver.newton import in_memory as newton
+from sc_droplasso._solver.newton import in_memory
 from sc_droplasso._solver.newton.descent import newton_point
-from sc_droplasso._solver.newton.hessian import Steering
+from sc_droplasso._solver.newton.hessian import HessianApproximation
 from sc_droplasso._solver.newton.optimality import (
     Penalty,
     Position,
@@ -25,15 +25,15 @@ from sc_droplasso._solver.newton.optimality import (
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, DataTerm, Point, Request, Solution
 
 Result = TypeVar("Result")
-Dialogue = Generator[Request, DataTerm, Result]
+Search = Generator[Request, DataTerm, Result]
 
 # Hardly any step leaves less than this share of the violation, and its pass need not resolve more.
 _FORESEEN = 0.02
 
 
-def minimise(steering: Steering, stop: StoppingRule, start: Point) -> Dialogue[Solution]:
+def minimise(hessian: HessianApproximation, stop: StoppingRule, start: Point) -> Search[Solution]:
     """Take steps, and let genes enter, until no gene violates optimality."""
-    search, n_steps, stalled = _Search(steering, stop), 0, False
+    search, n_steps, stalled = _Search(hessian, stop), 0, False
     yield from search.move_to(start)
     while True:
         worst = search.check()
@@ -44,9 +44,9 @@ def minimise(steering: Steering, stop: StoppingRule, start: Point) -> Dialogue[S
             return Solution(search.point.pruned(), worst / stop.unit, worst <= stop.tolerance, n_steps)
         moved = yield from search.step(worst)
         n_steps += 1
-        if search.is_hopeful and (not moved or n_steps == newton.FLOAT32_STEPS):
+        if search.is_hopeful and (not moved or n_steps == in_memory.FLOAT32_STEPS):
             search.accuracy, search.is_hopeful = min(search.accuracy, FLOAT32_ACCURACY / 100), False
-            steering.discard()
+            hessian.discard()
             yield from search.move_to(search.point)
         else:
             stalled = not moved
@@ -59,12 +59,12 @@ class _Search:
     term: DataTerm
     reached: float  # The accuracy of `term`
 
-    def __init__(self, steering: Steering, stop: StoppingRule) -> None:
-        self.steering, self.stop, self.accuracy = steering, stop, stop.accuracy
+    def __init__(self, hessian: HessianApproximation, stop: StoppingRule) -> None:
+        self.hessian, self.stop, self.accuracy = hessian, stop, stop.accuracy
         self.is_hopeful = True  # Whether a pass far from the optimum may be less exact
-        self.objective, self._ridge = steering.cells.objective, steering.cells.ridge
+        self.objective, self._ridge = hessian.problem.objective, hessian.problem.ridge
 
-    def move_to(self, point: Point) -> Dialogue[None]:
+    def move_to(self, point: Point) -> Search[None]:
         self.point, self.term, self.reached = point, (yield from self._evaluate(point, self.accuracy)), self.accuracy
 
     def check(self) -> float:
@@ -80,21 +80,21 @@ class _Search:
             threshold = np.multiply(stop.alpha, objective.penalty, where=allowed, out=objective.penalty.copy())
             wanted = working_set(all_coef, gradient, threshold, objective.positive, stop.all_at_once).astype(np.int64)
             self.point, self.term = self.point.on(wanted), self.term._replace(gradient=gradient[wanted])
-            self.steering.discard()
+            self.hessian.discard()
         return max(inside, outside)
 
-    def step(self, worst: float) -> Dialogue[bool]:
+    def step(self, worst: float) -> Search[bool]:
         """Step toward the Newton point, halving the step until the objective falls. Return whether it did."""
         genes, here, penalty = self.point.genes, _position(self.point, self.term), self._penalty()
         coef, intercept = newton_point(
             here,
             np.arange(len(genes), dtype=np.uint32),
-            self.steering.curvature(self.point, self.term, self.accuracy, worst),
+            self.hessian.curvature(self.point, self.term, self.accuracy, worst),
             penalty,
-            max(newton.OF_VIOLATION * worst, newton.OF_TOLERANCE * self.stop.tolerance),
+            max(in_memory.OF_VIOLATION * worst, in_memory.OF_TOLERANCE * self.stop.tolerance),
         )
         accuracy = max(self.accuracy, self.stop.accuracy_for(_FORESEEN * worst)) if self.is_hopeful else self.accuracy
-        for _ in range(newton.MAX_HALVINGS):
+        for _ in range(in_memory.MAX_HALVINGS):
             if not (promised := promised_change(here, coef, intercept, penalty)) < 0:
                 break
             term = yield from self._evaluate(trial := Point(genes, coef, intercept), accuracy)
@@ -104,7 +104,7 @@ class _Search:
             coef, intercept = (coef + here.coef) / 2, (intercept + here.intercept) / 2
         return False
 
-    def _evaluate(self, point: Point, accuracy: float) -> Dialogue[DataTerm]:
+    def _evaluate(self, point: Point, accuracy: float) -> Search[DataTerm]:
         return self._ridge.added_to((yield Request(point, accuracy, all_genes=True)), point)
 
     def _penalty(self) -> Penalty:

@@ -10,9 +10,9 @@ from scipy.special import logit
 
 from sc_droplasso._kernels.jit import allocating_kernel
 from sc_droplasso._kernels.lanes import LINE
-from sc_droplasso._solver.loss.subproblem import Cells
+from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.newton.optimality import StoppingRule, working_set
-from sc_droplasso._solver.newton.screening import Attempt, Shortlist, likely_genes, solve_everywhere
+from sc_droplasso._solver.newton.screening import Attempt, ScreenedSet, screen_genes, solve_everywhere
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Point, Request, Response, Solution
 
 # A gradient below this is rounding, as that of a constant gene is.
@@ -56,7 +56,7 @@ class PathStep(NamedTuple):
     gradient: np.ndarray | None = None
 
 
-class PathTop(NamedTuple):
+class NullModel(NamedTuple):
     """The top of the path, where only the intercept and the unpenalised genes are in the model."""
 
     optimum: PathPoint  # Its alpha is alpha_max.
@@ -76,40 +76,40 @@ def without_genes(objective: Objective, response: Response) -> Point:
     return Point(np.empty(0, np.int64), np.empty(0), intercept)
 
 
-def find_top(cells: Cells) -> PathTop:
+def fit_null_model(problem: Subproblem) -> NullModel:
     """Return the model at alpha_max."""
-    objective, magnitude = cells.objective, cells.design.magnitude
-    point = without_genes(objective, cells.response)
-    gradient = cells.answer(Request(point, FLOAT32_ACCURACY, all_genes=True)).all_gradient
+    objective, magnitude = problem.objective, problem.design.magnitude
+    point = without_genes(objective, problem.response)
+    gradient = problem.answer(Request(point, FLOAT32_ACCURACY, all_genes=True)).all_gradient
     assert gradient is not None
     scale = float(np.abs(gradient[np.isfinite(objective.penalty)]).max(initial=0))
     if scale < _NO_SIGNAL:
-        return PathTop(PathPoint(1.0, point, gradient), 1.0, magnitude)
+        return NullModel(PathPoint(1.0, point, gradient), 1.0, magnitude)
 
     penalised = objective.penalty > 0
     if not penalised.all():
         # An alpha that no penalised gene can reach leaves the unpenalised ones to themselves.
         beyond = 1e6 * scale / objective.penalty[penalised].min(initial=1.0)
         stop = StoppingRule(beyond, 1e-5, 200, scale, magnitude)
-        (found,) = solve_everywhere(Shortlist(cells, point.genes), stop, point, [None])
+        (found,) = solve_everywhere(ScreenedSet(problem, point.genes), stop, point, [None])
         point, gradient = found.solution.point, found.gradient
-    pull = -gradient if objective.positive else np.abs(gradient)
-    alpha_max = float((pull[penalised] / objective.penalty[penalised]).max(initial=0))
-    return PathTop(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
+    rate = -gradient if objective.positive else np.abs(gradient)
+    alpha_max = float((rate[penalised] / objective.penalty[penalised]).max(initial=0))
+    return NullModel(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 
 
-def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[PathStep]:
+def follow(problem: Subproblem, null_model: NullModel, stops: list[StoppingRule]) -> Iterator[PathStep]:
     """Yield the solution for each rule, in order of falling alpha.
 
     A few alphas at a time are solved on a shortlist of genes, and then checked against all genes in one pass.
     Where the check finds a gene missing, the list is extended and the rest of the stage is solved again.
     """
-    last_two = (top.optimum, top.optimum)
+    last_two = (null_model.optimum, null_model.optimum)
     while stops:
         _, point, gradient = newest = last_two[1]
         size = max(1, sum(stop.alpha >= _STAGE_RATIO * newest.alpha for stop in stops[:LINE]))
-        shortlist = Shortlist(cells, likely_genes(cells, point, gradient, stops[size - 1].alpha))
-        checked = shortlist.check(_solve_stage(shortlist, last_two, stops[:size]))
+        screened_set = ScreenedSet(problem, screen_genes(problem, point, gradient, stops[size - 1].alpha))
+        checked = screened_set.check(_solve_stage(screened_set, last_two, stops[:size]))
         stops = stops[len(checked) :]
         while True:
             solved = list(itertools.takewhile(lambda each: each.holds, checked))
@@ -118,22 +118,24 @@ def follow(cells: Cells, top: PathTop, stops: list[StoppingRule]) -> Iterator[Pa
                 yield PathStep(solution, gradient)
             if not (missed := checked[len(solved) :]):
                 break
-            shortlist.extend(missed)
-            checked = shortlist.check([shortlist.solve(each.stop, each.solution.point) for each in missed])
-        shortlist.release()
+            screened_set.extend(missed)
+            checked = screened_set.check([screened_set.solve(each.stop, each.solution.point) for each in missed])
+        screened_set.release()
 
 
 def _advance(last_two: tuple[Known, Known], new: Known) -> tuple[Known, Known]:
     return (last_two[1], new) if new.alpha < last_two[1].alpha else last_two
 
 
-def _solve_stage(shortlist: Shortlist, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule]) -> list[Attempt]:
+def _solve_stage(
+    screened_set: ScreenedSet, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule]
+) -> list[Attempt]:
     """Solve for the first rules, until the model has taken up so much of the list that it would soon miss a gene."""
-    genes, objective, attempts = shortlist.genes, shortlist.cells.objective, []
+    genes, objective, attempts = screened_set.genes, screened_set.problem.objective, []
     last_two, n_before = (known[0].within(genes), known[1].within(genes)), len(known[1].point.genes)
     for stop in stops:
-        places, coef, intercept = _predict(*last_two, stop.alpha, shortlist.penalty, objective.positive)
-        attempts.append(found := shortlist.solve(stop, Point(genes[places], coef, intercept), is_working_set=True))
+        places, coef, intercept = _predict(*last_two, stop.alpha, screened_set.penalty, objective.positive)
+        attempts.append(found := screened_set.solve(stop, Point(genes[places], coef, intercept), is_working_set=True))
         last_two = _advance(last_two, _Listed(stop.alpha, found.coef, found.solution.point.intercept, found.gradient))
         if (
             len(found.solution.point.genes) - n_before > _USED_UP * (len(genes) - n_before)

@@ -1,0 +1,113 @@
+"""The DropLasso weights: score_k = intercept_k + sum_j coef_jk x_j, on depth-corrected values x."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sc_droplasso._data.scaling import Scaling
+from sc_droplasso._data.subsample import Sample
+from sc_droplasso._data.target import Target
+from sc_droplasso._kernels.products import multiply
+from sc_droplasso._kernels.rows import as_rows, weighted_column_sums
+from sc_droplasso._record import RecordReader
+
+# A remnant of a signature is not blown up more than tenfold. With less, only the profiles can label a query.
+LEAST_COVERAGE = 0.1
+
+
+class Linear(NamedTuple):
+    """Linear models on the columns of one matrix."""
+
+    scaling: Scaling
+    columns: np.ndarray
+    coef: np.ndarray  # Columns by classes
+    intercept: np.ndarray
+
+    def score(self, chunk: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scores, cells by classes, and how many of the columns each cell has above 0."""
+        found = multiply(self.scaling.renormalised(chunk), self.columns, self.coef, gene_mask=self.scaling.gene_mask)
+        return found.products * self.scaling.depth_scale(found.totals)[:, None] + self.intercept, found.n_detected
+
+
+class Signature(NamedTuple):
+    """In its methods, `column[j]` is where a matrix has gene j of the reference, or -1."""
+
+    genes: np.ndarray  # Those with a weight, as positions among the reference's
+    coef: np.ndarray  # Those genes by classes
+    intercept: np.ndarray
+    contribution: np.ndarray | None = None  # Like `coef`: the weight times the class's excess over the other cells
+    empty_share: np.ndarray | None = None  # Of each class's cells, those in which none of the genes is detected
+
+    @classmethod
+    def of(cls, linear: Linear, sample: Sample) -> "Signature":
+        """Return the signature of solved models, with what it does in their training cells."""
+        matrix, scale = linear.scaling.apply(sample.matrix)
+        y = sample.target.y
+        empty = multiply(matrix, linear.columns, linear.coef[:, :0]).n_detected == 0
+        return cls(
+            np.searchsorted(np.flatnonzero(linear.scaling.gene_mask), linear.columns),
+            linear.coef,
+            linear.intercept,
+            np.where(linear.coef != 0, linear.coef * _excess(matrix, scale, sample.target)[linear.columns], 0),
+            np.bincount(y, empty) / np.bincount(y) if sample.target.family == "binomial" else None,
+        )
+
+    def lost_weight(self, column: np.ndarray) -> np.ndarray:
+        """Return the share of each class's absolute weight on the genes that the matrix lacks."""
+        weight = np.abs(self.coef)
+        return weight[column[self.genes] < 0].sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
+
+    def coverage(self, column: np.ndarray) -> float:
+        """Return the share that is left, averaged over the classes that have genes."""
+        has_genes = self.coef.any(axis=0)
+        return 1 - float(self.lost_weight(column)[has_genes].mean()) if has_genes.any() else 1.0
+
+    def align(self, column: np.ndarray, scaling: Scaling, gene_mean: np.ndarray) -> Linear:
+        """Make up for missing genes as dropout does.
+
+        What the others say, beyond their training means, is divided by the share of the weight that they have kept.
+        Filling in means alone would pull every cell to the average.
+        """
+        found = column[self.genes] >= 0
+        mean = gene_mean[self.genes]
+        coef = self.coef[found] / np.maximum(1 - self.lost_weight(column), LEAST_COVERAGE)
+        intercept = self.intercept + (mean @ self.coef - mean[found] @ coef)
+        return Linear(scaling, column[self.genes[found]], coef, intercept)
+
+    def reorder(self, order: np.ndarray) -> "Signature":
+        """Return it for the classes in another order."""
+        return Signature._make([self.genes, *(None if each is None else each[..., order] for each in self[1:])])
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the stored form."""
+        names = "signature", "coef", "intercept", "contribution", "blank_share"
+        return {name: value for name, value in zip(names, self, strict=True) if value is not None}
+
+    @classmethod
+    def from_record(cls, read: RecordReader) -> "Signature":
+        """Check and read the stored form."""
+        genes = read.numbers("signature", None, dtype=np.int64)
+        if np.any((genes < 0) | (genes >= read.n_genes)) or len(set(genes)) < len(genes):
+            raise read.damaged("signature")
+        return cls(
+            genes,
+            read.numbers("coef", len(genes), read.n_classes),
+            read.numbers("intercept", read.n_classes),
+            read.numbers("contribution", len(genes), read.n_classes) if read.has("contribution") else None,
+            read.numbers("blank_share", read.n_classes) if read.has("blank_share", for_classes=True) else None,
+        )
+
+
+def _excess(matrix: sparse.csr_array, scale: np.ndarray, target: Target) -> np.ndarray:
+    """Return each gene's mean in each class less that in the other cells; for a number, its slope per deviation."""
+    weight = target.cell_weights(0)
+    share = np.bincount(target.y, weight)
+    scale = scale * weight
+    if target.family == "gaussian":
+        centred = target.values - weight @ target.values
+        scale = scale * centred / np.sqrt(weight @ centred**2)
+    rows = as_rows(matrix)
+    members = (np.flatnonzero(target.y == k) for k in range(len(share)))
+    sums = np.transpose([weighted_column_sums(rows, cells, [scale[cells]], matrix.shape[1])[0] for cells in members])
+    return sums if target.family == "gaussian" else sums / share - (sums.sum(axis=1)[:, None] - sums) / (1 - share)

@@ -1,0 +1,111 @@
+"""Whether a query has enough of a model's genes, and what the missing ones cost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sc_droplasso._components.profiles.similarity import Similarity, close_pairs
+from sc_droplasso._components.signature.model import LEAST_COVERAGE
+from sc_droplasso._data.genes.matching import (
+    Match,
+    QueryNames,
+    apply_gene_map,
+    gene_symbols_advice,
+    match_names,
+    naming_columns,
+)
+from sc_droplasso._data.genes.names import are_row_numbers, repeated_names
+from sc_droplasso._messages import listing, logger, warn
+from sc_droplasso._model.components import Components
+
+# The profiles need this many genes. If those are under this share of both lists, the names agree by accident.
+_FEWEST_SHARED = 5
+_LEAST_SHARED = 0.2
+# Losing this share of a class's weight is worth a warning. Beyond the second, the signature says nothing.
+_WARN_LOST = 0.25
+_NEARLY_ALL = 0.9
+
+
+def match_genes(model: Components, names: QueryNames, gene_map: Sequence[tuple[str, str]] = ()) -> Match:
+    """Match by name, and say how. Refuse a query that shares too little."""
+    ours = model.stats.genes
+    theirs, added_to = apply_gene_map(ours, names.genes, gene_map) if gene_map else (names.genes, None)
+    column, counts = match_names(ours, theirs)
+    if not is_enough(model, column, len(theirs)):
+        raise ValueError(_refusal(model, column, names))
+    for spelling, count in counts.items():
+        if count and spelling != "exactly":
+            logger.info(f"Matched {count:,} gene names {spelling}.")
+    if len(missing := model.genes[column[model.weights.genes] < 0]) and (
+        ambiguous := sorted(set(missing) & {*repeated_names(theirs), *repeated_names(ours)})
+    ):
+        warn(
+            f"Duplicate gene names cannot be matched, and count as missing: {listing(ambiguous)}. "
+            "Make the names unique in the same way on both sides, or use gene ids."
+        )
+    if are_row_numbers(ours) and ((better := naming_columns(names.var_columns())) or not np.array_equal(ours, theirs)):
+        warn(
+            "The genes are named by row numbers, which match only if both sides list the very same genes in one order. "
+            f"Fit and predict with {gene_symbols_advice(better)}."
+        )
+    return Match(column, added_to)
+
+
+def is_enough(model: Components, column: np.ndarray, n_columns: int) -> bool:
+    """Tell whether these genes can label a cell."""
+    n_shared = np.sum(column >= 0)
+    if n_shared and model.signature and model.signature.coverage(column) >= LEAST_COVERAGE:
+        return True
+    if model.profiles is None or n_shared < _LEAST_SHARED * min(len(column), n_columns):
+        return False
+    return np.sum((model.stats.measured(column) >= 0) & model.profiles.usable) >= _FEWEST_SHARED
+
+
+def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
+    """Say what the genes that a query lacks cost; return the pairs of classes that the rest cannot tell apart."""
+    lost, pairs = model.weights.lost_weight(column), np.empty((0, 2), np.int64)
+    if not (n_missing := np.sum(column[model.weights.genes] < 0)):
+        return pairs
+    shares = ", ".join(f"{model.classes[k]!r} {lost[k]:.1%}" for k in np.argsort(-lost)[:3])
+    message = (
+        f"The query lacks {n_missing:,} of the model's {len(model.genes):,} genes; the others stand in for them. "
+        f"The largest shares of weight lost: {shares}."
+    )
+    if model.profiles is None or model.provenance is None:
+        message += " A fit with `mask_var` set to the query's genes would do better." * bool(lost.max() > _WARN_LOST)
+    else:
+        profiles = model.profiles
+        similarity = Similarity.align(profiles, model.stats.measured(column))
+        if len(pairs := close_pairs(profiles, model.provenance.n_cells, similarity)):
+            if lost.min() > _NEARLY_ALL and 2 * len(pairs) == len(lost) * (len(lost) - 1):
+                raise ValueError(
+                    f"The query has {len(model.genes) - n_missing:,} of the model's {len(model.genes):,} genes, too "
+                    "few to predict: those that it shares with the reference cannot tell any two classes apart."
+                )
+            named = listing((f"{model.classes[first]} | {model.classes[second]}" for first, second in pairs), 5)
+            message += f" Its genes cannot tell these classes apart: {named}."
+    (warn if lost.max() > _WARN_LOST else logger.info)(message)
+    return pairs
+
+
+def _refusal(model: Components, column: np.ndarray, names: QueryNames) -> str:
+    ours, n_shared = model.stats.genes, int(np.sum(column >= 0))
+    n_found = np.sum(column[model.weights.genes] >= 0)
+    start = f"The query has {n_found:,} of the model's {len(model.genes):,} genes, too few to predict."
+    if n_shared > min(len(ours), len(names.genes)) / 2:
+        refit = "Refit it with this release, or" if model.provenance is None and model.family == "binomial" else "Fit"
+        return f"{start} The names match, but the model uses others. {refit} with `mask_var` set to the query's genes."
+    if len(names.cells) < 200_000 and is_enough(model, match_names(ours, names.cells)[0], len(names.cells)):
+        return f"{start} The query is transposed: its `obs_names` are genes. Pass `query.T`."
+    advice = (
+        "Both sides must name genes in the same way: fit or predict with `gene_symbols` set to a `var` column, or "
+        "pass `gene_map`."
+    )
+    for label, candidates in names.var_columns().items():
+        if is_enough(model, match_names(ours, candidates)[0], len(candidates)):
+            advice = f"The query's `var` column {label!r} would match: pass `gene_symbols={label!r}`."
+            break
+    return (
+        f"{start} The model has names like {listing((model.genes if len(model.genes) else ours)[:3])}; "
+        f"the query has {listing(names.genes[:3])}. {advice}"
+    )
