@@ -101,7 +101,8 @@ def dropout_groups(labels: Any, keep_probs: Sequence[np.ndarray]) -> np.ndarray 
     """Return each gene's group, or -1 if it is on its own. None means that all are."""
     if labels is None:
         return None
-    values, n_genes = np.asarray(labels, dtype=object), len(keep_probs[0])
+    values = np.asarray(labels, dtype=object)
+    n_genes = len(keep_probs[0])
     if values.shape != (n_genes,):
         raise ValueError(f"`dropout_groups` must have one label per gene ({n_genes:,}); its shape is {values.shape}.")
     members: dict[Any, list[int]] = {}

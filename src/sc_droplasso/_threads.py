@@ -49,7 +49,9 @@ class _Batch(Generic[Item, Result]):
     def __init__(
         self, task: Callable[[Item], Result], items: Iterable[Item], helpers: ThreadPoolExecutor, ahead: int | None
     ) -> None:
-        self._task, self._items, self._helpers = task, iter(items), helpers
+        self._task = task
+        self._items = iter(items)
+        self._helpers = helpers
         self._stop = threading.Event()
         self._memory: dict[int, dict[str, Any]] = {}  # By thread
         self._offered: deque[tuple[Item, Future[Result]]] = deque()
@@ -89,7 +91,8 @@ class _Batch(Generic[Item, Result]):
 
     def _run(self, item: Item) -> Result:
         outer = _thread.stop, _thread.memory
-        _thread.stop, _thread.memory = self._stop, self._memory.setdefault(threading.get_ident(), {})
+        _thread.stop = self._stop
+        _thread.memory = self._memory.setdefault(threading.get_ident(), {})
         try:
             return self._task(item)
         finally:
@@ -183,7 +186,8 @@ def computing() -> Iterator[None]:
     outer = _thread.memory, _thread.helpers
     try:
         with _BLAS_LIMIT, _pools() as pools:
-            _thread.memory, _thread.helpers = {}, pools
+            _thread.memory = {}
+            _thread.helpers = pools
             yield
     finally:
         _thread.memory, _thread.helpers = outer

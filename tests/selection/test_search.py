@@ -5,13 +5,12 @@ import pytest
 from support import QUICK, accuracy, coef, dense, toy
 
 import sc_droplasso as sdl
+from sc_droplasso._components.signature import negative_sampling
 from sc_droplasso._components.signature.negative_sampling import NegativeSampling
 from sc_droplasso._data.subsample import stratified_part
 from sc_droplasso._data.target import Target
 from sc_droplasso._pipeline import select
-from sc_droplasso._components.signature import negative_sampling
 from sc_droplasso._selection import fold_fits
-from sc_droplasso._solver.loss import tiles
 from sc_droplasso._solver.newton import screening
 
 PLAIN = {"depth_correction": False}
@@ -42,16 +41,6 @@ def test_a_fold_that_starts_from_the_whole_fit_keeps_nothing_of_it(monkeypatch, 
         wanted = one_class(adata, "T", 0.01, part.target.sample_weight > 0, dropout_groups=groups)
         np.testing.assert_allclose(np.bincount(model.columns, model.coef[:, 2], 300), wanted, atol=3e-4)
         assert np.abs(coef(adata)["T"] - wanted).max() > 0.02
-
-
-@pytest.mark.parametrize("options", [{}, {"min_depth": 300}])
-def test_tiles_that_are_cut_from_the_transpose_give_the_same_fit(adata, options, monkeypatch):
-    wanted = sdl.tl.fit(adata, "type", copy=True, **QUICK, **options)
-    monkeypatch.setattr(trainer, "_MANY_CLASSES", 0)
-    monkeypatch.setattr(tiles, "_fill", None)
-    sdl.tl.fit(adata, "type", **QUICK, **options)
-    np.testing.assert_array_equal(coef(adata), coef(wanted))
-    np.testing.assert_array_equal(adata.obsm["droplasso_proba"], wanted.obsm["droplasso_proba"])
 
 
 def test_the_chosen_alpha_is_measured_and_near_the_best_of_all():
@@ -88,8 +77,9 @@ def test_a_subsample_takes_rare_classes_whole_and_stands_for_the_others():
 
 @pytest.mark.parametrize("max_cells", [None, 200])
 def test_the_final_model_is_exact_although_paths_and_folds_are_sampled(monkeypatch, max_cells):
-    for name in ("_REST_OF_FOLD", "_REST_OF_PATH", "_REST_OF_PILOT", "_LARGE_PATHS"):
-        monkeypatch.setattr(trainer, name, 60)
+    for name in ("_OF_FOLD", "_OF_PATH", "_OF_HESSIAN"):
+        monkeypatch.setattr(negative_sampling, name, 60)
+    monkeypatch.setattr(select, "_LARGE_PATHS", 60)
     adata = toy(320, classes="abcdefgh")
     sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(tol=1e-7, max_cells=max_cells), **QUICK, **PLAIN)
     np.testing.assert_allclose(coef(adata)["c"], one_class(adata, "c", adata.uns["droplasso"]["alpha"][2]), atol=1e-6)

@@ -54,9 +54,7 @@ def test_the_profiles_take_over_as_the_signature_is_lost():
 def test_adapting_cannot_invent_a_class():
     logits, offsets = np.array([[1.0, 0.0, 0.9]]), np.array([0.0, 0.5, 5.0])
     for present, label in [([True, True, True], 2), ([True, True, False], 0)]:
-        assert (
-            mixture._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
-        )
+        assert mixture._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
 
 
 def test_classes_that_the_genes_cannot_tell_apart_are_named(fitted, query):

@@ -56,7 +56,8 @@ class _DropLasso(BaseEstimator):
         self, X: Any, family: Family, responses: Iterable[np.ndarray], weight: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients and the intercept of each response, and record how the solver fared."""
-        design, alpha = read_design(X), _checks.number("alpha", self.alpha, 0)
+        design = read_design(X)
+        alpha = _checks.number("alpha", self.alpha, 0)
         options = self.keep_prob, self.penalty_factor, self.fit_intercept, self.positive, self.dropout_groups
         objective = read_objective(family, design.n_genes, *options)
         solver = read_solver(self.solver, self.tol, self.max_iter, default_tol=1e-8)
@@ -122,7 +123,8 @@ class DropLassoRegressor(RegressorMixin, _DropLasso):
         """Fit to cells by genes, dense or sparse."""
         X, values = validate_data(self, X, y, y_numeric=True, **_MATRIX)
         coef, intercept = self._solve(X, "gaussian", [values], read_weights(sample_weight, len(values)))
-        self.coef_, self.intercept_ = coef[0], float(intercept[0])
+        self.coef_ = coef[0]
+        self.intercept_ = float(intercept[0])
         return self
 
     def predict(self, X: Any) -> np.ndarray:

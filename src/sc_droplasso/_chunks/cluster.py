@@ -22,7 +22,8 @@ from sc_droplasso._threads import computing, started
 
 _FAN_IN = 8
 # Each task costs some milliseconds, so it takes several chunks of a file, while each thread has this many tasks.
-_TASKS_PER_THREAD, _MOST_CHUNKS = 2, 10
+_TASKS_PER_THREAD = 2
+_MOST_CHUNKS = 10
 _RAISED_IN_WORK = "Raised by sc_droplasso on a worker."
 
 
@@ -122,7 +123,9 @@ class ClusterSource:
             return [dask.delayed(_read_and_work, pure=False)(each) for each in works], [
                 run[-1].stop - run[0].start for run in runs
             ]
-        blocks, edges, tasks = self.array.to_delayed().ravel(), np.cumsum((0, *self.array.chunks[0])), []
+        blocks = self.array.to_delayed().ravel()
+        edges = np.cumsum((0, *self.array.chunks[0]))
+        tasks = []
         for rows in self.chunks:
             first, last = np.searchsorted(edges, [rows.start, rows.stop])
             tasks.append(dask.delayed(_work, pure=False)(_Opaque(plan(rows)), *blocks[first:last]))

@@ -43,7 +43,8 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
             np.asarray(matrix).__getitem__, matrix.shape, _even_chunks(n_cells, dense_rows), True, n_jobs
         )
 
-    lock, reader = threading.Lock(), reader_of_backed(matrix)
+    lock = threading.Lock()
+    reader = reader_of_backed(matrix)
 
     def read_backed(rows: slice, *, borrowed: bool = False) -> Any:
         with lock:  # Backed matrices do not promise to be thread-safe.

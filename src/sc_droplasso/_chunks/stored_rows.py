@@ -56,7 +56,8 @@ def _read_file(path: Path, name: str, n_columns: int, rows: slice, *, borrowed: 
 
 def _read_group(group: Any, n_columns: int, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
     pointers = np.asarray(group["indptr"][rows.start : rows.stop + 1], np.int64)
-    entries, pointers = slice(int(pointers[0]), int(pointers[-1])), pointers - pointers[0]
+    entries = slice(int(pointers[0]), int(pointers[-1]))
+    pointers = pointers - pointers[0]
     values, columns = (_read_part(_opened(group, part), part, entries, borrowed) for part in ("data", "indices"))
     if not len(values) == len(columns) == pointers[-1]:
         raise ValueError("its row pointers do not fit its values")

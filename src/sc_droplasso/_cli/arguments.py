@@ -8,9 +8,11 @@ from typing import Any, NoReturn
 from sc_droplasso import __version__
 
 _DATA = "an .h5ad, .h5mu or .loom file, a .zarr store, a count table, a pipeline's .h5 or .mtx file, or its folder"
-_COLUMN, _SWITCH = {"metavar": "COLUMN"}, {"action": "store_true"}
+_COLUMN = {"metavar": "COLUMN"}
+_SWITCH = {"action": "store_true"}
 _FILE = {"type": Path, "metavar": "FILE"}
-_WHOLE, _NUMBER = {"type": int, "metavar": "N"}, {"type": float, "metavar": "X"}
+_WHOLE = {"type": int, "metavar": "N"}
+_NUMBER = {"type": float, "metavar": "X"}
 
 _Options = dict[str, tuple[str, dict[str, Any]]]
 _FORMAT: _Options = {
@@ -100,7 +102,8 @@ def as_flags(message: str) -> str:
     """Respell the Python options that a message quotes, such as `use_raw=True`, as flags."""
 
     def flag(found: re.Match[str]) -> str:
-        name, value = found[1], (found[2] or "").strip("'\"")
+        name = found[1]
+        value = (found[2] or "").strip("'\"")
         if name not in {"key", *_MATRIX, *_FIT, *_PREDICT}:
             return found[0]
         return f"`{_flag(name)}`" if value in ("", "True") else f"`{_flag(name)} {value}`"

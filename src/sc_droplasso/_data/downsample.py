@@ -22,7 +22,8 @@ from sc_droplasso._kernels.rows import Rows, as_rows, row_blocks
 from sc_droplasso._kernels.values import log_normalised, row_sums, undo_log, with_values, without_zeros
 
 # Without `min_depth`, validation goes down to a tenth of the median depth, or to a poor droplet if that is less.
-_VALIDATION_SHARE, _POOR_DROPLET = 0.1, 500
+_VALIDATION_SHARE = 0.1
+_POOR_DROPLET = 500
 _SHARE_OF_CELLS_WITH_COUNTS = 0.95
 
 
@@ -41,7 +42,8 @@ class Downsampling(NamedTuple):
         counts, depth = recover_counts(linear) if counts is None else (counts, row_sums(counts))
         copies = []
         for number, wanted in enumerate(self.depths):
-            rate, kept = wanted / np.maximum(depth, wanted), np.empty_like(counts.data)
+            rate = wanted / np.maximum(depth, wanted)
+            kept = np.empty_like(counts.data)
             _downsample(as_rows(counts), rate, self.gene_keys, np.uint64(2 * self.seed + number), kept)
             downsampled = with_values(counts, kept.astype(matrix.dtype, copy=False))
             copies.append(log_normalised(downsampled, totals) if self.logged else without_zeros(downsampled))
@@ -67,7 +69,8 @@ def plan_downsampling(
             return None
         raise ValueError(f"`min_depth` needs log-normalised values or raw counts, not {IN_WORDS[sample.units]}.")
 
-    matrix, logged = sample.matrix, sample.units == "log"
+    matrix = sample.matrix
+    logged = sample.units == "log"
     if counts is None:
         linear = (undo_log(block) if logged else block for block in row_blocks(matrix))
         depth = np.concatenate([recover_counts(block)[1] for block in linear])
@@ -105,12 +108,17 @@ def interpolate_depth(n_detected: np.ndarray, depths: np.ndarray, values: np.nda
 @inlined
 def _binomial(trials: int, rate: float, log_miss: float, key: np.uint64) -> int:
     """Invert the distribution function, in pieces short enough for its first term not to underflow."""
-    successes, piece_size = 0, int(min(30 / -log_miss, 1e9)) + 1
+    successes = 0
+    piece_size = int(min(30 / -log_miss, 1e9)) + 1
     for done in range(0, trials, piece_size):
-        piece, found = min(piece_size, trials - done), 0
-        chance, left = 1 - rate if piece == 1 else math.exp(piece * log_miss), uniform(key, np.uint64(done))
+        piece = min(piece_size, trials - done)
+        found = 0
+        chance = 1 - rate if piece == 1 else math.exp(piece * log_miss)
+        left = uniform(key, np.uint64(done))
         while left >= chance and found < piece:
-            left, chance, found = left - chance, chance * (piece - found) * rate / ((found + 1) * (1 - rate)), found + 1
+            left = left - chance
+            chance = chance * (piece - found) * rate / ((found + 1) * (1 - rate))
+            found = found + 1
         successes += found
     return successes
 
@@ -118,11 +126,14 @@ def _binomial(trials: int, rate: float, log_miss: float, key: np.uint64) -> int:
 @kernel
 def _downsample(rows: Rows, rate: np.ndarray, gene_keys: np.ndarray, seed: np.uint64, kept: np.ndarray) -> None:
     for i in range(len(rate)):
-        first, last = rows.start[i], rows.start[i + 1]
-        cell_key, log_miss = mix(seed, seed), math.log1p(-rate[i])
+        first = rows.start[i]
+        last = rows.start[i + 1]
+        cell_key = mix(seed, seed)
+        log_miss = math.log1p(-rate[i])
         for entry in range(first, last):
             if rows.value[entry] > 0:
                 cell_key += mix(gene_keys[rows.column[entry]], np.uint64(rows.value[entry]))
         for entry in range(first, last):
-            count, key = rows.value[entry], mix(cell_key, gene_keys[rows.column[entry]])
+            count = rows.value[entry]
+            key = mix(cell_key, gene_keys[rows.column[entry]])
             kept[entry] = _binomial(int(count), rate[i], log_miss, key) if rate[i] < 1 else count

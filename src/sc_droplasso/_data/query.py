@@ -20,7 +20,9 @@ from sc_droplasso._messages import listing
 
 # How far a query's total may lie from the reference's before it is normalised afresh. Where genes were cut
 # after normalising, totals differ between cell types as well, so it takes more to be sure, and most with few genes.
-_OTHER_TOTAL, _OTHER_TOTAL_AFTER_CUT, _OTHER_TOTAL_OF_FEW_GENES = 1.5, 3.0, 10.0
+_OTHER_TOTAL = 1.5
+_OTHER_TOTAL_AFTER_CUT = 3.0
+_OTHER_TOTAL_OF_FEW_GENES = 10.0
 # Totals that should be equal and differ by more than this were shared with other features.
 _UNEVEN = 0.1
 # Zero-filled genes that hold less of the reference's counts are only logged.
@@ -79,9 +81,11 @@ def _merged(query: Description, added_to: np.ndarray) -> Description:
 
 
 def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Description) -> None:
-    ours, theirs = reference.units, query.units
+    ours = reference.units
+    theirs = query.units
     if ours == "scaled" and query.transform == "scaled":
-        theirs, plan.conversion = "scaled", ()
+        theirs = "scaled"
+        plan.conversion = ()
     differ = f"The query holds {IN_WORDS[theirs]}, but the reference held {IN_WORDS[ours]}."
     if ours == theirs == "scaled":
         plan.warnings.append(
@@ -97,7 +101,8 @@ def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Descrip
     if ours == theirs:
         return
     if ours == "log" and theirs in UNLOGGED:
-        plan.renormalise, plan.from_log = True, False
+        plan.renormalise = True
+        plan.from_log = False
         plan.warnings.append(f"{differ} {_AS_REFERENCE}")
     elif ours in UNLOGGED and theirs in UNLOGGED:
         plan.warnings.append(differ)
@@ -137,9 +142,12 @@ def _check_alignment(plan: Preparation, reference: ReferenceStats, query: Descri
 def _find_unmeasured(
     plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray, filtered: np.ndarray | bool
 ) -> None:
-    genes, detected = np.flatnonzero(column >= 0), detection_counts(query.sample)
-    shared, usual, level = np.zeros(query.n_genes, bool), *np.zeros((2, query.n_genes))
-    shared[column[genes]], level[column[genes]] = True, (reference.linear_mean + reference.mean)[genes]
+    genes = np.flatnonzero(column >= 0)
+    detected = detection_counts(query.sample)
+    shared = np.zeros(query.n_genes, bool)
+    usual, level = np.zeros((2, query.n_genes))
+    shared[column[genes]] = True
+    level[column[genes]] = (reference.linear_mean + reference.mean)[genes]
     if reference.detection is not None:
         usual[column[genes]] = reference.detection.least[genes]
         batches = unmeasured_in_query(query.sample, usual, shared)
@@ -199,7 +207,8 @@ def _check_resemblance(plan: Preparation, reference: ReferenceStats, query: Desc
     if reference.detection is None or len(genes) < FEWEST_GENES_FOR_DEPTH:
         return
     sample = query.linear_sample()[:, column[genes]]
-    ours, theirs = reference.detection.overall[genes].mean(), np.median(np.diff(sample.indptr)) / len(genes)
+    ours = reference.detection.overall[genes].mean()
+    theirs = np.median(np.diff(sample.indptr)) / len(genes)
     if theirs > 0.9 and ours < 0.5:
         plan.doubts.append(
             f"The query's cells show {theirs:.0%} of the genes, the reference's {ours:.0%}. If the values are "

@@ -41,7 +41,9 @@ def prepare_reference(
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
     scan, counts, keys = scan_reference(source)
     found = describe(scan, hints)
-    units, conversion, same_totals = found.units, found.conversion, found.same_totals
+    units = found.units
+    conversion = found.conversion
+    same_totals = found.same_totals
     _remark(found, normalise)
     left_out = not_genes | _unmeasured(found, target, genes)
     if left_out.any():
@@ -50,7 +52,9 @@ def prepare_reference(
         if units == "log" and same_totals and unevenness(totals) >= SAME_TOTALS:  # They had a share in the totals.
             conversion = (*conversion, undo_log, functools.partial(steps.log_normalise, found.total))
     if normalise and units in UNLOGGED:
-        units, same_totals, conversion = "log", True, (*conversion, functools.partial(steps.log_normalise, TARGET_SUM))
+        units = "log"
+        same_totals = True
+        conversion = (*conversion, functools.partial(steps.log_normalise, TARGET_SUM))
     if found.transform == "scaled":  # What is above 0 was above the mean.
         counts = detection_counts(found.sample) * (found.n_cells / found.sample.shape[0])
     detected = np.where(left_out, 0, counts / max(found.n_cells, 1))
@@ -90,7 +94,8 @@ def _remark(found: Description, normalise: bool) -> None:
 
 def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.ndarray:
     """Return the genes that one batch lacks. Their zeros would teach the model the batch."""
-    missing, used = np.zeros(len(genes), bool), target.sample_weight[found.sample_rows] > 0
+    missing = np.zeros(len(genes), bool)
+    used = target.sample_weight[found.sample_rows] > 0
     if found.units == "scaled" or not used.any():
         return missing
     sample = found.sample[used]

@@ -34,7 +34,8 @@ def draw_sample(source: Source, units: Units, target: Target, size: int, seed: i
         totals = row_sums(matrix)
     else:
         sums, pieces = zip(*collect(source, plan, "Reading"), strict=True)
-        totals, matrix = np.concatenate(sums), sparse.vstack(pieces, format="csr")
+        totals = np.concatenate(sums)
+        matrix = sparse.vstack(pieces, format="csr")
     totals = totals[(target.sample_weight > 0) & (totals > 0)]
     median_total = float(np.median(totals)) if len(totals) else 0.0
     return Sample(rows, matrix, target.take(rows)._replace(sample_weight=sample_weight), units, median_total)

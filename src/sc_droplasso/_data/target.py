@@ -62,7 +62,8 @@ class Target(NamedTuple):
     def response(self, code: int, balanced: bool, class_sizes: np.ndarray) -> Response:
         """Return these cells' part of a problem whose classes have the sizes `class_sizes` in all."""
         cells = np.flatnonzero(self.sample_weight)
-        weight, total = self.sample_weight[cells], class_sizes.sum()
+        weight = self.sample_weight[cells]
+        total = class_sizes.sum()
         if self.family == "gaussian":
             return Response(cells, self.values[cells], weight / total)
         inside = self.values[cells] == code

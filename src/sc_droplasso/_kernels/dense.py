@@ -15,8 +15,10 @@ _Four = tuple[Lanes, Lanes, Lanes, Lanes]
 def row_product(left: np.ndarray, left_row: int, right: np.ndarray, right_row: Index) -> float:
     """Return `left[left_row] @ right[right_row]`."""
     width = left.shape[1]
-    first, second = left_row * width, right_row * width
-    even, odd = load(left, first) * load(right, second), zeros(left)
+    first = left_row * width
+    second = right_row * width
+    even = load(left, first) * load(right, second)
+    odd = zeros(left)
     for k in range(WIDTH, width, 2 * WIDTH):
         odd = odd + load(left, first + k) * load(right, second + k)
         even = even + load(left, first + k + WIDTH) * load(right, second + k + WIDTH)
@@ -44,7 +46,8 @@ def _plus_products(sums: _Four, lanes: Lanes, others: _Four) -> _Four:
 @inlined
 def _four_rows(rows: np.ndarray, first: int, column: int) -> _Four:
     """The last row stands in for those beyond it."""
-    last, width = len(rows) - 1, rows.shape[1]
+    last = len(rows) - 1
+    width = rows.shape[1]
     return (
         load(rows, first * width + column),
         load(rows, min(first + 1, last) * width + column),
@@ -55,9 +58,11 @@ def _four_rows(rows: np.ndarray, first: int, column: int) -> _Four:
 
 @inlined
 def _put_four(out: np.ndarray, row: int, first: int, sums: _Four) -> None:
-    totals, last = (lane_sum(sums[0]), lane_sum(sums[1]), lane_sum(sums[2]), lane_sum(sums[3])), len(out) - 1
+    totals = (lane_sum(sums[0]), lane_sum(sums[1]), lane_sum(sums[2]), lane_sum(sums[3]))
+    last = len(out) - 1
     for k in range(4):
-        j, column = np.uint64(min(row, last)), np.uint64(min(first + k, last))
+        j = np.uint64(min(row, last))
+        column = np.uint64(min(first + k, last))
         out[j, column] = out[column, j] = totals[k]
 
 
@@ -69,9 +74,12 @@ def multiply_rows(rows: np.ndarray, out: np.ndarray) -> None:
         for k in range(0, j + 1, 4):
             first = second = third = fourth = (zero, zero, zero, zero)
             for column in range(0, rows.shape[1], WIDTH):
-                left, right = _four_rows(rows, j, column), _four_rows(rows, k, column)
-                first, second = _plus_products(first, left[0], right), _plus_products(second, left[1], right)
-                third, fourth = _plus_products(third, left[2], right), _plus_products(fourth, left[3], right)
+                left = _four_rows(rows, j, column)
+                right = _four_rows(rows, k, column)
+                first = _plus_products(first, left[0], right)
+                second = _plus_products(second, left[1], right)
+                third = _plus_products(third, left[2], right)
+                fourth = _plus_products(fourth, left[3], right)
             _put_four(out, j, k, first)
             _put_four(out, j + 1, k, second)
             _put_four(out, j + 2, k, third)

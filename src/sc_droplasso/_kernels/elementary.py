@@ -20,7 +20,8 @@ def cis_minus_one(turns: Lanes) -> tuple[Lanes, Lanes]:
     sine = cosine = x - x
     for k in range(len(_SINE)):
         if k >= _ONLY_FLOAT64_NEEDS or not is_float32(x):
-            sine, cosine = sine * square + _SINE[k], cosine * square + _COSINE[k]
+            sine = sine * square + _SINE[k]
+            cosine = cosine * square + _COSINE[k]
     sine = sine * x
     return -2.0 * sine * sine, 2.0 * sine * cosine
 
@@ -28,7 +29,8 @@ def cis_minus_one(turns: Lanes) -> tuple[Lanes, Lanes]:
 @inlined
 def decay(x: Lanes) -> Lanes:
     """Return exp(x) for x <= 0, to the precision's absolute error, by doubling exp(x / 32) - 1."""
-    small, loss = larger(x, -32.0) * (1 / 32), x - x
+    small = larger(x, -32.0) * (1 / 32)
+    loss = x - x
     for k in range(len(_EXPONENTIAL)):
         if k >= _ONLY_FLOAT64_NEEDS or not is_float32(x):
             loss = (loss + _EXPONENTIAL[k]) * small

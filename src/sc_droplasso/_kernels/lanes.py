@@ -200,7 +200,8 @@ def where_above(typing: Any, lanes: Any, limit: Any, then: Any, otherwise: Any) 
 
 def _across_lanes(combine: Callable[..., Any], lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, half = builder.fpext(values[0], ir.VectorType(ir.DoubleType(), WIDTH)), WIDTH // 2
+        vector = builder.fpext(values[0], ir.VectorType(ir.DoubleType(), WIDTH))
+        half = WIDTH // 2
         while half:
             vector = combine(
                 builder, _pick(builder, vector, range(half)), _pick(builder, vector, range(half, 2 * half))
@@ -247,7 +248,8 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
     """Ask for the cache line of `array.flat[start]`. Any address will do."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, number = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t), ir.IntType(32)
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        number = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
         function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
         builder.call(function, [address, number(0), number(2), number(1)])  # To read, into the second level, as data

@@ -13,7 +13,9 @@ from sc_droplasso._kernels.rows import Rows, as_rows
 # Up to this width, multiplying an unused gene by zeros costs less than skipping it.
 _NARROW = 2 * WIDTH
 # The table's first row is for genes that are ignored, and its second for those that only count in the total.
-_IGNORED, _ONLY_COUNTED, _FIRST_ROW = 0, 1, 2
+_IGNORED = 0
+_ONLY_COUNTED = 1
+_FIRST_ROW = 2
 _HUGE = 1e300
 
 
@@ -34,7 +36,8 @@ def multiply(
     gene_mask: np.ndarray | None = None,
 ) -> Products:
     """Multiply `chunk[:, columns] * scale` by `table`, without making that matrix."""
-    (n_cells, n_genes), (n_columns, n_outputs) = chunk.shape, table.shape
+    n_cells, n_genes = chunk.shape
+    n_columns, n_outputs = table.shape
     row_of = np.full(n_genes, _IGNORED, np.uint32)
     if gene_mask is not None:
         row_of[gene_mask] = _ONLY_COUNTED
@@ -45,7 +48,9 @@ def multiply(
     padded[:] = 0
     np.multiply(table, scale[_FIRST_ROW:, None], out=padded[_FIRST_ROW:, :n_outputs])
     padded[_ONLY_COUNTED:, -1] = 1
-    products, squares, n_detected = np.empty((n_cells, width)), np.empty(n_cells), np.empty(n_cells, np.int32)
+    products = np.empty((n_cells, width))
+    squares = np.empty(n_cells)
+    n_detected = np.empty(n_cells, np.int32)
     if width <= _NARROW:
         _multiply_narrow(as_rows(chunk), row_of, scale, padded, products, squares, n_detected)
     else:
@@ -74,17 +79,21 @@ def _multiply_narrow(
     width = table.shape[1]
     for i in range(len(squares)):
         left = right = zeros(table)
-        square, shown = 0.0, 0
+        square = 0.0
+        shown = 0
         for entry in range(rows.start[i], rows.start[i + 1]):
-            row, x = row_of[rows.column[entry]], _finite(np.float64(rows.value[entry]))
+            row = row_of[rows.column[entry]]
+            x = _finite(np.float64(rows.value[entry]))
             left = left + x * load(table, row * width)
             if width > WIDTH:
                 right = right + x * load(table, row * width + WIDTH)
             x *= scale[row]
-            square, shown = square + x * x, shown + (x != 0)
+            square = square + x * x
+            shown = shown + (x != 0)
         store(products, (i + 1) * width - WIDTH, right)
         store(products, i * width, left)
-        squares[i], n_detected[i] = square, shown
+        squares[i] = square
+        n_detected[i] = shown
 
 
 @kernel
@@ -102,10 +111,15 @@ def _multiply_wide(
     """`used` and `values` are scratch."""
     width = table.shape[1]
     for i in range(len(squares)):
-        found, square, total = np.uint64(0), 0.0, 0.0
+        found = np.uint64(0)
+        square = 0.0
+        total = 0.0
         for entry in range(rows.start[i], rows.start[i + 1]):  # No branch: it could not be predicted.
-            row, x = row_of[rows.column[entry]], _finite(np.float64(rows.value[entry]))
-            used[found], values[found], total = row, x, total + x * (row != _IGNORED)
+            row = row_of[rows.column[entry]]
+            x = _finite(np.float64(rows.value[entry]))
+            used[found] = row
+            values[found] = x
+            total = total + x * (row != _IGNORED)
             found += np.uint64((row >= _FIRST_ROW) & (x != 0))
         for first in range(0, width, WIDTH):
             product = zeros(table)
@@ -114,4 +128,6 @@ def _multiply_wide(
             store(products, i * width + first, product)
         for k in range(found):
             square += (values[k] * scale[used[k]]) ** 2
-        products[i, width - 1], squares[i], n_detected[i] = total, square, found
+        products[i, width - 1] = total
+        squares[i] = square
+        n_detected[i] = found

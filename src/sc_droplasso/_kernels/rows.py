@@ -105,7 +105,8 @@ def _columns_rise(start: np.ndarray, column: np.ndarray, n_columns: int) -> bool
     for i in range(len(start) - 1):
         if not start[i] <= start[i + 1] <= start[-1]:
             return False
-        row, n_falls = column[start[i] : start[i + 1]], 0
+        row = column[start[i] : start[i + 1]]
+        n_falls = 0
         for k in range(len(row) - 1):
             n_falls += row[np.uint64(k + 1)] <= row[np.uint64(k)]
         if n_falls or (len(row) and row[-1] >= n_columns):
@@ -155,7 +156,8 @@ def take(
     rows: Rows, cells: np.ndarray, scale: np.ndarray, columns: np.ndarray, n_columns: int, dtype: DTypeLike
 ) -> Rows:
     """Return `scale[:, None] * X[cells][:, columns]`, where X has `n_columns`."""
-    new_column, n_kept = np.full(n_columns, -1, np.int32), len(columns)
+    new_column = np.full(n_columns, -1, np.int32)
+    n_kept = len(columns)
     new_column[columns] = np.arange(n_kept)
     # Room for the worst case, and for the entry that the loop writes before it decides
     room = min(rows.n_entries(cells), len(cells) * n_kept) + 1
@@ -171,7 +173,8 @@ def _take(rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarr
     for k, i in enumerate(cells):
         for entry in range(rows.start[i], rows.start[i + 1]):  # No branch: it could not be predicted.
             column = new_column[rows.column[entry]]
-            out.column[filled], out.value[filled] = column, rows.value[entry]
+            out.column[filled] = column
+            out.value[filled] = rows.value[entry]
             filled += np.uint64(column >= 0)
         out.start[k + 1] = filled
         factor = scale[k]
@@ -192,14 +195,17 @@ def weighted_column_sums(
         _add_rows(rows, cells, weights[0], sums)
         return [sums]
     results: list[np.ndarray] = []
-    dtype, first = np.float32 if in_float32 else np.float64, 0
+    dtype = np.float32 if in_float32 else np.float64
+    first = 0
     while first < len(weights):
         is_wide = in_float32 and len(weights) - first > LINE
         width, add = (WIDTH, _add_rows_to_lanes) if is_wide else (LINE, _add_rows_to_lines)
-        batch, first = weights[first : first + width], first + width
+        batch = weights[first : first + width]
+        first = first + width
         source = scratch("weights", len(cells) * width, dtype).reshape(-1, width)
         lines = scratch("sums", n_columns * width, dtype).reshape(-1, width)
-        source[:], lines[:] = 0, 0
+        source[:] = 0
+        lines[:] = 0
         source[:, : len(batch)] = np.transpose(batch)
         add(rows, cells, source, lines)
         results.extend(np.array(lines[:, : len(batch)].T, np.float64, order="C"))

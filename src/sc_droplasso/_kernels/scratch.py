@@ -7,12 +7,14 @@ from sc_droplasso._kernels.lanes import aligned
 from sc_droplasso._threads import thread_memory
 
 # In values of 4 bytes. glibc hands a block of the second size straight back to the system, and may keep a smaller one.
-_SMALL, _MAPPED = 2**18, 2**23
+_SMALL = 2**18
+_MAPPED = 2**23
 
 
 def scratch(name: str, size: int, dtype: DTypeLike) -> np.ndarray:
     """Return aligned memory that is this thread's until it asks for the same name again."""
-    kept, n_values = thread_memory(), -(-size * np.dtype(dtype).itemsize // 4)
+    kept = thread_memory()
+    n_values = -(-size * np.dtype(dtype).itemsize // 4)
     if name not in kept or len(kept[name]) < n_values:
         kept.pop(name, None)
         # What is never written to takes no room.

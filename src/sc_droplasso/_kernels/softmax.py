@@ -14,7 +14,8 @@ from sc_droplasso._kernels.lanes import WIDTH, lane_sum, larger, load, put_row, 
 
 def log_losses(logits: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return each cell's log-loss, and turn `logits` into probabilities."""
-    losses, in_order = np.empty(len(y)), np.ascontiguousarray(logits)
+    losses = np.empty(len(y))
+    in_order = np.ascontiguousarray(logits)
     _to_probabilities(in_order, y, np.empty((len(logits) + 1, WIDTH), logits.dtype), losses)
     if in_order is not logits:
         logits[:] = in_order
@@ -29,7 +30,8 @@ def mixture_terms(
     Those are E x_s, E x_s x_t and E x_s E x_t. All four are weighted sums over the cells.
     """
     n_sets, n_classes, _ = sets.shape
-    tiles, losses = np.empty((n_sets + 2, max(n_classes, n_sets) + 1, WIDTH), sets.dtype), np.empty(len(y))
+    tiles = np.empty((n_sets + 2, max(n_classes, n_sets) + 1, WIDTH), sets.dtype)
+    losses = np.empty(len(y))
     moments = np.zeros((3, n_sets, n_sets))
     _mix(np.ascontiguousarray(sets), shares, y, np.ascontiguousarray(weight)[None], tiles, losses, moments)
     return weight @ losses, moments[0, 0], moments[1], moments[2]
@@ -50,7 +52,9 @@ def _read(values: np.ndarray, first: int, tile: np.ndarray) -> None:
 @inlined
 def _softmax(tile: np.ndarray, n_classes: int, y: np.ndarray, losses: np.ndarray) -> None:
     """Turn the tile's logits into probabilities. The row after them is scratch."""
-    top, total, n_cells = row_of(tile, 0), zeros(tile), min(WIDTH, len(y))
+    top = row_of(tile, 0)
+    total = zeros(tile)
+    n_cells = min(WIDTH, len(y))
     for k in range(1, n_classes):
         top = larger(top, row_of(tile, k))
     put_row(tile, n_classes, top)
@@ -93,7 +97,8 @@ def _mix(
 ) -> None:
     """`tiles` is scratch: one for each set, one for the mix, and one for the weights and then the means."""
     n_sets, n_classes, n_cells = sets.shape
-    chances, means = tiles[n_sets], tiles[n_sets + 1]
+    chances = tiles[n_sets]
+    means = tiles[n_sets + 1]
     for first in range(0, n_cells, WIDTH):
         for s in range(n_sets):
             _read(sets[s], first, tiles[s])
@@ -110,7 +115,8 @@ def _mix(
                 mean = product = zeros(tiles)
                 for k in range(n_classes):
                     weighted = row_of(chances, k) * row_of(tiles[s], k)
-                    mean, product = mean + weighted, product + weighted * row_of(tiles[t], k)
+                    mean = mean + weighted
+                    product = product + weighted * row_of(tiles[t], k)
                 put_row(means, s, mean)
                 moments[1, s, t] = moments[1, t, s] = moments[1, s, t] + lane_sum(cells * product)
                 moments[2, s, t] = moments[2, t, s] = moments[2, s, t] + lane_sum(cells * mean * row_of(means, t))

@@ -14,7 +14,8 @@ from sc_droplasso._model.components import Components
 
 # A marker of a class's own stands this far above every other class, in units of its noise: a margin, and the number
 # of standard errors that the best of many genes reaches by chance.
-_MARGIN, _CHANCE = 0.15, 3.0
+_MARGIN = 0.15
+_CHANCE = 3.0
 # However few cells a class has, this far is enough.
 _CLEAR = 1.0
 
@@ -49,8 +50,10 @@ def without_own_marker(model: Components) -> list[str]:
     """Return the classes none of whose up-regulated genes is clearly higher in them than in every other class."""
     if model.profiles is None or model.provenance is None:
         return []
-    profiles, genes = model.profiles, model.weights.genes
-    mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes]
+    profiles = model.profiles
+    genes = model.weights.genes
+    mean = profiles.mean[:, genes]
+    noise = profiles.noise(profiles.between)[genes]
     # The floor in that noise would drown a weakly expressed marker. No class's own deviation can exceed this.
     noise = np.minimum(noise, np.sqrt(len(mean) * profiles.variance[genes] + 1e-12))
     margin = np.where(model.weights.coef.T > 0, (mean - np.sort(mean, axis=0)[-2]) / noise, 0).max(axis=1, initial=0)

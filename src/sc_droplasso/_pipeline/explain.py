@@ -18,7 +18,9 @@ from sc_droplasso._model.components import Components
 from sc_droplasso._pipeline.predict import BatchClassifier, Query
 
 # A new gene has this many times the counts that the class has, and is seen in this share of the cells.
-_NEW_FOLD, _NEW_DETECTED, _MOST_NEW = 4.0, 0.2, 50
+_NEW_FOLD = 4.0
+_NEW_DETECTED = 0.2
+_MOST_NEW = 50
 
 
 class Split(NamedTuple):
@@ -46,7 +48,8 @@ def new_genes(
 ) -> np.ndarray:
     """Return the background genes that some cells have and a class lacks, the clearest first."""
     genes = np.flatnonzero(column >= 0)
-    theirs, found = profiles.mean[code, genes], mean_sqrt[column[genes]]
+    theirs = profiles.mean[code, genes]
+    found = mean_sqrt[column[genes]]
     found = found * theirs.sum() / max(found.sum(), 1e-300)
     new = np.flatnonzero((found**2 > _NEW_FOLD * theirs**2) & (detected[column[genes]] >= _NEW_DETECTED))
     return genes[new[np.argsort(2 * theirs[new] - found[new], kind="stable")[:_MOST_NEW]]]
@@ -75,7 +78,9 @@ def _add_cells(
     pairs: np.ndarray,
     out: Split,
 ) -> None:
-    linear, calibration, similarity = classifier.linear, classifier.calibration, classifier.similarity
+    linear = classifier.linear
+    calibration = classifier.calibration
+    similarity = classifier.similarity
 
     def by_group(weight: np.ndarray, values: sparse.csr_array) -> np.ndarray:
         member = sparse.csr_array((weight, (groups, np.arange(len(groups)))), shape=(len(pairs), len(groups)))
@@ -84,7 +89,8 @@ def _add_cells(
     def odds(by_class: np.ndarray) -> np.ndarray:
         return by_class[..., pairs[:, 0]] - by_class[..., pairs[:, 1]]
 
-    inverse_temperature, of_signature = np.ones(len(groups)), 1.0
+    inverse_temperature = np.ones(len(groups))
+    of_signature = 1.0
     if similarity is not None and model.profiles is not None:
         of_signature, of_profiles = calibration.weights(classifier.coverage)
         cell_sqrt = only_columns(sqrt_counts(cells, classifier.units), linear.scaling.gene_mask)

@@ -63,7 +63,8 @@ def is_enough(model: Components, column: np.ndarray, n_columns: int) -> bool:
 
 def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
     """Say what the genes that a query lacks cost; return the pairs of classes that the rest cannot tell apart."""
-    lost, pairs = model.weights.lost_weight(column), np.empty((0, 2), np.int64)
+    lost = model.weights.lost_weight(column)
+    pairs = np.empty((0, 2), np.int64)
     if not (n_missing := np.sum(column[model.weights.genes] < 0)):
         return pairs
     shares = ", ".join(f"{model.classes[k]!r} {lost[k]:.1%}" for k in np.argsort(-lost)[:3])
@@ -89,7 +90,8 @@ def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
 
 
 def _refusal(model: Components, column: np.ndarray, names: QueryNames) -> str:
-    ours, n_shared = model.stats.genes, int(np.sum(column >= 0))
+    ours = model.stats.genes
+    n_shared = int(np.sum(column >= 0))
     n_found = np.sum(column[model.weights.genes] >= 0)
     start = f"The query has {n_found:,} of the model's {len(model.genes):,} genes, too few to predict."
     if n_shared > min(len(ours), len(names.genes)) / 2:

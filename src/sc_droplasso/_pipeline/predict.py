@@ -73,7 +73,8 @@ def predict_query(
     def prepare(scan: Scan) -> Preparation:
         return prepare_query(model.stats, describe(scan, hints), match, hints.filtered)
 
-    first, guess = scanner(slice(0, 1), 1, scanned)(source.head()[:_CELLS_FOR_GUESS]), None
+    first = scanner(slice(0, 1), 1, scanned)(source.head()[:_CELLS_FOR_GUESS])
+    guess = None
     with contextlib.suppress(ValueError):  # A refusal must come from all cells.
         guess = prepare(first)
     classifier = _align(model, guess, match, n_columns) if guess is not None and guess.is_plain else None

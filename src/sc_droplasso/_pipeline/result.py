@@ -53,7 +53,8 @@ class Fit:
 
     def reorder(self, classes: tuple[str, ...], colors: tuple[str, ...]) -> "Fit":
         """Return the same fit with its classes in the user's order and colours."""
-        model, cv = self.model, self.cv
+        model = self.model
+        cv = self.cv
         order = np.array([model.classes.index(name) for name in classes])
         if cv is not None and model.family == "binomial":
             y_pred = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.y_pred, nan=-1).astype(int)]

@@ -13,7 +13,8 @@ from sc_droplasso._options import FitSettings
 from sc_droplasso._selection.held_out import Loss
 
 # The first steps lie at most this factor apart in alpha, and the best is sought to within the second.
-_COARSE, _FINE = np.log(5.0), np.log(1.5)
+_COARSE = np.log(5.0)
+_FINE = np.log(1.5)
 _FEWEST_STEPS = 4
 # Another step is tried if it promises this share of a standard error.
 _WORTHWHILE = 0.2
@@ -42,9 +43,12 @@ def search(
     `alphas` are one class's, for their spacing. A candidate's best step is sought from its `earliest` on.
     """
     spacing = np.log(alphas[0] / alphas[1]) if len(alphas) > 1 and alphas[1] > 0 else _COARSE
-    last, first_steps = len(alphas) - 1, _first_steps(len(alphas), spacing, settings)
+    last = len(alphas) - 1
+    first_steps = _first_steps(len(alphas), spacing, settings)
     losses: list[dict[int, Loss]] = [{} for _ in settings.keep_probs]
-    in_full, refined, class_weight = set(), set(), np.bincount(target.y, target.cell_weights(settings.balanced))
+    in_full = set()
+    refined = set()
+    class_weight = np.bincount(target.y, target.cell_weights(settings.balanced))
 
     def add(candidate: int, steps: list[int], delivered: int | None) -> None:
         losses[candidate] |= zip(steps, measure(candidate, steps, delivered), strict=True)
@@ -75,9 +79,11 @@ def _first_steps(n_steps: int, spacing: float, settings: FitSettings) -> list[in
 
 def _near(best: int, known: Mapping[int, Loss], spacing: float) -> int | None:
     """Return a step beside the best that promises a lower loss, beyond the noise of the folds."""
-    steps, (least, error, *_) = sorted(known), known[best]
+    steps = sorted(known)
+    least, error, *_ = known[best]
     if (place := steps.index(best)) == 0:  # A weak signal shows in the first few genes, if at all.
-        step, gain = steps[1] // 3, np.inf
+        step = steps[1] // 3
+        gain = np.inf
     else:
         around = steps[place - 1 : place + 2]
         losses = np.array([known[step].mean for step in around])
@@ -91,7 +97,8 @@ def _near(best: int, known: Mapping[int, Loss], spacing: float) -> int | None:
 
 def _interpolated(known: Mapping[int, Loss], n_steps: int, class_weight: np.ndarray) -> Loss:
     """The interpolation is monotone, so it has no minimum where nothing was measured."""
-    steps, curves = sorted(known), []
+    steps = sorted(known)
+    curves = []
     for values in map(np.array, zip(*(known[step] for step in steps), strict=True)):
         curves.append(PchipInterpolator(steps, values)(np.arange(n_steps)) if len(steps) < n_steps else values)
         curves[-1][steps] = values
@@ -109,7 +116,8 @@ def _choose(
     settings: FitSettings,
 ) -> tuple[int, int, int]:
     """Return the candidate, its step of least loss, and the step to take."""
-    last, fixed = len(curves[0].mean) - 1, settings.grid.last is not None
+    last = len(curves[0].mean) - 1
+    fixed = settings.grid.last is not None
     _, candidate, best = min(
         (float(loss.mean), candidate, step)
         for candidate, known in enumerate(losses)
@@ -120,10 +128,8 @@ def _choose(
         return candidate, last, last
     mean, error, _, alone = curves[candidate]
     if isinstance(settings.grid.alphas, int):  # Then step 0 has no penalised gene.
-        n_cells, ratio = (
-            1 / np.sum(calibration_weights(target, settings.balanced) ** 2),
-            alone[0] / max(alone[best], 1e-300),
-        )
+        n_cells = 1 / np.sum(calibration_weights(target, settings.balanced) ** 2)
+        ratio = alone[0] / max(alone[best], 1e-300)
         gain = 2 * (alone[0] - alone[best]) if target.family == "binomial" else np.log(ratio)
         if n_cells * gain < chdtri(max(len(target.classes) - 1, 1), _SIGNIFICANCE):
             return candidate, best, 0

@@ -55,9 +55,11 @@ class Folds(NamedTuple):
 
 
 def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: int) -> _Solutions:
-    path, solver = folds.whole.of_class[code], folds.settings.solver
+    path = folds.whole.of_class[code]
+    solver = folds.settings.solver
     whole, parts = _sampled(folds, code)
-    alphas, solutions = {step: float(path.alphas[step]) for step in steps}, {}
+    alphas = {step: float(path.alphas[step]) for step in steps}
+    solutions = {}
     if 0 in alphas and isinstance(folds.settings.grid.alphas, int):  # It stands for no penalised gene at all.
         alphas[0] *= _FAR_ABOVE
         if whole.objective.penalty.all():
@@ -81,10 +83,8 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
     screened_set = ScreenedSet(whole.subproblem(code), np.concatenate([path.screened[step] for step in alphas]))
     subsets = [part.subproblem(code) for part in parts.values()]
     for step, alpha in alphas.items():
-        near, stop = (
-            path.solutions[step].point,
-            path.null_model.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter),
-        )
+        near = path.solutions[step].point
+        stop = path.null_model.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter)
         if step == delivered:
             solved = [each.solution for each in solve_everywhere(screened_set, stop, near, subsets)]
         else:

@@ -16,7 +16,8 @@ from sc_droplasso._threads import checkpoint
 _GROWTH = 0.25
 # From this size on, the panel doubles between refits, without correction.
 _LARGE_PANEL = 300
-_FINALISTS, _MAX_ITER = 30, 6
+_FINALISTS = 30
+_MAX_ITER = 6
 
 
 class Training(NamedTuple):
@@ -40,11 +41,14 @@ class Order(NamedTuple):
 def select(cells: Training, cost: np.ndarray, positive: bool, size: int, held_out: np.ndarray) -> Order:
     """Choose up to `size` candidates. Gains are divided by the squared `cost`, and those that cost 0 come first."""
     centre = cells.values @ cells.weight
-    values, held_out = cells.values - centre[:, None], held_out - centre[:, None]
-    squares, fit = values * values, _Regression(cells)
+    values = cells.values - centre[:, None]
+    held_out = held_out - centre[:, None]
+    squares = values * values
+    fit = _Regression(cells)
     free = (squares @ cells.weight > 0) | (cost == 0)
     chosen: list[int] = []
-    gains, predictions = [], []
+    gains = []
+    predictions = []
     while len(chosen) < size and free.any():
         checkpoint()
         forced = free & (cost == 0)
@@ -69,13 +73,15 @@ class _Regression:
     """`coef` is classes by an intercept and the genes. `residual` and `hessian` are weighted, by cell."""
 
     def __init__(self, cells: Training) -> None:
-        self.cells, self.coef = cells, np.zeros((cells.n_outputs, 1), cells.values.dtype)
+        self.cells = cells
+        self.coef = np.zeros((cells.n_outputs, 1), cells.values.dtype)
         self.hessian = np.full((cells.n_outputs, 1), 1 / cells.n_outputs, cells.values.dtype) * cells.weight
         self.refit(cells.values[:0])
 
     def refit(self, values: np.ndarray) -> None:
         """Take a few steps from the last weights, in units in which the curvature is about 1."""
-        features, ridge = np.vstack([np.ones_like(self.cells.weight), values]), self.cells.ridge
+        features = np.vstack([np.ones_like(self.cells.weight), values])
+        ridge = self.cells.ridge
         start = np.pad(self.coef, [(0, 0), (0, len(features) - self.coef.shape[1])])
         moments = (features * self.hessian.mean(axis=0)) @ features.T + ridge * np.eye(len(features))
         unit = np.linalg.inv(np.linalg.cholesky(moments + 1e-6 * np.diag(moments.diagonal())))
@@ -121,13 +127,15 @@ def _pick(
     open_ = np.flatnonzero(preference)
     picks: list[tuple[int, np.ndarray]] = []
     genes = open_[np.argsort(-statistic(gradient[open_], open_), kind="stable")[: _FINALISTS + 3 * n_planned]]
-    gradient, finalists = gradient[genes], values[genes]
+    gradient = gradient[genes]
+    finalists = values[genes]
     left = np.ones(len(genes), bool)
     for _ in range(min(n_wanted, len(genes))):
         best = (
             int(np.argmax(np.where(left, statistic(gradient, genes), -1))) if n_planned < _LARGE_PANEL else len(picks)
         )
-        gene, left[best] = genes[best], False
+        gene = genes[best]
+        left[best] = False
         step = -gradient[best] / information[gene]
         picks.append((int(gene), step * np.abs(gradient[best]) / 2))
         if len(picks) < n_wanted and n_planned < _LARGE_PANEL:

@@ -14,9 +14,11 @@ from sc_droplasso._data.target import Target
 from sc_droplasso._threads import threaded
 
 # Cells times classes. The softmax layer costs that times the classes, so its time grows only as they do.
-_MOST_SCORES, _FEWEST_PER_CLASS = 2_000_000, 10
+_MOST_SCORES = 2_000_000
+_FEWEST_PER_CLASS = 10
 # More cells than this would hardly change the choice.
-_ENOUGH, _ENOUGH_PER_CLASS = 4000, 100
+_ENOUGH = 4000
+_ENOUGH_PER_CLASS = 100
 
 
 class HeldOut(NamedTuple):
@@ -44,7 +46,8 @@ class HeldOut(NamedTuple):
         size = min(max(_ENOUGH, _ENOUGH_PER_CLASS * n_classes), _MOST_SCORES // n_classes)
         rows, sample_weight = stratified_part(sample.target, max(size, _FEWEST_PER_CLASS * n_classes), seed, folds)
         order = np.argsort(folds[rows], kind="stable")
-        rows, sample_weight = rows[order], sample_weight[order]
+        rows = rows[order]
+        sample_weight = sample_weight[order]
 
         def downsampled(fold: int) -> list[sparse.csr_array]:
             held = rows[folds[rows] == fold]
@@ -79,16 +82,17 @@ class HeldOut(NamedTuple):
         results = [OutOfFoldScores(np.empty(shape), np.empty(shape[1:]), self.target, self.folds) for _ in steps]
 
         def fill(fold: int) -> None:
-            at_depths, lacking, cells = self.at_depths(fold), unfitted[fold], self.folds == fold
+            at_depths = self.at_depths(fold)
+            lacking = unfitted[fold]
+            cells = self.folds == fold
             for models, stand_in, result in zip(steps, whole, results, strict=True):
-                found, intercept = (
-                    np.array([models[fold].score(at_depth)[0] for at_depth in at_depths]),
-                    models[fold].intercept,
-                )
+                found = np.array([models[fold].score(at_depth)[0] for at_depth in at_depths])
+                intercept = models[fold].intercept
                 if lacking.any():
                     found = np.where(lacking, [stand_in.score(at_depth)[0] for at_depth in at_depths], found)
                     intercept = np.where(lacking, stand_in.intercept, intercept)
-                result.scores[:, cells], result.intercepts[cells] = found, intercept
+                result.scores[:, cells] = found
+                result.intercepts[cells] = intercept
 
         list(threaded(fill, range(self.n_folds), n_jobs))
         return results

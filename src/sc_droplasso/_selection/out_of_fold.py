@@ -47,7 +47,8 @@ def predict_all(
 def _predict(
     final: Classifier, models: Sequence[FoldModel], folds: np.ndarray, chunk: sparse.csr_array
 ) -> tuple[Predictions, np.ndarray]:
-    predictions, y_pred = final.predict(chunk), np.full(len(folds), np.nan)
+    predictions = final.predict(chunk)
+    y_pred = np.full(len(folds), np.nan)
     for fold, model in enumerate(models):
         y_pred[folds == fold] = model.predict(chunk[folds == fold], final.units, predictions.scores[folds == fold])
     return predictions, y_pred

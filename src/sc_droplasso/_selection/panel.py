@@ -20,7 +20,8 @@ from sc_droplasso._threads import threaded
 # Shares among fewer genes than this say too little.
 _FEWEST_TO_RENORMALISE = 10
 _CANDIDATES = 600
-_CHOOSING_CELLS, _CHOOSING_CELLS_PER_CLASS = 2000, 40
+_CHOOSING_CELLS = 2000
+_CHOOSING_CELLS_PER_CLASS = 40
 # The cells as they are and a thinned copy, so that a gene counts by how well it is detected
 _N_DEPTHS = 2
 # A strong ridge, like dropout's, prefers a gene that tells a little of many cells to one that settles a few.
@@ -55,7 +56,8 @@ class Panels(NamedTuple):
             response = _standardised(self.target)
             scores = [1 - np.average((found - response) ** 2, weights=sample_weight) for found in by_size]
         else:
-            class_sizes, scores = self.target.class_sizes(), []
+            class_sizes = self.target.class_sizes()
+            scores = []
             for found in by_size:
                 called, right = (np.bincount(found, sample_weight * kind, len(classes)) for kind in (1, found == truth))
                 scores.append(2 * right / (called + class_sizes))
@@ -64,14 +66,17 @@ class Panels(NamedTuple):
 
 def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) -> Panels:
     """Order the genes on all cells and, where the fit is cross-validated, without each fold."""
-    target, folds, budget = held_out.target, held_out.folds, settings.max_genes
+    target = held_out.target
+    folds = held_out.folds
+    budget = settings.max_genes
     assert budget is not None
     at_depths = [
         sparse.vstack(of_folds, format="csr")
         for of_folds in list(zip(*map(held_out.at_depths, range(held_out.n_folds)), strict=True))[:_N_DEPTHS]
     ]
     at_depths = [scaled_rows(*scaling.apply(at_depth)) for at_depth in at_depths]
-    is_regression, n_classes = target.family == "gaussian", len(target.classes)
+    is_regression = target.family == "gaussian"
+    n_classes = len(target.classes)
     response = _standardised(target).astype(np.float32) if is_regression else target.y
     # The unit of the ridge: log-normalised values are about 1.
     unit = max(float(np.mean(np.square(at_depths[0].data, dtype=np.float64))) / 4, 1e-30) if at_depths[0].nnz else 1.0
@@ -140,7 +145,8 @@ def within(problem: OneVsRest, panel: np.ndarray, units: Units) -> OneVsRest:
     inside = np.zeros(matrix.shape[1], bool)
     inside[panel] = True
     objective = dataclasses.replace(problem.objective, penalty=np.where(inside, problem.objective.penalty, np.inf))
-    scaling, sample_weight = Scaling(inside), problem.target.sample_weight
+    scaling = Scaling(inside)
+    sample_weight = problem.target.sample_weight
     if not problem.scaling.depth_total or len(panel) < _FEWEST_TO_RENORMALISE:
         return dataclasses.replace(problem, design=scaling.design(matrix), scaling=scaling, objective=objective)
     if units == "log":

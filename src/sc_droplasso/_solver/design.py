@@ -42,7 +42,8 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
         """Wrap a matrix from `as_csr`."""
-        (n_cells, n_genes), rows = matrix.shape, as_rows(matrix)
+        n_cells, n_genes = matrix.shape
+        rows = as_rows(matrix)
         longest_row = int(np.diff(matrix.indptr).max(initial=0))
         design = cls(rows, np.ones(n_cells) if scale is None else scale, n_genes, longest_row, 1.0)
         some = np.arange(0, n_cells, max(1, n_cells // 100))
@@ -61,7 +62,8 @@ class Design(NamedTuple):
 
         Rounding may cost each gradient its error, in units of `magnitude`.
         """
-        scale, rounding = self.scale[cells], _FLOAT32_ERROR * math.sqrt(len(cells))
+        scale = self.scale[cells]
+        rounding = _FLOAT32_ERROR * math.sqrt(len(cells))
         in_float32 = all(
             rounding * np.abs(each.residual).sum() <= error for each, error in zip(residuals, errors, strict=True)
         )

@@ -64,7 +64,8 @@ class Point(NamedTuple):
 
     def on(self, genes: np.ndarray) -> "Point":
         """Return the weights of another working set."""
-        coef, used = np.zeros(len(genes)), ~absent(self.genes, genes)
+        coef = np.zeros(len(genes))
+        used = ~absent(self.genes, genes)
         coef[genes.searchsorted(self.genes[used])] = self.coef[used]
         return Point(genes, coef, self.intercept)
 

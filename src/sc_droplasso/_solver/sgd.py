@@ -22,7 +22,9 @@ from sc_droplasso._threads import checkpoint
 
 _GEOMETRIC_FALL = 1e-4
 _INTERCEPT_SHARE = 0.1
-_FEWEST_DRAWS, _MOST_DRAWS, _ENTRY_BUDGET = 2e5, 2e6, 2e8
+_FEWEST_DRAWS = 2e5
+_MOST_DRAWS = 2e6
+_ENTRY_BUDGET = 2e8
 # A run that ends this many times above where it began has diverged.
 _DIVERGED = 3.0
 
@@ -42,10 +44,13 @@ class Pass(NamedTuple):
 
 def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
     """Run `share` of the passes from `start`, and measure the result on the exact objective."""
-    design, response, objective = problem.design, problem.response, problem.objective
+    design = problem.design
+    response = problem.response
+    objective = problem.objective
     genes = np.flatnonzero(np.isfinite(objective.penalty))
     rows = design.values(response.cells, genes, np.float64)
-    keep_prob, square = objective.keep_prob[genes], objective.family == "gaussian"
+    keep_prob = objective.keep_prob[genes]
+    square = objective.family == "gaussian"
     norms = _expected_squared_norms(rows, keep_prob)
     # The intercept moves like a gene on the data's own scale, so that the units of X do not matter.
     rate = objective.fit_intercept * (_INTERCEPT_SHARE * float(response.weight @ norms) or 1.0)
@@ -60,12 +65,14 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     n_passes = math.ceil(share * (settings.n_passes or max(draws / n_cells, 20)))
     first_step = settings.step or _default_step(norms + rate, response.weight, square)
     rng = np.random.default_rng(settings.rng or 0)
-    coef, intercept = start.on(genes).coef, start.intercept
+    coef = start.on(genes).coef
+    intercept = start.intercept
     ridge = problem.ridge.on(genes)
     for number in range(n_passes):
         checkpoint()
         steps = step_sizes(settings, first_step, stop.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
-        order, key = _draw_order(response.weight, rng), np.uint64(rng.integers(2**63))
+        order = _draw_order(response.weight, rng)
+        key = np.uint64(rng.integers(2**63))
         intercept = run_pass(inputs, order, steps, settings.batch_size, key, coef, intercept)
         coef /= 1 + ridge * steps.sum()  # Its proximal map, once for the whole pass
         if not np.isfinite(coef.sum() + intercept):
@@ -144,12 +151,17 @@ def run_pass(
     intercept: float,
 ) -> float:
     """Take a step for each batch of `order`; update `coef` and return the intercept."""
-    rows, residuals = inputs.rows, np.empty(len(order))
-    travelled, shrunk_at = 0.0, np.zeros(len(coef))  # Sums of step sizes: so far, and at each gene's last shrink
+    rows = inputs.rows
+    residuals = np.empty(len(order))
+    travelled = 0.0  # The sum of the step sizes so far
+    shrunk_at = np.zeros(len(coef))  # That sum at each gene's last shrink
     for number, step in enumerate(steps):
-        first, last = number * batch_size, min((number + 1) * batch_size, len(order))
+        first = number * batch_size
+        last = min((number + 1) * batch_size, len(order))
         for k in range(first, last):
-            i, mask, score = order[k], mix(key, np.uint64(k)), intercept
+            i = order[k]
+            mask = mix(key, np.uint64(k))
+            score = intercept
             for entry in range(rows.start[i], rows.start[i + 1]):
                 j = rows.column[entry]
                 coef[j] = shrink(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
@@ -157,7 +169,9 @@ def run_pass(
                 score += coef[j] * _kept(inputs, entry, mask)
             residuals[k] = (score if inputs.square else 1 / (1 + math.exp(-score))) - inputs.y[i]
         for k in range(first, last):
-            i, mask, move = order[k], mix(key, np.uint64(k)), step * residuals[k] / (last - first)
+            i = order[k]
+            mask = mix(key, np.uint64(k))
+            move = step * residuals[k] / (last - first)
             for entry in range(rows.start[i], rows.start[i + 1]):
                 coef[rows.column[entry]] -= move * _kept(inputs, entry, mask)
             intercept -= move * inputs.intercept_rate

@@ -14,7 +14,8 @@ from sc_droplasso._solver.problem import Point, Solution
 from sc_droplasso._solver.settings import ExactSolver, Solver
 
 # What "rough" means for each solver.
-ROUGH_TOLERANCE, _ROUGH_PASSES = 10, 0.05
+ROUGH_TOLERANCE = 10
+_ROUGH_PASSES = 0.05
 # The tolerance at which an SGD result is measured.
 _MEASURING = ExactSolver(tol=1e-3)
 
@@ -70,10 +71,8 @@ def solve(
     if not isinstance(solver, ExactSolver):
         return next(solve_path(problem, null_model, np.array([alpha]), solver)).solution
     if start is None or screened is None:
-        start, screened = (
-            null_model.optimum.point,
-            screen_genes(problem, null_model.optimum.point, null_model.optimum.gradient, alpha),
-        )
+        start = null_model.optimum.point
+        screened = screen_genes(problem, null_model.optimum.point, null_model.optimum.gradient, alpha)
     stop = null_model.stopping_rule(alpha, solver.tol, solver.max_iter)
     return solve_everywhere(ScreenedSet(problem, screened), stop, start, [None])[0].solution
 

@@ -102,7 +102,8 @@ def _encoding(start: bytes) -> str:
         if start.startswith(marks):
             return encoding
     # Without a mark, UTF-16 shows in the zero that goes with each ASCII character.
-    even, odd = start[:512:2].count(0), start[1:512:2].count(0)
+    even = start[:512:2].count(0)
+    odd = start[1:512:2].count(0)
     if abs(even - odd) > len(start[:512]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"

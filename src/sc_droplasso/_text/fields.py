@@ -43,7 +43,8 @@ def find_separator(lines: Sequence[Line]) -> str:
 
 def records(path: TextPath, lines: Iterable[Line], separator: str) -> Iterator[Line]:
     """Skip empty rows, and join the lines that a quoted field runs over."""
-    lines, left_open = iter(lines), re.compile(rf'(?:^|[{separator}]) *"{_QUOTED}\Z')
+    lines = iter(lines)
+    left_open = re.compile(rf'(?:^|[{separator}]) *"{_QUOTED}\Z')
     field = rf'(?: *+"(?:[^"\\]++|\\"?+)*+" *?|[^"{separator}]*+)'
     escaped = re.compile(rf"(?:{field}[{separator}])*+{field}")
     for number, text in lines:

@@ -19,7 +19,8 @@ class Numbers:
     """Parses rows of one file, and remembers how their numbers were written, so that `check` can judge the marks."""
 
     def __init__(self, path: TextPath, separator: str) -> None:
-        self._path, self._separator = path, separator
+        self._path = path
+        self._separator = separator
         self._examples: dict[int, tuple[int, str]] = {}  # The first line and value with each spelling
 
     def parse_text(self, line: int, text: str, out: np.ndarray) -> bool:
@@ -51,7 +52,8 @@ class Numbers:
                 raise at_line(self._path, doubtful[0], f"{problem} {mend}")
 
     def _parse(self, line: int, text: str, separator: str, out: np.ndarray) -> int:
-        raw, spans = text.encode() + separator.encode(), np.zeros((_N_SPELLINGS, 2), np.int64)
+        raw = text.encode() + separator.encode()
+        spans = np.zeros((_N_SPELLINGS, 2), np.int64)
         n_parsed = _parse_row(np.frombuffer(raw, np.uint8), ord(separator), out, spans)
         if n_parsed == len(out):
             for spelling, (start, stop) in enumerate(spans.tolist()):
@@ -71,7 +73,8 @@ def _parse_row(text: np.ndarray, separator: int, out: np.ndarray, spans: np.ndar
         if at == len(text):
             return field
         if text[at] == _ZERO and text[at + 1] == separator:  # Most of a count table
-            out[field], at = 0.0, at + 2
+            out[field] = 0.0
+            at = at + 2
             continue
         quoted = text[at] == _QUOTE
         start = at + quoted
@@ -79,8 +82,10 @@ def _parse_row(text: np.ndarray, separator: int, out: np.ndarray, spans: np.ndar
         if not abs(value) <= _LARGEST or (quoted and text[stop] != _QUOTE) or text[stop + quoted] != separator:
             return field
         if value != 0 and spans[spelling, 1] == 0:
-            spans[spelling, 0], spans[spelling, 1] = start, stop
-        out[field], at = value, stop + quoted + 1
+            spans[spelling, 0] = start
+            spans[spelling, 1] = stop
+        out[field] = value
+        at = stop + quoted + 1
     return len(out) if at == len(text) else -1
 
 
@@ -89,7 +94,9 @@ def _number(text: np.ndarray, at: int, comma_is_mark: bool) -> tuple[float, int,
     """Return the value (NaN if there is none), its spelling, and where it ends."""
     sign, first = _sign(text, at)
     value, at = _digits(text, first, 0.0)
-    n_whole, n_decimals, spelling = at - first, 0, _WHOLE
+    n_whole = at - first
+    n_decimals = 0
+    spelling = _WHOLE
     if text[at] == _POINT or (comma_is_mark and text[at] == _COMMA):
         mark = at
         value, at = _digits(text, mark + 1, value)
@@ -117,7 +124,8 @@ def _sign(text: np.ndarray, at: int) -> tuple[float, int]:
 @inlined
 def _digits(text: np.ndarray, at: int, value: float) -> tuple[float, int]:
     while _ZERO <= text[at] <= _NINE:
-        value, at = 10 * value + (text[at] - _ZERO), at + 1
+        value = 10 * value + (text[at] - _ZERO)
+        at = at + 1
     return value, at
 
 

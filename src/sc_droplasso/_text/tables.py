@@ -67,7 +67,8 @@ def open_table(path: TextPath, n_sampled: int | None = _HEAD_LINES, title: str |
     lines = (line for line in read_lines(path) if line.text and not line.text.isspace())
     start = list(itertools.islice(lines, _HEAD_LINES))
     if start and (declared := re.fullmatch(r'"?sep=([\t;,| ])"?[\t;,]*', start[0].text, re.IGNORECASE)):
-        separator, start = declared[1], start[1:]
+        separator = declared[1]
+        start = start[1:]
     else:
         separator = find_separator(start)
     rest = (line for line in records(path, itertools.chain(start, lines), separator) if not _is_remark(line, separator))
@@ -117,7 +118,8 @@ def _filled_columns(rows: Sequence[Row]) -> slice:
 
 def _is_title(lines: Sequence[Line], rows: Sequence[Row], place: int, columns: slice) -> bool:
     """Judge a record above which there are only titles."""
-    fields, width = rows[place].fields, columns.stop - columns.start
+    fields = rows[place].fields
+    width = columns.stop - columns.start
     reach = _reach(fields) - columns.start
     if len(fields) == columns.stop - 1:
         return not _is_short_header(lines[place : place + 2], rows[place : place + 2])
@@ -133,7 +135,8 @@ def _is_title(lines: Sequence[Line], rows: Sequence[Row], place: int, columns: s
 
 def _is_short_header(lines: Sequence[Line], rows: Sequence[Row]) -> bool:
     """R writes its header directly above a named row, and quotes either all names or none."""
-    names, below = rows[0].fields, rows[1].fields
+    names = rows[0].fields
+    below = rows[1].fields
     if len(names) > _MOST_TITLE_FIELDS:
         return True
     if len(below) <= len(names) or not below[0]:

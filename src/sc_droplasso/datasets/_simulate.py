@@ -59,7 +59,8 @@ def simulate(
     _checks.number("correlation", correlation, 0, 1)
     generator = np.random.default_rng(_checks.seed(rng))
 
-    shared, own = generator.standard_normal((n_cells, 1)), generator.standard_normal(shape)
+    shared = generator.standard_normal((n_cells, 1))
+    own = generator.standard_normal(shape)
     latent = np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
     # Comparing with the Poisson distribution's steps is its quantile function, many times faster.
     clean = np.searchsorted(stats.norm.isf(stats.poisson.sf(np.arange(25), 1)), latent).astype(np.float32)

@@ -33,7 +33,8 @@ def clusters(query: AnnData, groupby: str, *, key: str = "droplasso") -> pd.Data
     >>> pbmc.obs["name"] = pbmc.obs["louvain"].map(table["label"])
     """
     counts, ranked, confidence, novel = tally(query, groupby, key)
-    n_cells, names = counts.sum(axis=1).to_numpy(), counts.columns.to_numpy(object)
+    n_cells = counts.sum(axis=1).to_numpy()
+    names = counts.columns.to_numpy(object)
     shares = np.take_along_axis(counts.to_numpy(), ranked, axis=1) / n_cells[:, None]
     second_share = shares[:, 1] if len(names) > 1 else np.zeros(len(shares))
     columns = {

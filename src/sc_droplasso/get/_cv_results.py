@@ -38,7 +38,9 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
     >>> bool(table.loc["CD19+ B", "f1"] > 0.9)
     True
     """
-    cv, entry, model = stored_cv(adata, key), stored_fit(adata, key), stored_model(adata, key)
+    cv = stored_cv(adata, key)
+    entry = stored_fit(adata, key)
+    model = stored_model(adata, key)
     if _checks.choice("per", per, ("class", "alpha")) == "class":
         if model.family == "binomial":
             columns = class_scores(cv["confusion"]) | {"n_cells": cv["confusion"].sum(axis=1)}
@@ -47,7 +49,8 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
         columns |= {"n_genes": np.count_nonzero(model.weights.coef, axis=0), "alpha": entry["alpha"]}
         return pd.DataFrame(columns, index=pd.Index(model.classes, name="group"))
 
-    alphas, (candidate, step) = entry["path"]["alphas"], np.indices(cv["loss"].shape).reshape(2, -1)
+    alphas = entry["path"]["alphas"]
+    candidate, step = np.indices(cv["loss"].shape).reshape(2, -1)
     with np.errstate(divide="ignore"):
         typical = np.where(np.ptp(alphas, axis=0) == 0, alphas[0], np.exp(np.log(alphas).mean(axis=0)))
     return pd.DataFrame(

@@ -59,11 +59,14 @@ def enrichment(
     >>> sdl.get.enrichment(pbmc, sets, groups="CD56+ NK")["gene_set"].tolist()
     ['Granules', 'B cell receptor']
     """
-    model, sign = stored_model(adata, key), {"up": 1, "down": -1, "both": 0}
+    model = stored_model(adata, key)
+    sign = {"up": 1, "down": -1, "both": 0}
     wanted = sign[_checks.choice("direction", direction, sign)]
     background, place = _background(adata, model, key)
     names, members = _members(_read_sets(gene_sets), background)
-    n_set, importance, tables = members.sum(axis=1), gene_importance(model, "contribution"), []
+    n_set = members.sum(axis=1)
+    importance = gene_importance(model, "contribution")
+    tables = []
     for group in pick_groups(model.classes, groups):
         genes = most_important(model, code := model.classes.index(group), importance)
         genes = place[genes[wanted * model.weights.coef[genes, code] >= 0]]

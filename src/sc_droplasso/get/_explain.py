@@ -84,7 +84,8 @@ def explain(
     model = read_reference(reference, key)
     if model.family == "gaussian":
         raise ValueError("`get.explain` needs classes, but this model is a regression.")
-    chosen, obs = _chosen(query, cells), frames.in_memory(query.obs)
+    chosen = _chosen(query, cells)
+    obs = frames.in_memory(query.obs)
     grouping = None if groupby is None else frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
     options, was_predicted = _how_it_was_read(query, key)
     matrix = read_matrix(
@@ -107,7 +108,8 @@ def explain(
         pairs = np.array([_label_and_runner_up(final.logits[rows]) for rows in members])
         split = split_log_odds(model, read, groups, pairs)
 
-    tables, genes = [], _names_of_columns(model, read.classifier.of_batch, len(matrix.genes))
+    tables = []
+    genes = _names_of_columns(model, read.classifier.of_batch, len(matrix.genes))
     for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
         plain, log_odds = (
             np.mean(each.logits[rows, label] - each.logits[rows, rival]) for each in (read.predictions, final)
@@ -189,7 +191,8 @@ def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _label_and_runner_up(logits: np.ndarray) -> np.ndarray:
     """The commonest labels, as in `get.clusters`. Among classes that no cell is given, the likeliest."""
-    counts, proba = np.bincount(logits.argmax(axis=1), minlength=logits.shape[1]), softmax(logits, axis=1)
+    counts = np.bincount(logits.argmax(axis=1), minlength=logits.shape[1])
+    proba = softmax(logits, axis=1)
     confidence = np.bincount(logits.argmax(axis=1), proba.max(axis=1), logits.shape[1])
     return np.lexsort((-logits.mean(axis=0), -proba.sum(axis=0), -confidence, -counts))[:2]
 

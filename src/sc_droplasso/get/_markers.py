@@ -48,8 +48,10 @@ def markers(
     True
     >>> axes = sc.pl.dotplot(pbmc, markers, "bulk_labels", show=False)
     """
-    model, n_genes = stored_model(adata, key), _checks.whole("n_genes", n_genes, 1)
-    names, possible = pick_groups(model.classes, groups), ranking(model, by)
+    model = stored_model(adata, key)
+    n_genes = _checks.whole("n_genes", n_genes, 1)
+    names = pick_groups(model.classes, groups)
+    possible = ranking(model, by)
     if possible != by:
         logger.info("A model of release 0.1.0 ranks its genes by coefficient. Refit it to rank them by contribution.")
     lacking = [name for name in without_own_marker(model) if name in names] if possible == "contribution" else []
@@ -58,7 +60,9 @@ def markers(
             f"These classes have no marker of their own, only genes that they share or that differ little: "
             f'{listing(lacking, 20)}. `by="coefficient"` lists those.'
         )
-    importance, all_genes, found = gene_importance(model, possible), model.genes, {}
+    importance = gene_importance(model, possible)
+    all_genes = model.genes
+    found = {}
     for name in names:
         genes = most_important(model, code := model.classes.index(name), importance)
         if len(genes := genes[model.weights.coef[genes, code] > 0]):

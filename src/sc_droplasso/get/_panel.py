@@ -37,8 +37,10 @@ def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
     >>> bool(table["macro_f1"].iloc[19] > table["macro_f1"].iloc[2])
     True
     """
-    stored, model = stored_panel(adata, key), stored_model(adata, key)
-    genes, gain = np.asarray(stored["genes"], object), np.abs(stored["gain"])
+    stored = stored_panel(adata, key)
+    model = stored_model(adata, key)
+    genes = np.asarray(stored["genes"], object)
+    gain = np.abs(stored["gain"])
     serves = [[model.classes[k] for k in np.argsort(-row) if row[k] >= _SERVES * row.max() > 0] for row in gain]
     columns = {
         "size": np.arange(len(genes)) + 1,

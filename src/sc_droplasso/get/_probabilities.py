@@ -34,9 +34,11 @@ def probabilities(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
             f"There is no obsm[{name!r}]. Run `tl.fit` or `tl.predict` with classes first. `anndata.concat` keeps it "
             'only if all parts have it, or with `join="outer"`.'
         )
-    proba, (numbers, orders) = np.asarray(loaded(adata.obsm[name])), read_classes(adata, key)
+    proba = np.asarray(loaded(adata.obsm[name]))
+    numbers, orders = read_classes(adata, key)
     if not any(orders):
-        numbers, orders = np.zeros(adata.n_obs, int), [_classes_of_format_1(adata, key)]
+        numbers = np.zeros(adata.n_obs, int)
+        orders = [_classes_of_format_1(adata, key)]
     classes = pd.Index(list(dict.fromkeys(name for order in orders for name in order)), dtype=object)
     table = np.full((adata.n_obs, len(classes)), np.nan)
     for number, order in enumerate(orders):

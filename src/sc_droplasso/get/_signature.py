@@ -37,7 +37,8 @@ def signature(
     ['group', 'gene', 'coefficient', 'rank', 'contribution']
     """
     model = stored_model(adata, key)
-    genes, tables = model.genes, []
+    genes = model.genes
+    tables = []
     for group in pick_groups(model.classes, groups):
         code = model.classes.index(group)
         coef = model.weights.coef[:, code]

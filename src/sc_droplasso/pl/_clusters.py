@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from sc_droplasso._anndata.results.clusters import tally
 from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
 
-_MOST_ROWS, _MOST_WITH_NUMBERS = 500, 30
+_MOST_ROWS = 500
+_MOST_WITH_NUMBERS = 30
 _LONGEST_NAME = 44
 
 
@@ -49,9 +50,12 @@ def clusters(
     shares = counts.div(sizes, axis=0).to_numpy()[:, order]
     rows = [f"{wrapped(name, _LONGEST_NAME, 1)} ({size:,})" for name, size in sizes.items()]
     columns = [wrapped(name, _LONGEST_NAME, 1) for name in counts.columns[order]]
-    (n_rows, n_labels), with_numbers = shares.shape, max(shares.shape) <= _MOST_WITH_NUMBERS
+    n_rows, n_labels = shares.shape
+    with_numbers = max(shares.shape) <= _MOST_WITH_NUMBERS
 
-    square, left, below = 0.36 if with_numbers else 0.16, 0.07 * max(map(len, rows)), 0.07 * max(map(len, columns))
+    square = 0.36 if with_numbers else 0.16
+    left = 0.07 * max(map(len, rows))
+    below = 0.07 * max(map(len, columns))
     (panel,) = panels(ax, 1, (2 + left + square * max(n_labels + 2, 6), 1 + below + square * max(n_rows, 5)))
     image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     panel.figure.colorbar(image, ax=panel, label="share of the cluster's cells", aspect=max(15, n_rows))
@@ -60,11 +64,9 @@ def clusters(
         edges = n_labels, n_labels + 1, n_rows - 0.5, -0.5
         panel.imshow(novel[:, None], cmap="Reds", vmin=0, vmax=1, aspect="auto", extent=edges)
         panel.axvline(n_labels - 0.25, color="0.2", linewidth=0.8)
-        shares, places, columns = (
-            np.column_stack([shares, novel]),
-            np.append(places, n_labels + 0.5),
-            [*columns, "novel"],
-        )
+        shares = np.column_stack([shares, novel])
+        places = np.append(places, n_labels + 0.5)
+        columns = [*columns, "novel"]
     panel.set_xlim(-0.5, places[-1] + 0.5)
     panel.set_yticks(range(n_rows), rows, fontsize=8, **PLAIN)
     panel.set_xticks(places, columns, fontsize=8, rotation=90, **PLAIN)

@@ -12,7 +12,8 @@ from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import fitted_keys, stored_cv, stored_fit, stored_model
 from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
 
-_MOST_CLASSES, _MOST_CLASSES_WITH_COUNTS = 500, 25
+_MOST_CLASSES = 500
+_MOST_CLASSES_WITH_COUNTS = 25
 _LONGEST_NAME = 44
 
 
@@ -60,11 +61,14 @@ def confusion(
         raise ValueError(
             f"{max(table.shape):,} labels are too many to draw. Choose up to {_MOST_CLASSES} with `groups`."
         )
-    counts, with_counts = table.to_numpy(), max(table.shape) <= _MOST_CLASSES_WITH_COUNTS
+    counts = table.to_numpy()
+    with_counts = max(table.shape) <= _MOST_CLASSES_WITH_COUNTS
     shares = counts / counts.sum(axis=1, keepdims=True)
     rows, columns = ([wrapped(name, _LONGEST_NAME, 1) for name in names] for names in table.axes)
 
-    square, left, below = 0.4 if with_counts else 0.16, 0.07 * max(map(len, rows)), 0.07 * max(map(len, columns))
+    square = 0.4 if with_counts else 0.16
+    left = 0.07 * max(map(len, rows))
+    below = 0.07 * max(map(len, columns))
     (panel,) = panels(ax, 1, (1.8 + left + square * max(len(columns), 5), 1 + below + square * max(len(rows), 5)))
     image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     panel.figure.colorbar(image, ax=panel, label="share of the row", aspect=max(15, len(rows)))

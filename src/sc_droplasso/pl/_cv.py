@@ -47,7 +47,8 @@ def cv(
     --------
     >>> ax = sdl.pl.cv(pbmc, show=False)
     """
-    curves, classes = cv_results(adata, per="alpha", key=key), cv_results(adata, key=key)
+    curves = cv_results(adata, per="alpha", key=key)
+    classes = cv_results(adata, key=key)
     names = [] if groups is None else pick_groups(classes.index, groups)
     (panel,) = panels(ax, 1, (5.5, 3.8))
     class_loss = stored_cv(adata, key)["class_loss"]
@@ -73,7 +74,8 @@ def _zoom(ax: Axes, curves: pd.DataFrame, class_loss: np.ndarray, step: int) -> 
     first = min(step, n_steps // 3)
     loss, error = (curves[name].to_numpy().reshape(-1, n_steps) for name in ("loss", "loss_se"))
     shown = np.concatenate([(loss - error)[:, first:], (loss + error)[:, first:], class_loss[first:].T])
-    low, high = shown.min(), shown.max()
+    low = shown.min()
+    high = shown.max()
     if loss.max() > (top := high + 0.35 * (high - low)) > high:
         ax.set_ylim(low - 0.08 * (high - low), top)
         if curves["n_genes"].iloc[0] == 0:
@@ -81,7 +83,8 @@ def _zoom(ax: Axes, curves: pd.DataFrame, class_loss: np.ndarray, step: int) -> 
 
 
 def _draw(ax: Axes, x: np.ndarray, curve: pd.DataFrame) -> Line2D:
-    loss, error = curve["loss"].to_numpy(), curve["loss_se"].to_numpy()
+    loss = curve["loss"].to_numpy()
+    error = curve["loss_se"].to_numpy()
     (line,) = ax.plot(x, loss, marker=".", markersize=9, markevery=curve["measured"].tolist())
     ax.fill_between(x, loss - error, loss + error, color=line.get_color(), alpha=0.2, linewidth=0)
     return line

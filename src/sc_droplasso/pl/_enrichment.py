@@ -12,7 +12,9 @@ from sc_droplasso import _checks, get
 from sc_droplasso._model.model import Model
 from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
 
-_SIGNIFICANT, _LONGEST_NAME, _MOST_ROWS = 0.05, 44, 300
+_SIGNIFICANT = 0.05
+_LONGEST_NAME = 44
+_MOST_ROWS = 300
 _LARGEST_DOT = 140
 
 
@@ -60,7 +62,8 @@ def enrichment(
     >>> ax = sdl.pl.enrichment(pbmc, sets, show=False)
     """
     table = get.enrichment(adata, gene_sets, groups=groups, direction=direction, key=key)
-    classes, shared = list(dict.fromkeys(table["group"])), table[table["n_shared"] > 0]
+    classes = list(dict.fromkeys(table["group"]))
+    shared = table[table["n_shared"] > 0]
     best = shared.groupby("group", sort=False).head(_checks.whole("n_sets", n_sets, 1))
     sets = list(dict.fromkeys((best if len(best) else table.head(n_sets))["gene_set"]))
     if max(len(sets), len(classes)) > _MOST_ROWS:
@@ -70,10 +73,8 @@ def enrichment(
 
     width = 2.4 + 0.075 * max(map(len, rows)) + 0.22 * max(len(classes), 5)
     (panel,) = panels(ax, 1, (width, 0.6 + 0.07 * max(map(len, columns)) + 0.22 * max(len(sets), 11)))
-    strength, most = (
-        -np.log10(np.maximum(dots["pval_adj"].to_numpy(), 1e-300)),
-        dots["n_shared"].to_numpy().max(initial=1),
-    )
+    strength = -np.log10(np.maximum(dots["pval_adj"].to_numpy(), 1e-300))
+    most = dots["n_shared"].to_numpy().max(initial=1)
     drawn = panel.scatter(
         [classes.index(name) for name in dots["group"]],
         [sets.index(name) for name in dots["gene_set"]],
@@ -85,7 +86,8 @@ def enrichment(
         edgecolors=np.where(dots["pval_adj"] < _SIGNIFICANT, "0.1", "0.75").tolist(),
         linewidths=0.8,
     )
-    shrink, extend = min(1.0, 12 / len(sets)) / 2, "max" if strength.max(initial=0) > 10 else "neither"
+    shrink = min(1.0, 12 / len(sets)) / 2
+    extend = "max" if strength.max(initial=0) > 10 else "neither"
     panel.figure.colorbar(
         drawn, ax=panel, label="-log10 adjusted p", shrink=shrink, anchor=(0, 0), aspect=10, extend=extend
     )

@@ -13,7 +13,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 # Users' text is never read as mathematics or as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-UP, DOWN, MUTED = "#b2182b", "#2166ac", "0.78"
+UP = "#b2182b"
+DOWN = "#2166ac"
+MUTED = "0.78"
 _MOST_PANELS = 120
 _MOST_COUNTS = 6
 

@@ -13,7 +13,8 @@ from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_model, stored_panel
 from sc_droplasso.pl._layout import MUTED, PLAIN, finish, panels, plain_legend, wrapped
 
-_MOST_NAMED, _LONGEST_NAME = 5, 36
+_MOST_NAMED = 5
+_LONGEST_NAME = 36
 
 
 def panel(
@@ -54,8 +55,10 @@ def panel(
     >>> sdl.tl.fit(pbmc, "bulk_labels", use_raw=True, max_genes=20)
     >>> curve, genes = sdl.pl.panel(pbmc, show=False)
     """
-    stored, model = stored_panel(adata, key), stored_model(adata, key)
-    genes, scores = stored["genes"][: _checks.whole("n_genes", n_genes, 1, 300)], stored.get("cv_scores")
+    stored = stored_panel(adata, key)
+    model = stored_model(adata, key)
+    genes = stored["genes"][: _checks.whole("n_genes", n_genes, 1, 300)]
+    scores = stored.get("cv_scores")
     if not len(genes):
         raise ValueError("The panel has no genes: none of those that the fit could choose varies.")
     named = None if groups is None else [model.classes.index(name) for name in pick_groups(model.classes, groups)]
@@ -75,7 +78,8 @@ def panel(
 
 
 def _draw_curves(ax: Axes, scores: np.ndarray, classes: Sequence[str], named: list[int] | None) -> None:
-    size, is_regression = np.arange(len(scores)) + 1, len(classes) == 1
+    size = np.arange(len(scores)) + 1
+    is_regression = len(classes) == 1
     handles = ax.plot(
         size, scores.mean(axis=1), color="0.1", linewidth=2.2, zorder=3, marker="." if len(size) < 5 else None
     )

@@ -57,9 +57,11 @@ def path(
     >>> ax = sdl.pl.path(pbmc, groups="CD19+ B", show=False)
     >>> ax.figure.savefig("path.png")
     """
-    entry, model = stored_fit(adata, key), stored_model(adata, key)
+    entry = stored_fit(adata, key)
+    model = stored_model(adata, key)
     importance = gene_importance(model, ranking(model, by))
-    names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 0, 50)
+    names = pick_groups(model.classes, groups)
+    n_genes = _checks.whole("n_genes", n_genes, 0, 50)
     axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
     for panel, name in zip(axes, names, strict=True):
         code = model.classes.index(name)
@@ -75,7 +77,8 @@ def _draw(ax: Axes, path: StoredPath, best: np.ndarray, n_genes: int) -> None:
     top = np.lexsort((-np.abs(path.coefs[-1]), [rank.get(gene, n_genes) for gene in path.genes]))[:n_genes]
     lines = [np.column_stack([x, coef]) for coef in np.delete(path.coefs, top, axis=1).T]
     ax.add_collection(LineCollection(lines, colors=MUTED, linewidths=0.6, rasterized=len(lines) > 200), autolim=False)
-    low, high = path.coefs.min(initial=0), path.coefs.max(initial=0)
+    low = path.coefs.min(initial=0)
+    high = path.coefs.max(initial=0)
     margin = 0.06 * (high - low) or 1.0
     ax.set_ylim(low - margin, high + margin)
     ax.set_ylabel("coefficient")

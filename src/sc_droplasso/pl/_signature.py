@@ -53,8 +53,10 @@ def signature(
     >>> axes = sdl.pl.signature(pbmc, groups=["CD19+ B", "CD56+ NK"], show=False)
     """
     model = stored_model(adata, key)
-    names, n_genes = pick_groups(model.classes, groups), _checks.whole("n_genes", n_genes, 1, 200)
-    by, lacking = ranking(model, by), without_own_marker(model)
+    names = pick_groups(model.classes, groups)
+    n_genes = _checks.whole("n_genes", n_genes, 1, 200)
+    by = ranking(model, by)
+    lacking = without_own_marker(model)
     importance = gene_importance(model, by)
     axes = panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
     for panel, name in zip(axes, names, strict=True):

@@ -14,9 +14,9 @@ from sc_droplasso._anndata.inputs import features, label_checks
 from sc_droplasso._anndata.inputs.labels import read_groups, read_labels
 from sc_droplasso._anndata.inputs.matrix import read_counts, read_matrix
 from sc_droplasso._anndata.inputs.options import read_settings
-from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._anndata.results.fit import fit_slots
 from sc_droplasso._anndata.results.tables import class_scores
+from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
@@ -176,10 +176,8 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     given = {**given, **{name: frames.column_name(adata.obs, given[name]) for name in ("key", "cv_groups", "mask_obs")}}
     check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"]))
     _checks.flag("safe_names", given["safe_names"])
-    obs, n_threads = (
-        frames.checked(adata.obs, given["key"], given["cv_groups"], given["mask_obs"]),
-        _checks.n_jobs(given["n_jobs"]),
-    )
+    obs = frames.checked(adata.obs, given["key"], given["cv_groups"], given["mask_obs"])
+    n_threads = _checks.n_jobs(given["n_jobs"])
     matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
     labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
     settings = read_settings(given, matrix, n_threads)
@@ -223,7 +221,8 @@ def _summarise(model: Components, entry: Mapping[str, Any]) -> None:
     subject = f"{len(model.classes):,} classes" if model.family == "binomial" else repr(model.classes[0])
     line = f"Fitted {subject} with {len(model.genes):,} genes."
     if "confusion" in (cv := entry.get("cv", {})):
-        accuracy, f1 = np.trace(cv["confusion"]) / cv["confusion"].sum(), class_scores(cv["confusion"])["f1"].mean()
+        accuracy = np.trace(cv["confusion"]) / cv["confusion"].sum()
+        f1 = class_scores(cv["confusion"])["f1"].mean()
         line += f" Out of fold: accuracy {accuracy:.3f}, macro-F1 {f1:.3f}."
     elif cv:
         line += f" Out of fold: R2 {cv['r2']:.3f}."

@@ -12,10 +12,10 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, annotate
 from sc_droplasso._anndata.results.hierarchy import read_hierarchy
 from sc_droplasso._anndata.results.read import read_reference
+from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._messages import warn
 from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.components import Components

@@ -11,7 +11,7 @@ from support import enumerated
 import sc_droplasso as sdl
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.loss import subproblem as cells
+from sc_droplasso._solver.loss import subproblem
 from sc_droplasso._solver.loss.buffers import choose_rule
 from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
@@ -92,7 +92,7 @@ def test_the_series_holds_for_the_largest_terms_that_it_takes(keep_prob, accurac
 @pytest.mark.parametrize("accuracy", [1e-4, 1e-5, 1e-9, 1e-12])
 def test_the_short_series_holds_for_any_number_of_slight_terms(keep_prob, accuracy, monkeypatch):
     # Hundreds of equal terms all round the same way, which in float32 would hide the error of the series.
-    monkeypatch.setattr(cells, "precision_for", lambda _: np.dtype(np.float64))
+    monkeypatch.setattr(subproblem, "precision_for", lambda _: np.dtype(np.float64))
     term = 0.999 * choose_rule(keep_prob, accuracy).slight
     for n_genes, mean in itertools.product([1, 3, 30, 300], [-2.0, -0.3, 0.0, 1.0]):
         intercept, kept = mean - term * keep_prob * n_genes, np.arange(n_genes + 1)

@@ -12,10 +12,8 @@ from sc_droplasso._data.genes.names import are_row_numbers, repeated_names
 from sc_droplasso._messages import listing, logger, warn
 
 # As Cell Ranger, Xenium, muon and CELLxGENE write them
-_TYPE_COLUMNS, _GENE_TYPES = (
-    ("feature_types", "feature_type", "feature_biotype"),
-    {"gene expression", "gex", "gene", "rna"},
-)
+_TYPE_COLUMNS = ("feature_types", "feature_type", "feature_biotype")
+_GENE_TYPES = {"gene expression", "gex", "gene", "rna"}
 _NOT_A_GENE = re.compile(
     r"^(blank[-_]?\d|neg(control|prb|ative\d)|(unassigned|deprecated)codeword|falsecode|systemcontrol|ercc-\d"
     r"|(adt|hto|prot|ab)[-_:]|hashtag)|[-_](totalseq\w*|adt|prot|ab)$|non[-_]?targeting|sgrna",

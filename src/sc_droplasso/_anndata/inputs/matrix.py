@@ -53,7 +53,8 @@ class Matrix:
             with unchanged(self.paths):
                 yield
         except NonFiniteError as error:
-            cell, gene = self.cells[error.args[0]], self.genes[error.args[1]]
+            cell = self.cells[error.args[0]]
+            gene = self.genes[error.args[1]]
             raise ValueError(
                 f"`{self.name}` holds NaN or infinity, at cell {cell!r} and gene {gene!r}. A value beyond {LARGEST:g} "
                 "counts as infinite. Fill in such values, or remove their cells or genes."
@@ -146,10 +147,12 @@ def raw_var(own: pd.DataFrame, var: pd.DataFrame) -> pd.DataFrame:
     """
     if var.index.equals(own.index):
         return pd.concat([own.drop(columns=var.columns, errors="ignore"), var], axis=1)
-    var, merged = var[~var.index.duplicated(keep=False)], {}
+    var = var[~var.index.duplicated(keep=False)]
+    merged = {}
     for name, values in var.items():
         newer = values.astype(object).reindex(own.index).to_numpy()
-        older = own[name].to_numpy(object) if name in own else False if values.dtype == bool else np.nan
+        missing = False if values.dtype == bool else np.nan
+        older = own[name].to_numpy(object) if name in own else missing
         merged[name] = np.where(own.index.isin(var.index), newer, older)
     newest = pd.DataFrame(merged, index=own.index).infer_objects()
     return pd.concat([own.drop(columns=var.columns, errors="ignore"), newest], axis=1)

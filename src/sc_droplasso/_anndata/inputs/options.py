@@ -13,15 +13,19 @@ from sc_droplasso._options import FitSettings
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 from sc_droplasso._solver.solve import Grid
 
-MAX_FOLDS, MAX_KEEP_PROBS = 100, 20
+MAX_FOLDS = 100
+MAX_KEEP_PROBS = 20
 
 
 def read_settings(given: Mapping[str, Any], matrix: Matrix, n_jobs: int) -> FitSettings:
     """Check every option, before any work is done."""
-    alpha, min_depth, class_weight = given["alpha"], given["min_depth"], given["class_weight"]
+    alpha = given["alpha"]
+    min_depth = given["min_depth"]
+    class_weight = given["class_weight"]
     if class_weight is not None:
         _checks.choice("class_weight", class_weight, ("balanced",))
-    seed, penalty = _checks.seed(given["rng"]), _penalty(given["penalty_factor"], given["mask_var"], matrix)
+    seed = _checks.seed(given["rng"])
+    penalty = _penalty(given["penalty_factor"], given["mask_var"], matrix)
     keep_probs = _keep_probs(given["keep_prob"], matrix, np.isfinite(penalty))
     settings = FitSettings(
         keep_probs=keep_probs,
@@ -85,7 +89,8 @@ def _dropout_groups(value: Any, matrix: Matrix, keep_probs: list[np.ndarray], us
 def _max_genes(max_genes: Any, penalty: np.ndarray) -> int | None:
     if max_genes is None:
         return None
-    budget, n_forced = _checks.whole("max_genes", max_genes, 1), int(np.sum(penalty == 0))
+    budget = _checks.whole("max_genes", max_genes, 1)
+    n_forced = int(np.sum(penalty == 0))
     if budget < n_forced:
         raise ValueError(f"`max_genes={budget}` is too few for the {n_forced:,} genes that `penalty_factor` forces in.")
     return budget

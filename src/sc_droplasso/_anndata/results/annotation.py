@@ -16,7 +16,9 @@ from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.components import Components
 from sc_droplasso._record import text_array
 
-_UNASSIGNED, _UNASSIGNED_COLOR, _PARENT_COLORS = "Unassigned", "#d3d3d3", ("#404040", "#8c8c8c", "#665c4a", "#4a5c66")
+_UNASSIGNED = "Unassigned"
+_UNASSIGNED_COLOR = "#d3d3d3"
+_PARENT_COLORS = ("#404040", "#8c8c8c", "#665c4a", "#4a5c66")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,11 +37,14 @@ def annotate(model: Components, predictions: Predictions, key: str, rules: Label
     slots = Slots(key, model.classes)
     if model.family == "binomial":
         proba = slots.obsm[f"{key}_proba"] = softmax(predictions.logits, axis=1)
-        y_pred, confidence, names = proba.argmax(axis=1), proba.max(axis=1), list(model.classes)
+        y_pred = proba.argmax(axis=1)
+        confidence = proba.max(axis=1)
+        names = list(model.classes)
         if rules.hierarchy is not None:
             rules.hierarchy.fall_back(proba, y_pred, confidence, rules.min_confidence)
             names = rules.hierarchy.names
-        empty, novel = predictions.empty, predictions.is_novel
+        empty = predictions.empty
+        novel = predictions.is_novel
         confidence[empty] = 0
         y_pred[empty | (confidence < rules.min_confidence) | (novel & rules.reject_novel)] = len(names)
         names = [*names, unassigned_label(names)]

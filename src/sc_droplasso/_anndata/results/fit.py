@@ -27,17 +27,20 @@ _MOST_RANKED_GENES = 100
 # `sc.pl.rank_genes_groups*` reads these, and `use_raw`.
 _FOR_SCANPY = {"reference": "rest", "method": "logreg", "groupby": None}
 # HDF5 describes the fields of a record array in 64 kB, and a field of text takes this much beside its name.
-_HEADER_BYTES, _FIELD_BYTES = 60_000, 72
+_HEADER_BYTES = 60_000
+_FIELD_BYTES = 72
 
 
 def fit_slots(
     fit: Fit, labels: Labels, matrix: Matrix, var_names: pd.Index, given: Mapping[str, Any], settings: FitSettings
 ) -> Slots:
     """Return everything that `tl.fit` writes."""
-    key, model = given["key_added"], fit.model
+    key = given["key_added"]
+    model = fit.model
     slots = annotate(model, fit.predictions, key, Labelling(safe_names=given["safe_names"]))
     slots.varm[f"{key}_coef"] = _aligned_coef(fit, matrix.var.index, var_names)
-    params, cv = _params(fit, given, settings), None if fit.cv is None else _cv(fit.cv, labels, settings)
+    params = _params(fit, given, settings)
+    cv = None if fit.cv is None else _cv(fit.cv, labels, settings)
     slots.entry = {
         "params": params,
         "model": _with_provenance(model, params, cv).to_record(),
@@ -136,7 +139,8 @@ def _cv(cv: CrossValidation, labels: Labels, settings: FitSettings) -> dict[str,
         "n_folds": cv.n_folds,
         "thinned_depths": np.array(cv.downsampled_depths, np.float64),
     }
-    truth, y_pred = target.values[target.sample_weight > 0], cv.y_pred[target.sample_weight > 0]
+    truth = target.values[target.sample_weight > 0]
+    y_pred = cv.y_pred[target.sample_weight > 0]
     if target.family == "gaussian":
         squared = float(np.mean((truth - y_pred) ** 2))
         return record | {"rmse": squared**0.5, "r2": 1 - squared / float(np.var(truth))}

@@ -29,8 +29,10 @@ class Hierarchy(NamedTuple):
             for node in (code, *self.ancestors[code]):
                 summed = np.minimum(proba[np.ix_(cells, members[node])].sum(axis=1), 1)
                 sure = summed >= least - 1e-12
-                y_pred[cells[sure]], confidence[cells[sure]] = node, np.maximum(summed[sure], least)
-                unsure, cells = np.setdiff1d(unsure, cells[sure], assume_unique=True), cells[~sure]
+                y_pred[cells[sure]] = node
+                confidence[cells[sure]] = np.maximum(summed[sure], least)
+                unsure = np.setdiff1d(unsure, cells[sure], assume_unique=True)
+                cells = cells[~sure]
 
 
 def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
@@ -50,7 +52,8 @@ def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
         )
     if orphans := [name for name in classes if name not in parent and name not in parent.values()]:
         logger.info(f"`parents` has no parent for {listing(orphans)}.")
-    place, ancestors = {name: code for code, name in enumerate(classes)}, []
+    place = {name: code for code, name in enumerate(classes)}
+    ancestors = []
     for name in classes:
         line = [name]
         while line[-1] in parent:

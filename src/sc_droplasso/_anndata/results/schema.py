@@ -55,10 +55,12 @@ def storable_names(classes: Sequence[str], safe_names: bool) -> list[str]:
         name = safe_name(name) if safe_names else name.replace("/", "_").replace("\\", "_")
         return name.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore")
 
-    safe, taken = {name: shortened(name) for name in classes}, set()
+    safe = {name: shortened(name) for name in classes}
+    taken = set()
     identity = str.lower if safe_names else str  # SpatialData does not tell names apart by case.
     for name in sorted(classes, key=lambda name: (safe[name] != name, name)):  # Unchanged names go first.
-        stem, number = safe[name], 1
+        stem = safe[name]
+        number = 1
         while identity(safe[name]) in taken:
             number += 1
             safe[name] = f"{stem}_{number}"

@@ -8,7 +8,9 @@ import numpy as np
 
 def class_scores(confusion: np.ndarray) -> dict[str, np.ndarray]:
     """Return each class's precision, recall and F1, from counts of true (rows) against called classes."""
-    right, true, called = np.diag(confusion), confusion.sum(axis=1), confusion.sum(axis=0)
+    right = np.diag(confusion)
+    true = confusion.sum(axis=1)
+    called = confusion.sum(axis=0)
     return {"precision": right / np.maximum(called, 1), "recall": right / true, "f1": 2 * right / (true + called)}
 
 

@@ -20,7 +20,8 @@ from sc_droplasso._text.fields import split, split_off
 from sc_droplasso._text.numbers import Numbers, is_number
 from sc_droplasso._text.tables import Table, open_table
 
-MAX_VALUES, MAX_NON_ZERO = 10_000_000_000, 1_000_000_000
+MAX_VALUES = 10_000_000_000
+MAX_NON_ZERO = 1_000_000_000
 _MOST_TEXT_COLUMNS = 20
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
 _HTSEQ_TOTALS = {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
@@ -147,7 +148,9 @@ def _divide_columns(table: Table) -> _Columns:
 
 
 def _check_names(table: Table, header: _Columns) -> None:
-    line, corner, names = table.first.number, "".join(header.before[:1]), header.numbers
+    line = table.first.number
+    corner = "".join(header.before[:1])
+    names = header.numbers
     if "" in names:
         column = len(header.before) + names.index("") + 1
         raise at_line(table.path, line, f"column {column:,} has no name. Name it, or remove the column.")
@@ -186,10 +189,14 @@ def _too_large(table: Table, size: str, limit: str) -> ValueError:
 
 
 def _read_body(table: Table, header: _Columns, n_expected: int) -> _Body:
-    numbers, row = Numbers(table.path, table.separator), np.empty(len(header.numbers), np.float32)
+    numbers = Numbers(table.path, table.separator)
+    row = np.empty(len(header.numbers), np.float32)
     # These grow in place, where a list of pieces would need the room twice to be joined.
-    data, indices, pointers = array("f"), array("i"), [0]
-    texts, skipped = [], [name for name in header.numbers[-1:] if name.casefold() in _TOTALS]
+    data = array("f")
+    indices = array("i")
+    pointers = [0]
+    texts = []
+    skipped = [name for name in header.numbers[-1:] if name.casefold() in _TOTALS]
     lines = []
     counts = row[: len(row) - len(skipped)]
     with progress(n_expected, "Reading the table", "rows") as bar:
@@ -217,7 +224,8 @@ def _read_body(table: Table, header: _Columns, n_expected: int) -> _Body:
 
 def _parse(table: Table, header: _Columns, line: Line, numbers: Numbers, out: np.ndarray) -> list[str]:
     """Fill `out` with a row's numbers, and return its text."""
-    start, separator = len(header.before), table.separator
+    start = len(header.before)
+    separator = table.separator
     text, rest = split_off(line.text, separator, start)
     rest, *after = rest.rstrip(separator).rsplit(separator, len(header.after))
     # Splitting in Python is far slower, so it is kept for unusual rows and for naming a fault.
@@ -225,9 +233,11 @@ def _parse(table: Table, header: _Columns, line: Line, numbers: Numbers, out: np
         text += [split(field, separator)[0] for field in after]
     else:
         fields = table.row(line).fields
-        text, values = fields[:start] + fields[start + len(out) :], fields[start : start + len(out)]
+        text = fields[:start] + fields[start + len(out) :]
+        values = fields[start : start + len(out)]
         if (place := numbers.parse_fields(line.number, values, out)) is not None:
-            value, column = values[place], header.numbers[place]
+            value = values[place]
+            column = header.numbers[place]
             mend = (
                 "Fill it in, with 0 if it means that nothing was counted."
                 if value.casefold() in _NOT_MEASURED

@@ -34,7 +34,9 @@ def kind_of(path: Path) -> Kind:
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
     if stores.is_store(path):
         with _naming_damage(path), stores.reading_store(path) as root:
-            return "mudata" if "mod" in root else "anndata" if path.is_dir() or "obs" in root else "hdf5"
+            if "mod" in root:
+                return "mudata"
+            return "anndata" if path.is_dir() or "obs" in root else "hdf5"
     if path.suffix.lower() in (".h5ad", ".h5mu", ".h5", ".loom"):
         raise ValueError(f"Cannot read {str(path)!r}: it is not an HDF5 file. Fetch or save it again.")
     return "matrix" if path.is_dir() or is_matrix_file(path) else "table"
@@ -135,7 +137,8 @@ def _matrix_name(path: Path, group: Any, layer: str | None, use_raw: bool, count
     if layer is not None and use_raw:
         raise ValueError("Pass either `layer` or `use_raw=True`, not both.")
     _check_counts_layer(path, counts_layer, layers, use_raw)
-    name = "raw/X" if use_raw else "X" if layer is None else f"layers/{layer}"
+    name = "X" if layer is None else f"layers/{layer}"
+    name = "raw/X" if use_raw else name
     if name not in group:
         raise KeyError(f"{str(path)!r} has no {name!r}. Choose with `layer`; its layers are: {listing(layers)}.")
     return name
@@ -147,7 +150,8 @@ def _open(root: Any, modality: str | None, name: str, counts_layer: str | None) 
         raise ValueError("`counts_layer` cannot be read out of core. Leave it out: counts are then recovered from X.")
     group = root if modality is None else root["mod"][modality]
     values = ad.io.sparse_dataset(group[name]) if isinstance(group[name], h5py.Group | zarr.Group) else group[name]
-    obs, var = ad.io.read_elem(group["obs"]), ad.io.read_elem(group["var"])
+    obs = ad.io.read_elem(group["obs"])
+    var = ad.io.read_elem(group["var"])
     if modality is not None:
         obs = stores.with_shared_columns(obs, root, modality)
     if name == "raw/X":

@@ -26,8 +26,10 @@ class LabelTable:
 
     def __init__(self, path: Path, key: str) -> None:
         table = open_small_table(path, key)
-        self._path, self._separator = path, table.separator
-        self._header, self._rows = table.header(), table.sample
+        self._path = path
+        self._separator = table.separator
+        self._header = table.header()
+        self._rows = table.sample
         self.key = key = closest_name(key, self._header)
         if key not in self._header:
             raise KeyError(
@@ -60,7 +62,8 @@ class LabelTable:
         if repeated := [title for title in wanted if self._header.count(title) > 1]:
             raise ValueError(f"{named(self._path)} has several columns named {listing(repeated)}. Rename all but one.")
         places = {title: self._header.index(title) for title in wanted if title in self._header}
-        rows, columns = self._match(list(map(str, obs.index)), list(places.values())), {}
+        rows = self._match(list(map(str, obs.index)), list(places.values()))
+        columns = {}
         for title, place in places.items():
             values = columns[title] = self._typed(place, rows, family if title == key else None, title == groups)
             if title == mask and values.dtype == object:
@@ -79,7 +82,8 @@ class LabelTable:
             )
 
         def n_matched(way: tuple[int, Callable[[str], str]]) -> int:
-            ours, names = set(map(way[1], cells)), set(self._column(way[0]))
+            ours = set(map(way[1], cells))
+            names = set(self._column(way[0]))
             theirs = set(map(way[1], names))
             return len(ours & theirs) if (len(ours), len(theirs)) == (len(cells), len(names)) else 0
 
@@ -128,7 +132,9 @@ class LabelTable:
         return np.array([text if text in present else None for text in texts], object)
 
     def _numbers(self, lines: dict[str, int]) -> dict[str, float]:
-        numbers, out, values = Numbers(self._path, self._separator), np.empty(1), {}
+        numbers = Numbers(self._path, self._separator)
+        out = np.empty(1)
+        values = {}
         for text, line in sorted(lines.items(), key=lambda item: item[1]):
             if numbers.parse_fields(line, [text], out) is not None:
                 mend = "Correct it or leave it empty, or pass `--family binomial` if the values are classes."

@@ -34,10 +34,12 @@ class Embedding(NamedTuple):
 def fit_embedding(sample: sparse.csr_array, profiles: Profiles, similarity: Similarity, units: Units) -> Embedding:
     """`sample` holds the root counts of the compared genes."""
     values = sample[:, :_N_GENES].toarray() * scale_to(1.0, row_sums(sample))[:, None]
-    variance, between = values.var(axis=0), profiles.between[similarity.genes[:_N_GENES]]
+    variance = values.var(axis=0)
+    between = profiles.between[similarity.genes[:_N_GENES]]
     scale = 1 / np.sqrt(variance + max(0.5 * np.average(variance, weights=between), 1e-30))
     values = _unit_rows(values * scale)
-    centre, n_components = values.mean(axis=0), min(_N_COMPONENTS, len(values) // 3, len(scale))
+    centre = values.mean(axis=0)
+    n_components = min(_N_COMPONENTS, len(values) // 3, len(scale))
     components = randomized_svd((values - centre).astype(np.float32), n_components, n_iter=3, random_state=0)[2].T
     return Embedding(units, similarity.columns[:_N_GENES], scale, components, centre @ components)
 

@@ -42,10 +42,12 @@ def adaptation_weight(sample: sparse.csr_array, labels: np.ndarray, similarity: 
     values = sample.toarray() * similarity.scale
     damped = values - (values @ similarity.shrunk) @ similarity.shrunk.T
     length = np.sqrt(np.maximum(np.einsum("ij,ij->i", values, damped), 1e-300))[:, None]
-    correlations, sizes = [], []
+    correlations = []
+    sizes = []
     for code in np.flatnonzero(np.bincount(labels) >= 5):
         cells = labels == code
-        mean, n_cells = np.mean(values[cells] / length[cells], axis=0), cells.sum()
+        mean = np.mean(values[cells] / length[cells], axis=0)
+        n_cells = cells.sum()
         # The mean product of two different cells is the squared length of the mean without its noise.
         square = (n_cells * mean @ np.mean(damped[cells] / length[cells], axis=0) - 1) / (n_cells - 1)
         correlations.append(mean @ similarity.templates[:, code] / np.sqrt(max(square, 1e-3)))
@@ -59,8 +61,10 @@ def _fit_mixture(positions: np.ndarray, logits: np.ndarray, weight: float) -> fu
     """Return the function from positions and first logits to adapted ones."""
     n_cells, n_components = positions.shape
     centre = positions.mean(axis=0)
-    centred, share = positions - centre, np.eye(logits.shape[1])[logits.argmax(axis=1)]
-    present, scatter = share.any(axis=0), centred.T @ centred
+    centred = positions - centre
+    share = np.eye(logits.shape[1])[logits.argmax(axis=1)]
+    present = share.any(axis=0)
+    scatter = centred.T @ centred
     for _ in range(_ROUNDS):
         size = share.sum(axis=0)
         means = share.T @ centred / (size + _PRIOR_CELLS)[:, None]
@@ -77,7 +81,9 @@ def _adapted(
     coef: np.ndarray, offsets: np.ndarray, present: np.ndarray, positions: np.ndarray, logits: np.ndarray
 ) -> np.ndarray:
     """A class that no cell was first given gains no more than a cell's first label does, so it cannot be invented."""
-    gain, cells, first = positions @ coef + offsets, np.arange(len(logits)), logits.argmax(axis=1)
+    gain = positions @ coef + offsets
+    cells = np.arange(len(logits))
+    first = logits.argmax(axis=1)
     gain[:, ~present] = np.minimum(gain[:, ~present], gain[cells, first][:, None])
     # Where such a class is the first label, in a cell outside the sample, the mixture has nothing to say.
     return logits + gain * present[first][:, None]

@@ -18,13 +18,15 @@ from sc_droplasso._kernels.softmax import log_losses
 
 # Markers are weaker on another platform. The layer also sees each cell with its genes' say halved, at this
 # weight; without that it learns how high a score must be, and hands foreign cells to the vaguest class.
-_WEAKENED, _WEAKENED_WEIGHT = 0.5, 0.3
+_WEAKENED = 0.5
+_WEAKENED_WEIGHT = 0.3
 # The ridge on the layer's departure from the plain scores, per class and in cells.
 _RIDGE_PER_CLASS = 0.1
 # Halfway between equal cells, which favours accuracy, and equal classes, which favours recall.
 _BALANCE = 0.5
 # Steps of the layer's optimiser: for the delivered one, and to compare alphas
-_MAX_ITER, _QUICK_MAX_ITER = 30, 6
+_MAX_ITER = 30
+_QUICK_MAX_ITER = 6
 _LEAST_INVERSE_TEMPERATURE = 0.05
 
 
@@ -86,7 +88,8 @@ def held_out_losses(
 
     For speed, the layer is fitted on the odd folds for the even ones, and the other way round.
     """
-    stack, (n_depths, n_cells, _) = Stack.of(out_of_fold, similarity, balanced), out_of_fold.scores.shape
+    stack = Stack.of(out_of_fold, similarity, balanced)
+    n_depths, n_cells, _ = out_of_fold.scores.shape
     parts = [stack.folds % 2 == parity for parity in (0, 1)]
     sets = [
         stack.scores,

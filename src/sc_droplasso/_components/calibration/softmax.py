@@ -62,14 +62,16 @@ def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray |
     loss, moments = evaluate(point)
     for _ in range(30):
         means, second, outer = moments
-        gradient, hessian = means - smoothed * (len(y) + 1) + ridge * point, second - outer
+        gradient = means - smoothed * (len(y) + 1) + ridge * point
+        hessian = second - outer
         root = np.linalg.cholesky(hessian + np.diag(ridge + 1e-5 * second.diagonal())).T
         step = nnls(root, root @ point - np.linalg.solve(root.T, gradient))[0] - point
         if -gradient @ step < 1e-4 * loss:
             return point + step
         for share in (1, 0.3, 0.1, 0.01):
             if (found := evaluate(point + share * step))[0] < loss:
-                point, (loss, moments) = point + share * step, found
+                point = point + share * step
+                loss, moments = found
                 break
         else:
             break
@@ -81,7 +83,9 @@ def fit_stacker(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, 
 
     It is a multiple of the identity, which starts at `gain`, plus a matrix under a ridge on standardised scores.
     """
-    (y, weight), n_classes, dtype = cells, len(scores), scores.dtype
+    y, weight = cells
+    n_classes = len(scores)
+    dtype = scores.dtype
     centre = scores @ weight.astype(dtype)
     features = np.vstack([scores - centre[:, None], np.ones(len(y), dtype)])
     weighted = features * weight.astype(dtype)
@@ -94,7 +98,8 @@ def fit_stacker(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, 
     hessian = max(float(weight @ np.einsum("kn,kn->n", chances, 1 - chances)), 1e-3) / n_classes
     values, vectors = np.linalg.eigh(hessian * moments * np.outer(standardise, standardise))
     unit = (vectors / np.sqrt(np.maximum(values, 0) + ridge)) @ vectors.T
-    plain, gain_unit = np.column_stack([np.eye(n_classes), centre]), 1 / (spread * np.sqrt(hessian * n_classes))
+    plain = np.column_stack([np.eye(n_classes), centre])
+    gain_unit = 1 / (spread * np.sqrt(hessian * n_classes))
     own = y.astype(np.intp) * len(y) + np.arange(len(y))
 
     def stacker(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,17 +14,22 @@ from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 
-_DETECTION_WEIGHT, _AMOUNT_WEIGHT, _UNEXPLAINED_WEIGHT = 1.0, 0.5, 3.5
+_DETECTION_WEIGHT = 1.0
+_AMOUNT_WEIGHT = 0.5
+_UNEXPLAINED_WEIGHT = 3.5
 # A known cell from any lab has this lead. One with a fourth of it is as vague as can be.
-_LEAST_MARGIN, _LARGEST_SHORTFALL = 0.25, 4.0
+_LEAST_MARGIN = 0.25
+_LARGEST_SHORTFALL = 4.0
 # Keeps the logarithm of a share finite
 _LEAST_SHARE = 0.05
 # A root is explained up to this many times the highest profile, plus the cell's mean root.
 _EXPLAINED = 2.0
 # Expected molecules of a gene whose profile is 1, and the levels at which genes are pooled
-_DEPTHS, _LEVELS = np.geomspace(1e-5, 1e3, 48), np.geomspace(1e-3, 1e3, 120)
+_DEPTHS = np.geomspace(1e-5, 1e3, 48)
+_LEVELS = np.geomspace(1e-3, 1e3, 120)
 _MOLECULES = np.outer(_DEPTHS, _LEVELS**2)
-_SHOWN, _ROOT = -np.expm1(-_MOLECULES), _MOLECULES / np.sqrt(1 + _MOLECULES)
+_SHOWN = -np.expm1(-_MOLECULES)
+_ROOT = _MOLECULES / np.sqrt(1 + _MOLECULES)
 # A gene's weights in a class: its profile, its worth as a marker, that of its amount, and the root that is explained
 _PROFILE, _MARKER, _AMOUNT, _CEILING, _N_WEIGHTS = range(5)
 
@@ -53,18 +58,19 @@ class NoveltyScorer(NamedTuple):
     @classmethod
     def align(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "NoveltyScorer":
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
-        genes, slot = np.flatnonzero(column >= 0), np.zeros(n_columns, np.uint32)
+        genes = np.flatnonzero(column >= 0)
+        slot = np.zeros(n_columns, np.uint32)
         slot[column[genes]] = np.arange(len(genes)) + 1
-        mean, noise = profiles.mean[:, genes], profiles.noise(profiles.between)[genes].astype(np.float32)
-        of_class, total = (
-            np.zeros((len(mean), 1 + len(genes), _N_WEIGHTS), np.float32),
-            mean.sum(axis=0),
-        )
+        mean = profiles.mean[:, genes]
+        noise = profiles.noise(profiles.between)[genes].astype(np.float32)
+        of_class = np.zeros((len(mean), 1 + len(genes), _N_WEIGHTS), np.float32)
+        total = mean.sum(axis=0)
         for profile, out in zip(mean, of_class[:, 1:], strict=True):
             excess = np.maximum(profile - (total - profile) / (len(mean) - 1), 0)
             specificity = excess / (profile + 1e-9)
             marker = (excess / noise) ** 2 * specificity * specificity * specificity
-            out[:, _PROFILE], out[:, _MARKER] = profile, marker
+            out[:, _PROFILE] = profile
+            out[:, _MARKER] = marker
             out[:, _AMOUNT] = marker / (profile + noise)
         of_class[:, :, _CEILING] = np.append(np.inf, _EXPLAINED * mean.max(axis=0))
         tables = _Tables(slot, of_class, float(total.sum(dtype=np.float64)) / len(mean))
@@ -105,8 +111,10 @@ def _expected(table: np.ndarray) -> np.ndarray:
     def pooled(weight: np.ndarray | None) -> np.ndarray:
         return np.bincount(level, weight, len(_LEVELS))
 
-    detected, root = _SHOWN, _ROOT
-    detection, variance = detected @ pooled(marker), (detected * (1 - detected)) @ pooled(marker * marker)
+    detected = _SHOWN
+    root = _ROOT
+    detection = detected @ pooled(marker)
+    variance = (detected * (1 - detected)) @ pooled(marker * marker)
     share = root @ pooled(amount) / np.maximum(root @ pooled(None), 1e-300)
     return np.array(
         [detected @ pooled(profile), detection, share, detection**2 / (variance + 1e-4 * detection**2 + 1e-300)]
@@ -120,21 +128,31 @@ def _sum_rows(
     """`ceiling` is scratch, so that the second loop over a cell reads memory in order."""
     zero = np.float32(0)
     for i in order:
-        table, first, last = tables.of_class[classes[i]], rows.start[i], rows.start[i + 1]
+        table = tables.of_class[classes[i]]
+        first = rows.start[i]
+        last = rows.start[i + 1]
         coverage = detection = amount = n_detected = total = squares = unexplained = zero
         for entry in range(first, last):
-            gene, x = tables.slot[rows.column[entry]], rows.value[entry]
+            gene = tables.slot[rows.column[entry]]
+            x = rows.value[entry]
             ceiling[entry - first] = table[gene, _CEILING]
             if x > 0 and gene > 0:
-                coverage, detection = coverage + table[gene, _PROFILE], detection + table[gene, _MARKER]
-                amount, n_detected = amount + x * table[gene, _AMOUNT], n_detected + np.float32(1)
-                total, squares = total + x, squares + x * x
+                coverage = coverage + table[gene, _PROFILE]
+                detection = detection + table[gene, _MARKER]
+                amount = amount + x * table[gene, _AMOUNT]
+                n_detected += np.float32(1)
+                total = total + x
+                squares = squares + x * x
         if not total * tables.total > 0:
             continue
-        usual, scale = total / n_detected, np.float32(total / tables.total)
+        usual = total / n_detected
+        scale = np.float32(total / tables.total)
         values = rows.value[first:last]
         for k in range(len(values)):
             excess = values[k] - usual - scale * ceiling[k]
             excess = excess if excess > 0 else zero
             unexplained += excess * excess
-        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = coverage, detection, amount / total, unexplained / squares
+        out[i, 0] = coverage
+        out[i, 1] = detection
+        out[i, 2] = amount / total
+        out[i, 3] = unexplained / squares

@@ -6,23 +6,28 @@ import numpy as np
 
 from sc_droplasso._kernels.jit import kernel
 
-_NEIGHBOURS, _ROUNDS = 15, 3
+_NEIGHBOURS = 15
+_ROUNDS = 3
 # In a small query, a cell has one neighbour for this many cells.
 _CELLS_PER_NEIGHBOUR = 10
 CELLS_FOR_FULL_POOLING = _NEIGHBOURS * _CELLS_PER_NEIGHBOUR
 # A neighbour does not count if it is this many times as far as the first few, so that a small cluster keeps to itself.
-_FAR, _SMALLEST_CLUSTER = 2.0, 4
+_FAR = 2.0
+_SMALLEST_CLUSTER = 4
 # Up to this many cells are all compared. More are first split into parts of at most the second number.
-_ALL_AT_ONCE, _PART = 4000, 1000
+_ALL_AT_ONCE = 4000
+_PART = 1000
 
 
 def pooled(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Average each cell's values a few times over its nearest cells, itself included. Positions have length 1."""
-    result, n_neighbours = values.copy(), min(_NEIGHBOURS, len(values) // _CELLS_PER_NEIGHBOUR)
+    result = values.copy()
+    n_neighbours = min(_NEIGHBOURS, len(values) // _CELLS_PER_NEIGHBOUR)
     if n_neighbours < 2:
         return result
     for cells in _parts(positions, np.arange(len(values)), _ALL_AT_ONCE):
-        part, nearest = positions[cells], np.zeros((len(cells), n_neighbours), np.int32)
+        part = positions[cells]
+        nearest = np.zeros((len(cells), n_neighbours), np.int32)
         similarity = np.empty(nearest.shape, np.float32)
         _largest(part @ np.ascontiguousarray(part.T), nearest, similarity)
         distance = np.maximum(1 - similarity, 1e-6)
@@ -55,6 +60,8 @@ def _largest(similarity: np.ndarray, nearest: np.ndarray, largest: np.ndarray) -
             if similarity[i, j] > best[0]:
                 place = 0
                 while place + 1 < len(best) and best[place + 1] < similarity[i, j]:
-                    best[place], nearest[i, place] = best[place + 1], nearest[i, place + 1]
+                    best[place] = best[place + 1]
+                    nearest[i, place] = nearest[i, place + 1]
                     place += 1
-                best[place], nearest[i, place] = similarity[i, j], j
+                best[place] = similarity[i, j]
+                nearest[i, place] = j

@@ -12,11 +12,13 @@ from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
 from sc_droplasso._kernels.values import row_sums, scale_to
 from sc_droplasso._options import FitSettings
 
-_N_FACTORS, _CELLS_FOR_FACTORS = 20, 2000
+_N_FACTORS = 20
+_CELLS_FOR_FACTORS = 2000
 # With fewer cells to a factor, the factors would be those cells.
 _CELLS_PER_FACTOR = 4
 # The profile of a class of one cell would be that cell, so it keeps only this many genes, and at most this share.
-_GENES_OF_ONE_CELL, _SHARE_OF_ONE_CELL = 50, 0.1
+_GENES_OF_ONE_CELL = 50
+_SHARE_OF_ONE_CELL = 0.1
 
 
 class Profiler:
@@ -30,14 +32,17 @@ class Profiler:
 
     def learn(self, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
         """Return the profiles of the counted genes. A class that these cells lack is taken from all cells."""
-        y, n_classes = self.target.y, len(self.target.classes)
+        y = self.target.y
+        n_classes = len(self.target.classes)
         if cells is not None:
             cells = cells | (np.bincount(y[cells], minlength=n_classes) == 0)[y]
         rows = np.arange(len(y)) if cells is None else np.flatnonzero(cells)
         matrix = self.sqrt_counts if gene_mask.all() else self.sqrt_counts[:, gene_mask]
-        scale, size = scale_to(matrix.shape[1], row_sums(matrix)), np.bincount(y[rows], minlength=n_classes)
+        scale = scale_to(matrix.shape[1], row_sums(matrix))
+        size = np.bincount(y[rows], minlength=n_classes)
 
-        mean, squares = np.zeros((n_classes, matrix.shape[1])), np.zeros(matrix.shape[1])
+        mean = np.zeros((n_classes, matrix.shape[1]))
+        squares = np.zeros(matrix.shape[1])
         share = np.where(size > 1, 1 / np.maximum(size - 1, 1), 0) / max(np.sum(size > 1), 1)
         _add_moments(as_rows(matrix), rows, scale, y, share, mean, squares)
         mean /= size[:, None]
@@ -54,12 +59,14 @@ def _factors(
     matrix: sparse.csr_array, rows: np.ndarray, scale: np.ndarray, y: np.ndarray, profiles: Profiles
 ) -> np.ndarray:
     """Find the main components of the cells around their profiles on the telling genes; extend them to all."""
-    between, n_genes = profiles.between, matrix.shape[1]
+    between = profiles.between
+    n_genes = matrix.shape[1]
     noise = profiles.noise(between)
     genes = most_informative(between, noise, profiles.usable)
     rows = rows[np.argsort(y[rows], kind="stable")]
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _CELLS_FOR_FACTORS)).round().astype(int)]
-    y, scale = y[rows], scale[rows]
+    y = y[rows]
+    scale = scale[rows]
     size = np.bincount(y, minlength=len(profiles.mean))
     n_factors = min(_N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _CELLS_PER_FACTOR, len(genes))
     if n_factors < 1:
@@ -102,7 +109,8 @@ def _add_moments(
     squares: np.ndarray,
 ) -> None:
     for i in cells:
-        of_class, weight = sums[y[i]], share[y[i]]
+        of_class = sums[y[i]]
+        weight = share[y[i]]
         for entry in range(rows.start[i], rows.start[i + 1]):
             x = scale[i] * rows.value[entry]
             of_class[rows.column[entry]] += x

@@ -73,7 +73,8 @@ def sqrt_counts(matrix: sparse.csr_array, units: Units, out: np.ndarray | None =
 @kernel
 def _sqrt_of_logs(rows: Rows, out: np.ndarray) -> None:
     """expm1 of x / 64 by its series, doubled six times. Unlike the library's, this is vectorised."""
-    one, two = np.float32(1), np.float32(2)
+    one = np.float32(1)
+    two = np.float32(2)
     for entry in range(len(out)):
         x = np.float32(rows.value[entry])
         x = (x if x < _LARGEST else _LARGEST) * np.float32(1 / 64) if x > 0 else np.float32(0)

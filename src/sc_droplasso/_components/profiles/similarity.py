@@ -37,7 +37,8 @@ class Similarity(NamedTuple):
         between = profiles.between
         noise = profiles.noise(between)
         genes = most_informative(between, noise, (column >= 0) & profiles.usable)
-        scale, n_genes = 1 / noise[genes], max(len(genes), 1)
+        scale = 1 / noise[genes]
+        n_genes = max(len(genes), 1)
         factors, means = (values[:, genes] * scale for values in (profiles.factors, profiles.mean))
         factors -= factors.sum(axis=1, keepdims=True) / n_genes
         variances, directions = np.linalg.eigh(factors @ factors.T)
@@ -83,8 +84,10 @@ def most_informative(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray
 
 def close_pairs(profiles: Profiles, n_cells: np.ndarray, similarity: Similarity) -> np.ndarray:
     """Return the pairs of classes that the compared genes cannot tell apart, the closest first."""
-    genes, templates = similarity.genes, similarity.templates * similarity.scale[:, None]
-    factors, variance = profiles.factors[:, genes].astype(np.float64), profiles.variance[genes]
+    genes = similarity.genes
+    templates = similarity.templates * similarity.scale[:, None]
+    factors = profiles.factors[:, genes].astype(np.float64)
+    variance = profiles.variance[genes]
     lengths = np.maximum(np.einsum("gk,kg->k", templates, profiles.mean[:, genes]), 1e-6)
     own = np.maximum(variance - np.sum(factors**2, axis=0), 0.1 * variance)
     spread = templates.T @ (own[:, None] * templates) + (factors @ templates).T @ (factors @ templates)

@@ -56,9 +56,13 @@ def finish_on_all(
 
     The sample gives the start and the curvature. Loss, gradient and the stop come from every cell.
     """
-    problem, solver, codes = paths.problem, settings.solver, list(paths.of_class)
+    problem = paths.problem
+    solver = settings.solver
+    codes = list(paths.of_class)
     assert isinstance(solver, ExactSolver)
-    sample_weight, n_cells, passes = cells.target.class_sizes(), cells.source.shape[0], 0
+    sample_weight = cells.target.class_sizes()
+    n_cells = cells.source.shape[0]
+    passes = 0
     shared = _Shared(problem.objective, problem.scaling, cells.downsampling, sample_weight, problem.balanced, codes)
 
     def answer(requests: Requests) -> Answers:

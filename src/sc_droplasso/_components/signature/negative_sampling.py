@@ -38,10 +38,8 @@ class NegativeSampling(NamedTuple):
         certain = brentq(lambda rank: rank * (1 + np.log(len(rest) / rank)) - size, 1, len(rest))
         chance = np.minimum(certain / np.arange(1, len(rest) + 1), 1)
         drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
-        sample_weight, stands_for = (
-            np.where(inside, target.sample_weight, 0),
-            target.sample_weight[rest[drawn]] / chance[drawn],
-        )
+        sample_weight = np.where(inside, target.sample_weight, 0)
+        stands_for = target.sample_weight[rest[drawn]] / chance[drawn]
         sample_weight[rest[drawn]] = stands_for * (target.sample_weight[rest].sum() / stands_for.sum())
         return sample_weight
 

@@ -72,11 +72,14 @@ class OneVsRest:
 
     def linear(self, points: dict[int, Point]) -> Linear:
         """Gather the classes' models. Those of the `unfitted` classes are zero."""
-        points, n_classes = self.by_class(points), len(self.target.classes)
+        points = self.by_class(points)
+        n_classes = len(self.target.classes)
         genes = distinct(
             np.concatenate([np.empty(0, np.int64), *(point.genes for point in points.values())]), self.design.n_genes
         )
-        coef, intercept = np.zeros((len(genes), n_classes)), np.zeros(n_classes)
+        coef = np.zeros((len(genes), n_classes))
+        intercept = np.zeros(n_classes)
         for code, point in points.items():
-            coef[genes.searchsorted(point.genes), code], intercept[code] = point.coef, point.intercept
+            coef[genes.searchsorted(point.genes), code] = point.coef
+            intercept[code] = point.intercept
         return Linear(self.scaling, genes, coef, intercept)

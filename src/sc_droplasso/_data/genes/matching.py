@@ -54,7 +54,8 @@ def match_names(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]
             other, other_counts = _by_spelling(ours, theirs)
             # Of two genomes, the one that is spelt like ours wins.
             if np.sum(other >= 0) + other_counts.get("exactly", 0) > np.sum(column >= 0) + counts.get("exactly", 0):
-                column, counts = other, {"exactly": other_counts.get("exactly", 0)}
+                column = other
+                counts = {"exactly": other_counts.get("exactly", 0)}
                 counts[f"without the prefix {prefix!r}"] = int(np.sum(other >= 0))
     return column, counts
 
@@ -62,14 +63,18 @@ def match_names(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]
 def _by_spelling(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]]:
     if np.array_equal(wanted, names):
         return np.arange(len(names)), {"exactly": len(names)}
-    column, free, counts = np.full(len(wanted), -1), np.ones(len(names), bool), {}
+    column = np.full(len(wanted), -1)
+    free = np.ones(len(names), bool)
+    counts = {}
     for spelling, spell in SPELLINGS.items():
         if column.min(initial=0) >= 0 or not free.any():
             break
-        ours, theirs = _unique(wanted, column < 0, spell), _unique(names, free, spell)
+        ours = _unique(wanted, column < 0, spell)
+        theirs = _unique(names, free, spell)
         shared = ours.keys() & theirs.keys()
         for name in shared:
-            column[ours[name]], free[theirs[name]] = theirs[name], False
+            column[ours[name]] = theirs[name]
+            free[theirs[name]] = False
         counts[spelling] = len(shared)
     return column, counts
 
@@ -103,14 +108,17 @@ def apply_gene_map(
     by_name = match_names(ours, theirs)[0]
     gene[by_name[by_name >= 0]] = np.flatnonzero(by_name >= 0)
     for place, genes in genes_of.items():
-        gene[place] = next(iter(genes)) if len(genes) == 1 else gene[place] if gene[place] in genes else -1
+        if gene[place] not in genes:
+            gene[place] = next(iter(genes)) if len(genes) == 1 else -1
 
-    used, added_to = np.flatnonzero(gene >= 0), np.arange(len(theirs))
+    used = np.flatnonzero(gene >= 0)
+    added_to = np.arange(len(theirs))
     _, first, group = np.unique(gene[used], return_index=True, return_inverse=True)
     added_to[used] = used[first][group]
     renamed = np.array([f"\0{place}" for place in range(len(theirs))], object)  # These match nothing.
     renamed[used[first]] = ours[gene[used[first]]]
-    n_added, n_ambiguous = len(used) - len(first), sum(gene[place] < 0 for place in genes_of)
+    n_added = len(used) - len(first)
+    n_ambiguous = sum(gene[place] < 0 for place in genes_of)
     logger.info(
         f"`gene_map` covers {len(genes_of):,} genes. {n_added:,} are added to another that stands for the same gene, "
         f"and {n_ambiguous:,} that stand for several are left out."

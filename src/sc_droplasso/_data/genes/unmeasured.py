@@ -16,7 +16,9 @@ from sc_droplasso._kernels.values import detection_counts, row_sums, with_values
 # A gene that this many cells should show does not vanish by chance.
 _SURE_CELLS = 12
 _LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9])
-_N_INDICATOR_GENES, _FEWEST_IN_BATCH, _MOST_BATCHES = 300, 15, 8
+_N_INDICATOR_GENES = 300
+_FEWEST_IN_BATCH = 15
+_MOST_BATCHES = 8
 # So many genes must vanish together. In a query they are known to be in every class; in a reference they may be the
 # markers of a subtype.
 _FEWEST_IN_QUERY = 5
@@ -49,7 +51,8 @@ def unmeasured_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.
 
 def unmeasured_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> list[IncompleteBatch]:
     """Return the same, for the genes that a batch lacks while other cells of the same classes show them."""
-    n_cells, counts = sample.shape[0], detection_counts(sample)
+    n_cells = sample.shape[0]
+    counts = detection_counts(sample)
     level = np.where(counts >= 0.1 * n_cells, sample.sum(axis=0) / np.maximum(counts, 1), 0)
 
     def zero_filled(cells: np.ndarray, judged: np.ndarray | bool) -> np.ndarray:
@@ -57,7 +60,8 @@ def unmeasured_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> li
         weight = np.where(
             cells, 0, (inside / np.maximum(outside, 1) * (outside >= np.maximum(5, 0.1 * inside)))[classes]
         )
-        expected, found = with_values(sample, np.sign(sample.data)).T @ weight, detection_counts(sample[cells])
+        expected = with_values(sample, np.sign(sample.data)).T @ weight
+        found = detection_counts(sample[cells])
         if weight.sum() < cells.sum() / 2:  # These cells are a class, not a batch.
             return np.zeros(len(found), bool)
         usual = expected / weight.sum()
@@ -147,7 +151,8 @@ def _incomplete_batches(
 def _absent_together(detected: np.ndarray, fewest_genes: int) -> Iterator[np.ndarray]:
     """Yield a few sets of genes that are common in some cells and all absent from others."""
     absent = (~detected).astype(np.float32)
-    both, n_absent = absent.T @ absent, absent.sum(axis=0)
+    both = absent.T @ absent
+    n_absent = absent.sum(axis=0)
     # By rows: how often each gene is shown in the cells that lack that row's gene, and in the cells that have it.
     without = 1 - both / np.maximum(n_absent, 1)[:, None]
     with_it = 1 - (n_absent - both) / np.maximum(len(detected) - n_absent, 1)[:, None]

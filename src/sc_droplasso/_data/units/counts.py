@@ -11,7 +11,8 @@ from sc_droplasso._kernels.values import with_values
 
 # A cell's smallest value is taken for a count of 1, then 2, and so on.
 _LARGEST_SMALLEST_COUNT = 5
-_MEAN_ROUNDING, _DEEPEST_CELL = 0.02, 1e8
+_MEAN_ROUNDING = 0.02
+_DEEPEST_CELL = 1e8
 _RANDOM_ROUNDING = 0.25
 
 
@@ -34,7 +35,9 @@ def two_smallest(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _recover(linear: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    counts, depth, rounding = linear.data.copy(), np.zeros(linear.shape[0]), np.full(linear.shape[0], _RANDOM_ROUNDING)
+    counts = linear.data.copy()
+    depth = np.zeros(linear.shape[0])
+    rounding = np.full(linear.shape[0], _RANDOM_ROUNDING)
     _recover_rows(as_rows(linear), counts, depth, rounding)
     return counts, depth, rounding
 
@@ -42,16 +45,22 @@ def _recover(linear: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarr
 @kernel
 def _recover_rows(rows: Rows, counts: np.ndarray, depth: np.ndarray, least_rounding: np.ndarray) -> None:
     for i in range(len(depth)):
-        first, last = rows.start[i], rows.start[i + 1]
-        smallest, n_values = math.inf, 0
+        first = rows.start[i]
+        last = rows.start[i + 1]
+        smallest = math.inf
+        n_values = 0
         for entry in range(first, last):
             if rows.value[entry] > 0:
-                smallest, n_values = min(smallest, rows.value[entry]), n_values + 1
+                smallest = min(smallest, rows.value[entry])
+                n_values += 1
         for smallest_count in range(1, _LARGEST_SMALLEST_COUNT + 1):
-            unit, rounding, total = smallest_count / smallest, 0.0, 0.0
+            unit = smallest_count / smallest
+            rounding = 0.0
+            total = 0.0
             for entry in range(first, last):
                 count = rows.value[entry] * unit
-                rounding, total = rounding + abs(count - np.rint(count)), total + np.rint(count)
+                rounding = rounding + abs(count - np.rint(count))
+                total = total + np.rint(count)
             if n_values == 0 or not total < _DEEPEST_CELL:
                 break
             least_rounding[i] = min(least_rounding[i], rounding / n_values)

@@ -198,7 +198,8 @@ def _has_unit_spread(sample: sparse.csr_array) -> bool:
     common = detection_counts(sample) >= max(0.1 * sample.shape[0], 10)
     if common.sum() < 20:
         return False
-    mean, square = sample.mean(axis=0)[common], sample.power(2).mean(axis=0)[common]
+    mean = sample.mean(axis=0)[common]
+    square = sample.power(2).mean(axis=0)[common]
     return any(np.median(np.abs(np.sqrt(np.abs(moment)) - 1)) < 0.04 for moment in (square - mean**2, square))
 
 

@@ -118,7 +118,8 @@ def _scan_chunk(first_row: int, gene_mask: np.ndarray, offered: int, chunk: spar
     filled = np.flatnonzero(cells.filled)
     drawn = filled[np.unique(cells.key[filled], return_index=True)[1][:offered]]
     n_whole = int(cells.whole[filled].sum())
-    n_large, lowest = int(cells.unlogged.sum()) - n_whole, float(cells.lowest.min(initial=0))
+    n_large = int(cells.unlogged.sum()) - n_whole
+    lowest = float(cells.lowest.min(initial=0))
     return Scan(len(filled), n_whole, n_large, lowest, chunk[drawn], first_row + drawn, cells.key[drawn])
 
 
@@ -132,7 +133,8 @@ def _bits(value: float) -> np.uint64:
 def _read_rows(rows: Rows, gene_mask: np.ndarray, row: np.ndarray, sums: np.ndarray, cells: CellValues) -> None:
     """Each cell is copied into `row`, to be read in lanes. An empty `gene_mask` means all genes. `sums` is scratch."""
     for i in range(len(cells.total)):
-        values, columns = rows.value[rows.start[i] : rows.start[i + 1]], rows.column[rows.start[i] : rows.start[i + 1]]
+        values = rows.value[rows.start[i] : rows.start[i + 1]]
+        columns = rows.column[rows.start[i] : rows.start[i + 1]]
         for k in range(len(values)):
             row[k] = values[k]
         for k in range(len(values) if len(gene_mask) else 0):
@@ -143,10 +145,15 @@ def _read_rows(rows: Rows, gene_mask: np.ndarray, row: np.ndarray, sums: np.ndar
         for start in range(0, len(values), WIDTH):
             x = load(row, start)
             rest = x - nearest_whole(x)
-            total, squares, fraction = total + x, squares + x * x, fraction + rest * rest
-            below, above = larger(0.0 - x, below), larger(x, above)
+            total = total + x
+            squares = squares + x * x
+            fraction = fraction + rest * rest
+            below = larger(0.0 - x, below)
+            above = larger(x, above)
         for number, lanes in enumerate((total, squares, fraction, below, above)):
             store(sums, WIDTH * number, lanes)
-        cells.total[i], cells.whole[i] = sums[0].sum(), sums[2].sum() == 0
-        cells.lowest[i], cells.highest[i] = -sums[3].max(), sums[4].max()
+        cells.total[i] = sums[0].sum()
+        cells.whole[i] = sums[2].sum() == 0
+        cells.lowest[i] = -sums[3].max()
+        cells.highest[i] = sums[4].max()
         cells.key[i] = mix(mix(_bits(cells.total[i]), _bits(sums[1].sum())), _bits(cells.highest[i]))

@@ -30,7 +30,8 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, point: Point, listed: np.ndarray) -> "Spread":
         """Lay it over a list that has all its genes."""
-        places, coef = listed.searchsorted(point.genes).astype(np.uint32), np.zeros(len(listed))
+        places = listed.searchsorted(point.genes).astype(np.uint32)
+        coef = np.zeros(len(listed))
         coef[places] = point.coef
         return cls(places, coef, float(point.intercept))
 
@@ -50,17 +51,21 @@ class GeneBlock:
         genes: np.ndarray,
         dtype: DTypeLike,
     ) -> None:
-        self.order, self.dtype = order, np.dtype(dtype)
+        self.order = order
+        self.dtype = np.dtype(dtype)
         self._batch = batch_for(len(genes), design.longest_row, self.dtype)
-        self._tiles, self._square = Tiles.of(design, cells[order], genes, dtype), objective.family == "gaussian"
-        self._groups, group = np.array([-1]), np.zeros(len(genes), np.uint32)
+        self._tiles = Tiles.of(design, cells[order], genes, dtype)
+        self._square = objective.family == "gaussian"
+        self._groups = np.array([-1])
+        group = np.zeros(len(genes), np.uint32)
         if objective.groups is not None:
             self._groups = np.union1d(objective.groups[genes], -1)
             group = self._groups.searchsorted(objective.groups[genes]).astype(np.uint32)
         self._dropout = Dropout(objective.keep_prob[genes], group)
         self._lowest_keep = float(self._dropout.keep_prob.min(initial=1))
 
-        size, n_values = WIDTH * -(-len(cells) // WIDTH), self._tiles.most_entries
+        size = WIDTH * -(-len(cells) // WIDTH)
+        n_values = self._tiles.most_entries
         hessians = total.Hessians(
             aligned(3 * size, dtype).reshape(-1, 3 * WIDTH),
             np.zeros(size // WIDTH + 1, np.int64),
@@ -73,7 +78,8 @@ class GeneBlock:
     def data_sum(self, y: np.ndarray, weight: np.ndarray, accuracy: float) -> total.DataSum:
         """Return what the kernels take."""
         padded = np.zeros((2, len(self._last.residual)))
-        padded[0, : len(y)], padded[1, : len(y)] = y[self.order], weight[self.order]
+        padded[0, : len(y)] = y[self.order]
+        padded[1, : len(y)] = weight[self.order]
         rule = choose_rule(self._lowest_keep, accuracy)
         return total.DataSum(
             self._tiles, padded[0], padded[1], self._square, self._dropout, rule, self._batch, self._last

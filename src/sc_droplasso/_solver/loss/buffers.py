@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike
 from sc_droplasso._kernels.lanes import WIDTH, aligned
 from sc_droplasso._solver.loss.terms import Terms
 
-ORDER, SLIGHT_ORDER = 10, 5  # Of the series for small terms, and for slight ones
+ORDER = 10  # Of the series for small terms
+SLIGHT_ORDER = 5  # And for slight ones
 NODES = 24  # Taken at a time, which bounds both the scratch memory and the drift of the recurrence
 # A thread keeps its batch between calls, up to this many genes.
 _MOST_KEPT = 4096
@@ -114,7 +115,8 @@ def _new_batch(n_genes: int, n_large: int, dtype: DTypeLike) -> Batch:
     def numbers(count: int) -> np.ndarray:
         return np.empty(count, np.uint32)
 
-    n_terms, n_places = n_genes + 2, WIDTH * n_large
+    n_terms = n_genes + 2
+    n_places = WIDTH * n_large
     by_term = numbers(n_terms), np.empty(n_terms, dtype), np.empty(n_terms)
     by_place = (places(n_large + 1) for _ in range(4))
     return Batch(

@@ -39,9 +39,12 @@ def closed_form(
     mean = variance = zeros(tile)
     for term in range(1, n_terms):
         prefetch(tile, tile.size + WIDTH * terms.row[term])
-        a, keep = term_of(terms, tile, term), terms.keep[term]
-        mean, variance = mean + keep * a, variance + keep * (1 - keep) * a * a
-    weight, loss = load(cells.weight, 0), 0.0
+        a = term_of(terms, tile, term)
+        keep = terms.keep[term]
+        mean = mean + keep * a
+        variance = variance + keep * (1 - keep) * a * a
+    weight = load(cells.weight, 0)
+    loss = 0.0
     scores = zeros(cells.y) + mean + intercept
     for row in range(3):
         put_row(cells.hessian, row, 1.0 * (row == 0))
@@ -52,7 +55,8 @@ def closed_form(
     else:
         store(cells.residual, 0, scores)
         for lane in range(WIDTH):
-            score, y = cells.residual[lane], cells.y[lane]
+            score = cells.residual[lane]
+            y = cells.y[lane]
             odds = math.exp(-abs(score))
             minor = odds / (1 + odds)
             cells.residual[lane] = cells.weight[lane] * ((1 - minor if score > 0 else minor) - y)
@@ -67,8 +71,10 @@ def closed_form(
 @inlined
 def logistic_loss(found: Integrals, period: float, intercept: float, cells: TileCells) -> float:
     """Return the sum of v (E softplus(S) - y E S), and fill in the cells' slopes. This is done in float64."""
-    zero, weight = zeros(cells.y), load(cells.weight, 0)
-    mean, side = zero + row_of(found.cell, MEAN) + intercept, zero + row_of(found.cell, SIDE)
+    zero = zeros(cells.y)
+    weight = load(cells.weight, 0)
+    mean = zero + row_of(found.cell, MEAN) + intercept
+    side = zero + row_of(found.cell, SIDE)
     # Over all nodes, the rule sums 1 / (t sinh(pi t)) to period / 4 - log 2.
     curved = (zero + period / 4 - row_of(found.cell, LOSS)) / row_of(found.cell, SHRINK) * (1.0 - 4.0 * side * side)
     step = 0.5 + side - load(cells.y, 0)
@@ -90,10 +96,17 @@ def condition_small(
     for m in range(3):
         put_row(cells.hessian, m, rule.series[m] * row_of(found.derivatives, m + 1) * power)
         power = power * shrink
-    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.residual, 0)
-    c1, c2, c3 = _coefficient(found, rule, 1, v), _coefficient(found, rule, 2, v), _coefficient(found, rule, 3, v)
-    c4, c5, c6 = _coefficient(found, rule, 4, v), _coefficient(found, rule, 5, v), _coefficient(found, rule, 6, v)
-    c7, c8, c9 = _coefficient(found, rule, 7, v), _coefficient(found, rule, 8, v), _coefficient(found, rule, 9, v)
+    v = zeros(tile) + load(cells.weight, 0)
+    c0 = zeros(tile) + load(cells.residual, 0)
+    c1 = _coefficient(found, rule, 1, v)
+    c2 = _coefficient(found, rule, 2, v)
+    c3 = _coefficient(found, rule, 3, v)
+    c4 = _coefficient(found, rule, 4, v)
+    c5 = _coefficient(found, rule, 5, v)
+    c6 = _coefficient(found, rule, 6, v)
+    c7 = _coefficient(found, rule, 7, v)
+    c8 = _coefficient(found, rule, 8, v)
+    c9 = _coefficient(found, rule, 9, v)
     c10 = _coefficient(found, rule, ORDER, v)
     put_row(residual, 0, c0)
     for term in range(1, n_terms):
@@ -108,19 +121,27 @@ def add_slight(
 ) -> None:
     """The same for the slight terms, whose slopes go straight into their genes' `sums`."""
     shrink = row_of(found.cell, SHRINK)
-    v, c0 = zeros(tile) + load(cells.weight, 0), zeros(tile) + load(cells.residual, 0)
-    c1, c2, c3 = _coefficient(found, rule, 1, v), _coefficient(found, rule, 2, v), _coefficient(found, rule, 3, v)
-    c4, c5 = _coefficient(found, rule, 4, v), _coefficient(found, rule, SLIGHT_ORDER, v)
+    v = zeros(tile) + load(cells.weight, 0)
+    c0 = zeros(tile) + load(cells.residual, 0)
+    c1 = _coefficient(found, rule, 1, v)
+    c2 = _coefficient(found, rule, 2, v)
+    c3 = _coefficient(found, rule, 3, v)
+    c4 = _coefficient(found, rule, 4, v)
+    c5 = _coefficient(found, rule, SLIGHT_ORDER, v)
     for term in range(counts.first_slight, counts.n_terms):
-        j, a = terms.row[np.uint64(term)], term_of(terms, tile, term) * shrink
+        j = terms.row[np.uint64(term)]
+        a = term_of(terms, tile, term) * shrink
         add_to_row(sums, j, row_of(tile, j) * (((((c5 * a + c4) * a + c3) * a + c2) * a + c1) * a + c0))
 
 
 @inlined
 def condition_large(large: LargeTerms, n_rows: int, found: Integrals, cells: TileCells) -> None:
     """E = p E[. | kept] + (1 - p) E[. | dropped]."""
-    sigmoid, hessian, shrink = row_of(found.derivatives, 0), row_of(found.derivatives, 1), row_of(found.cell, SHRINK)
-    weight, residual = zeros(large.value) + load(cells.weight, 0), zeros(large.value) + load(cells.residual, 0)
+    sigmoid = row_of(found.derivatives, 0)
+    hessian = row_of(found.derivatives, 1)
+    shrink = row_of(found.cell, SHRINK)
+    weight = zeros(large.value) + load(cells.weight, 0)
+    residual = zeros(large.value) + load(cells.residual, 0)
     for row in range(n_rows):
         keep = row_of(large.keep, row)
         odds = (1.0 - keep) / keep

@@ -66,7 +66,12 @@ def _sum_slight(terms: Terms, counts: Counts, tile: np.ndarray) -> tuple[Lanes, 
         a = term_of(terms, tile, term)
         a2 = a * a
         a3 = a2 * a
-        s1, s2, s3, s4, s5, s6 = s1 + a, s2 + a2, s3 + a3, s4 + a2 * a2, s5 + a2 * a3, s6 + a3 * a3
+        s1 = s1 + a
+        s2 = s2 + a2
+        s3 = s3 + a3
+        s4 = s4 + a2 * a2
+        s5 = s5 + a2 * a3
+        s6 = s6 + a3 * a3
     return s1, s2, s3, s4, s5, s6
 
 
@@ -78,20 +83,33 @@ def _sum_small(
     s1, s2, s3, s4, s5, s6 = _sum_slight(terms, counts, tile)
     s7 = s8 = s9 = s10 = s11 = zeros(tile)
     spread = square_root(s2 * (counts.n_terms - counts.first_slight))  # At least the sum of their sizes
-    keep, small, n_marks = rule.keep, tile.dtype.type(rule.small), np.uint64(0)
+    keep = rule.keep
+    small = tile.dtype.type(rule.small)
+    n_marks = np.uint64(0)
     for term in range(1, counts.first_slight):
         prefetch(tile, tile.size + WIDTH * terms.row[np.uint64(term)])
-        a, limit = term_of(terms, tile, term), small if terms.keep[np.uint64(term)] == keep else tile.dtype.type(0)
+        a = term_of(terms, tile, term)
+        limit = small if terms.keep[np.uint64(term)] == keep else tile.dtype.type(0)
         large = lanes_above(absolute(a), limit)
         marks[n_marks] = term << WIDTH | large
         n_marks += np.uint64(large != 0)
         a = where_above(absolute(a), limit, 0.0, a)
         a2 = a * a
-        a3, a4 = a2 * a, a2 * a2
+        a3 = a2 * a
+        a4 = a2 * a2
         a7 = a3 * a4
-        spread, s1, s2, s3, s4 = spread + absolute(a), s1 + a, s2 + a2, s3 + a3, s4 + a4
-        s5, s6, s7, s8 = s5 + a4 * a, s6 + a3 * a3, s7 + a7, s8 + a4 * a4
-        s9, s10, s11 = s9 + a7 * a2, s10 + a7 * a3, s11 + a7 * a4
+        spread = spread + absolute(a)
+        s1 = s1 + a
+        s2 = s2 + a2
+        s3 = s3 + a3
+        s4 = s4 + a4
+        s5 = s5 + a4 * a
+        s6 = s6 + a3 * a3
+        s7 = s7 + a7
+        s8 = s8 + a4 * a4
+        s9 = s9 + a7 * a2
+        s10 = s10 + a7 * a3
+        s11 = s11 + a7 * a4
     powers = (s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)
     for m in range(ORDER + 1):  # log(1 - p + p exp(z)) = sum_m k_m z^m, with k_m = p c_(m-1) / m
         put_row(log_phi, m, powers[m] * (keep * rule.series[m] * (1 / (m + 1))))
@@ -108,14 +126,21 @@ def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: i
         large.free[lane] = lane
     n_values = last = np.uint64(0)
     for mark in large.marks[:n_marks]:
-        term, lanes = np.uint64(mark >> WIDTH), mark & (1 << WIDTH) - 1
-        values, factor, keep = tile[terms.row[term]], terms.factor[term], terms.keep[term]
+        term = np.uint64(mark >> WIDTH)
+        lanes = mark & (1 << WIDTH) - 1
+        values = tile[terms.row[term]]
+        factor = terms.factor[term]
+        keep = terms.keep[term]
         while lanes:
             cell = np.uint64(trailing_zeros(lanes))
             place = large.free[cell]
-            large.value[place], large.keep[place] = factor * values[cell], keep
-            large.source[n_values], large.place[n_values] = term * np.uint64(WIDTH) + cell, place
-            large.free[cell], n_values, lanes = place + WIDTH, n_values + np.uint64(1), lanes & lanes - 1
+            large.value[place] = factor * values[cell]
+            large.keep[place] = keep
+            large.source[n_values] = term * np.uint64(WIDTH) + cell
+            large.place[n_values] = place
+            large.free[cell] = place + WIDTH
+            n_values += np.uint64(1)
+            lanes = lanes & lanes - 1
     for place in large.free:
         last = max(last, np.uint64(place))
     return np.int64(last) // WIDTH, np.int64(n_values)
@@ -125,9 +150,12 @@ def _collect_large(terms: Terms, tile: np.ndarray, large: LargeTerms, n_marks: i
 def _widened(of_small: _Range, large: LargeTerms, n_large: int) -> _Range:
     mean, squares, spread = of_small
     for row in range(n_large):
-        a, p = row_of(large.value, row), row_of(large.keep, row)
+        a = row_of(large.value, row)
+        p = row_of(large.keep, row)
         random = where_above(1.0 - p, 0.0, absolute(a), 0.0)
-        mean, squares, spread = mean + p * a, squares + random * random, spread + larger(p, 1.0 - p) * random
+        mean = mean + p * a
+        squares = squares + random * random
+        spread = spread + larger(p, 1.0 - p) * random
     return mean, squares, spread
 
 
@@ -135,7 +163,8 @@ def _widened(of_small: _Range, large: LargeTerms, n_large: int) -> _Range:
 def _choose_period(of_terms: _Range, intercept: float, digits: float, cell: np.ndarray) -> float:
     """Return 2 pi / step for the batch, and note the cells that need no quadrature or need smoothing."""
     mean, squares, spread = of_terms
-    proxy, distance = squares * 0.25, absolute(mean + intercept)  # Hoeffding, for every p
+    proxy = squares * 0.25  # Hoeffding, for every p
+    distance = absolute(mean + intercept)
     tail = where_above(proxy, 2 * digits, square_root(proxy * (2 * digits)), proxy * 0.5 + digits)
     reach = where_above(tail, spread + digits, spread + digits, tail)
     extent = distance + reach
@@ -163,14 +192,16 @@ def _small_phi(scratch: Scratch, cell: np.ndarray, intercept: float, t: float) -
 @inlined
 def _start_phi(scratch: Scratch, cell: np.ndarray, intercept: float, step: float, first: int, n_nodes: int) -> None:
     """Fill `phi` from the small terms, with each node's weight, step / sinh(pi t)."""
-    fall, ratio = math.exp(-math.pi * step * (first + 0.5)), math.exp(-math.pi * step)
+    fall = math.exp(-math.pi * step * (first + 0.5))
+    ratio = math.exp(-math.pi * step)
     for node in range(n_nodes):
         size, turns = _small_phi(scratch, cell, intercept, step * (first + node + 0.5))
         put_row(scratch.phi, 2 * node, size * (2 * step * fall / (1 - fall * fall)))
         put_row(scratch.phi, 2 * node + 1, turns)
         fall *= ratio
     for node in range(n_nodes):  # Two short loops overlap their nodes better than one long one.
-        size, (real, imag) = row_of(scratch.phi, 2 * node), cis_minus_one(row_of(scratch.phi, 2 * node + 1))
+        size = row_of(scratch.phi, 2 * node)
+        real, imag = cis_minus_one(row_of(scratch.phi, 2 * node + 1))
         put_row(scratch.phi, 2 * node, size * real + size)
         put_row(scratch.phi, 2 * node + 1, size * imag)
 
@@ -196,22 +227,26 @@ def _multiply_large(
 ) -> None:
     """Multiply `phi` by each large term's factor, and keep the factors. A term of 1 turns by `per_node`."""
     for row in range(n_large):
-        turns, p = row_of(large.value, row) * per_node, row_of(large.keep, row)
+        turns = row_of(large.value, row) * per_node
+        p = row_of(large.keep, row)
         real, imag = cis_minus_one(turns * (first + 0.5))
         step_real, step_imag = times(real, imag, real + 2.0, imag) if first == 0 else cis_minus_one(turns)
         # The factor is 1 + z with z = p (exp(i t a) - 1). One node on, z becomes z + (p + z) step.
-        real, imag, push_real, push_imag = p * real, p * imag, p * step_real, p * step_imag
+        real = p * real
+        imag = p * imag
+        push_real = p * step_real
+        push_imag = p * step_imag
         for node in range(n_nodes):
-            factor_real, factor_imag = real + 1.0, imag + _NUDGE
+            factor_real = real + 1.0
+            factor_imag = imag + _NUDGE
             put_row(scratch.factors, 2 * (row * n_nodes + node), factor_real)
             put_row(scratch.factors, 2 * (row * n_nodes + node) + 1, factor_imag)
             product = times(row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1), factor_real, factor_imag)
             put_row(scratch.phi, 2 * node, product[0])
             put_row(scratch.phi, 2 * node + 1, product[1])
-            real, imag = (
-                (real - imag * step_imag) + (push_real + real * step_real),
-                (imag + imag * step_real) + (push_imag + real * step_imag),
-            )
+            next_real = (real - imag * step_imag) + (push_real + real * step_real)
+            imag = (imag + imag * step_real) + (push_imag + real * step_imag)
+            real = next_real
 
 
 @inlined
@@ -220,12 +255,24 @@ def _add_nodes(phi: np.ndarray, out: Integrals, step: float, first: int, n_nodes
     loss = d0 = d1 = d2 = d3 = d4 = d5 = d6 = d7 = d8 = d9 = d10 = zeros(phi)
     for node in range(n_nodes):
         t = zeros(phi) + step * (first + node + 0.5)
-        real, imag = row_of(phi, 2 * node), row_of(phi, 2 * node + 1)
+        real = row_of(phi, 2 * node)
+        imag = row_of(phi, 2 * node + 1)
         t2 = t * t
-        loss, real, t4 = loss + real / t, real * t, t2 * t2
-        t6, t8 = t4 * t2, t4 * t4
-        d0, d2, d4, d6, d8 = d0 + imag, d2 - imag * t2, d4 + imag * t4, d6 - imag * t6, d8 + imag * t8
-        d1, d3, d5, d7, d9 = d1 + real, d3 - real * t2, d5 + real * t4, d7 - real * t6, d9 + real * t8
+        loss = loss + real / t
+        real = real * t
+        t4 = t2 * t2
+        t6 = t4 * t2
+        t8 = t4 * t4
+        d0 = d0 + imag
+        d2 = d2 - imag * t2
+        d4 = d4 + imag * t4
+        d6 = d6 - imag * t6
+        d8 = d8 + imag * t8
+        d1 = d1 + real
+        d3 = d3 - real * t2
+        d5 = d5 + real * t4
+        d7 = d7 - real * t6
+        d9 = d9 + real * t8
         d10 = d10 - imag * t8 * t2
     add_to_row(out.cell, LOSS, loss)
     sums = (d0, d1, d2, d3, d4, d5, d6, d7, d8, d9, d10)
@@ -237,15 +284,19 @@ def _add_nodes(phi: np.ndarray, out: Integrals, step: float, first: int, n_nodes
 def _add_dropped(scratch: Scratch, dropped: np.ndarray, n_large: int, step: float, first: int, n_nodes: int) -> None:
     """Add to each large term's integrals given d = 0, for which phi loses that term's factor."""
     for row in range(n_large):
-        residual, hessian = row_of(dropped, 2 * row), row_of(dropped, 2 * row + 1)
+        residual = row_of(dropped, 2 * row)
+        hessian = row_of(dropped, 2 * row + 1)
         t = zeros(dropped) + step * (first + 0.5)
         for node in range(n_nodes):
             place = 2 * (row * n_nodes + node)
-            real, imag = row_of(scratch.factors, place), row_of(scratch.factors, place + 1)
-            phi_real, phi_imag = row_of(scratch.phi, 2 * node), row_of(scratch.phi, 2 * node + 1)
+            real = row_of(scratch.factors, place)
+            imag = row_of(scratch.factors, place + 1)
+            phi_real = row_of(scratch.phi, 2 * node)
+            phi_imag = row_of(scratch.phi, 2 * node + 1)
             inverse = 1.0 / (real * real + imag * imag)
             residual = residual + inverse * (phi_imag * real - phi_real * imag)
-            hessian, t = hessian + inverse * t * (phi_real * real + phi_imag * imag), t + step
+            hessian = hessian + inverse * t * (phi_real * real + phi_imag * imag)
+            t = t + step
         put_row(dropped, 2 * row, residual)
         put_row(dropped, 2 * row + 1, hessian)
 

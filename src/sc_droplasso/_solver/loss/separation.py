@@ -28,7 +28,8 @@ class Ridge(NamedTuple):
         """Return the sum of the data term and the ridge."""
         if not len(self.genes):
             return term
-        gradient, all_gradient = self.on(point.genes) * point.coef, term.all_gradient
+        gradient = self.on(point.genes) * point.coef
+        all_gradient = term.all_gradient
         if all_gradient is not None:
             all_gradient = all_gradient.copy()
             all_gradient[point.genes] += gradient
@@ -47,11 +48,14 @@ def find_ridge(genes: np.ndarray, columns: Rows, response: Response, objective: 
     be dropped has no partner to rely on, so it must be such a direction alone, or with its group. The others can
     also be one together, and with the intercept.
     """
-    values, side = columns.as_csr(len(genes)), 2 * response.y - 1
+    values = columns.as_csr(len(genes))
+    side = 2 * response.y - 1
     margins = sparse.csc_array(values.multiply(side[:, None]))
-    helps, harms = (margins > 0).sum(axis=0) > 0, (margins < 0).sum(axis=0) > 0
+    helps = (margins > 0).sum(axis=0) > 0
+    harms = (margins < 0).sum(axis=0) > 0
     separates = helps & ~harms if objective.positive else helps != harms
-    undecided, always_kept = (helps | harms) & ~separates, objective.keep_prob[genes] == 1
+    undecided = (helps | harms) & ~separates
+    always_kept = objective.keep_prob[genes] == 1
     teams = [(always_kept, side if objective.fit_intercept else None)]
     if objective.groups is not None:
         groups = objective.groups[genes]

@@ -13,7 +13,9 @@ class Subproblem:
     """The matrix, the response and the objective."""
 
     def __init__(self, design: Design, response: Response, objective: Objective) -> None:
-        self.design, self.response, self.objective = design, response, objective
+        self.design = design
+        self.response = response
+        self.objective = objective
         self.costs = np.zeros(len(response.y), np.uint32)  # Each cell's number of large terms, as last seen
         self._ridge: Ridge | None = None
 
@@ -21,7 +23,8 @@ class Subproblem:
     def ridge(self) -> Ridge:
         """What solvers add to the data term, so that it has an optimum. It is no part of `answer`."""
         if self._ridge is None:
-            self._ridge, free = NO_RIDGE, self.objective.unpenalised
+            self._ridge = NO_RIDGE
+            free = self.objective.unpenalised
             if len(free) and self.objective.family == "binomial":
                 values = self.design.values(self.response.cells, free, np.float64)
                 self._ridge = find_ridge(free, values, self.response, self.objective)
@@ -34,7 +37,8 @@ class Subproblem:
 
     def answer(self, request: Request) -> DataTerm:
         """Return the data term and its gradient."""
-        (point, accuracy, all_genes), (cells, y, weight) = request, self.response
+        point, accuracy, all_genes = request
+        cells, y, weight = self.response
         gene_block = self.gene_block(point.genes, precision_for(accuracy))
         term = gene_block.evaluate(data := gene_block.data_sum(y, weight, accuracy), Spread.of(point, point.genes))
         if not all_genes:

@@ -48,14 +48,17 @@ def term_of(terms: Terms, tile: np.ndarray, term: int) -> Lanes:
 @inlined
 def list_groups(terms: Terms, dropout: Dropout, coef: np.ndarray) -> tuple[int, bool]:
     """Return the number of terms that every tile begins with, and whether any weight can be dropped."""
-    n_shared, is_random = 1, False
+    n_shared = 1
+    is_random = False
     for group in dropout.group:
         terms.of_group[group] = 0
     for j, group in enumerate(dropout.group):
         is_random |= (coef[j] != 0) & (dropout.keep_prob[j] < 1)
         if group and coef[j] != 0 and not terms.of_group[group]:
-            terms.of_group[group], terms.keep[n_shared] = n_shared, dropout.keep_prob[j]
-            terms.row[n_shared], terms.factor[n_shared] = n_shared, 1
+            terms.of_group[group] = n_shared
+            terms.keep[n_shared] = dropout.keep_prob[j]
+            terms.row[n_shared] = n_shared
+            terms.factor[n_shared] = 1
             n_shared += 1
     return n_shared, is_random
 
@@ -72,20 +75,29 @@ def list_terms(
     slight: float,
 ) -> Counts:
     """Add the terms of the genes that are on their own. Those with this `keep` that never exceed `slight` go last."""
-    n_terms, n_others, n_slight = n_shared, 0, 0
+    n_terms = n_shared
+    n_others = 0
+    n_slight = 0
     for j in genes:  # A wild trial step overflows here, has an infinite loss, and is turned down.
-        factor, is_term = coef[j] / dropout.keep_prob[j], (coef[j] != 0) & (dropout.group[j] == 0)
+        factor = coef[j] / dropout.keep_prob[j]
+        is_term = (coef[j] != 0) & (dropout.group[j] == 0)
         if is_term and n_shared == 1 and dropout.keep_prob[j] == keep and abs(factor) * highest[j] < slight:
             n_slight += 1
             terms.others[-n_slight] = j
             continue
         terms.row[n_terms], terms.factor[n_terms] = (j, factor) if n_shared == 1 else (np.uint32(n_terms), 1.0)
-        terms.keep[n_terms], terms.others[n_others] = dropout.keep_prob[j], j
+        terms.keep[n_terms] = dropout.keep_prob[j]
+        terms.others[n_others] = j
         terms.of_gene[j] = n_terms if is_term else np.int64(terms.of_group[dropout.group[j]])
-        n_terms, n_others = n_terms + is_term, n_others + 1
+        n_terms += is_term
+        n_others += 1
     for k in range(n_slight):
-        j, term = terms.others[-1 - k], n_terms + k
-        terms.row[term], terms.factor[term], terms.keep[term], terms.of_gene[j] = j, coef[j] / keep, keep, term
+        j = terms.others[-1 - k]
+        term = n_terms + k
+        terms.row[term] = j
+        terms.factor[term] = coef[j] / keep
+        terms.keep[term] = keep
+        terms.of_gene[j] = term
     return Counts(n_terms, n_terms + n_slight, n_others)
 
 

@@ -36,17 +36,20 @@ class Tiles(NamedTuple):
     @classmethod
     def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> "Tiles":
         """Cut them from the scaled matrix."""
-        n_genes, highest = len(genes), np.zeros(len(genes))
+        n_genes = len(genes)
+        highest = np.zeros(len(genes))
         n_entries = min(design.rows.n_entries(cells), len(cells) * n_genes)
         if len(cells) * n_genes <= most_stored(design):
-            values, is_thin = _stored(design, cells, genes, dtype, highest), False
+            values = _stored(design, cells, genes, dtype, highest)
+            is_thin = False
             sparse = Rows(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))
         else:
             forget("tiles")
             entries = scratch("tile places", n_entries + 1, np.uint32), scratch("tile values", n_entries + 1, dtype)
             sparse = Rows(np.zeros(-(-len(cells) // WIDTH) + 1, np.uint64), *entries)
             _collect(design.rows, cells, design.scale, _places(design, genes), sparse, highest)
-            values, n_entries = scratch("one tile", WIDTH * (n_genes + 1), dtype), int(sparse.start[-1])
+            values = scratch("one tile", WIDTH * (n_genes + 1), dtype)
+            n_entries = int(sparse.start[-1])
             is_thin = n_entries < _THIN * len(cells) * n_genes
         present = np.empty(n_genes + 1, np.uint32), np.zeros(n_genes, bool)
         return cls(values.reshape(-1, n_genes + 1, WIDTH), frozen(*sparse), n_entries, highest, is_thin, *present)
@@ -67,7 +70,8 @@ def _places(design: Design, genes: np.ndarray) -> np.ndarray:
 def _stored(design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike, highest: np.ndarray) -> np.ndarray:
     """Return all tiles, and fill in `highest`."""
     forget("tile places", "tile values")
-    n_tiles, size = -(-len(cells) // WIDTH), WIDTH * (len(genes) + 1)
+    n_tiles = -(-len(cells) // WIDTH)
+    size = WIDTH * (len(genes) + 1)
     values = scratch("tiles", (n_tiles + 1) * size, dtype).reshape(-1, size)
     if len(genes):
         _fill(design.rows, cells, design.scale, _places(design, genes), values[:-1], values[-1], highest)
@@ -78,12 +82,15 @@ def _stored(design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLi
 def _collect(
     rows: Rows, cells: np.ndarray, scale: np.ndarray, place: np.ndarray, out: Rows, highest: np.ndarray
 ) -> None:
-    filled, unlisted = np.uint64(0), np.uint32(WIDTH * len(highest))
+    filled = np.uint64(0)
+    unlisted = np.uint32(WIDTH * len(highest))
     for k, i in enumerate(cells):
-        factor, lane = out.value.dtype.type(scale[i]), np.uint32(k % WIDTH)
+        factor = out.value.dtype.type(scale[i])
+        lane = np.uint32(k % WIDTH)
         for entry in range(rows.start[i], rows.start[i + 1]):  # No branch: it could not be predicted.
             row = place[rows.column[entry]]
-            out.column[filled], out.value[filled] = row + lane, factor * rows.value[entry]
+            out.column[filled] = row + lane
+            out.value[filled] = factor * rows.value[entry]
             filled += np.uint64(row != unlisted)
         out.start[k // WIDTH + 1] = filled
     for entry in range(filled):
@@ -124,7 +131,9 @@ def open_tile(tiles: Tiles, number: int, wanted: np.ndarray) -> tuple[np.ndarray
     """Return a tile, and the genes to read in it: the wanted ones or, in a thin tile, all that it shows."""
     if len(tiles.sparse.start) == 0:
         return tiles.values[number], wanted
-    (start, place, value), tile, n_present = tiles.sparse, tiles.values[0], 0
+    start, place, value = tiles.sparse
+    tile = tiles.values[0]
+    n_present = 0
     if tiles.is_thin:
         for entry in range(start[number], start[number + 1]):  # No branch: it could not be predicted.
             j = place[entry] // np.uint32(WIDTH)

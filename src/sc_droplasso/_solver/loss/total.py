@@ -63,19 +63,26 @@ def evaluate(
 
     They must include all that have a weight.
     """
-    tiles, (terms, large, scratch, integrals, residual, _, sums), last = data.tiles, data.batch, data.last
+    tiles = data.tiles
+    terms, large, scratch, integrals, residual, _, sums = data.batch
+    last = data.last
     n_shared, is_random = list_groups(terms, data.dropout, coef)
-    n_tiles, counts, loss, intercept_gradient = len(data.y) // WIDTH, Counts(0, 0, 0), 0.0, 0.0
+    n_tiles = len(data.y) // WIDTH
+    counts = Counts(0, 0, 0)
+    loss = 0.0
+    intercept_gradient = 0.0
     is_closed = data.square or not is_random
     _clear(sums, gradient)
     for number in range(n_tiles):
-        (tile, present), first = open_tile(tiles, number, genes), WIDTH * number
+        tile, present = open_tile(tiles, number, genes)
+        first = WIDTH * number
         if number == 0 or tiles.is_thin:
             slight = 0.0 if is_closed else data.rule.slight
             counts = list_terms(terms, data.dropout, coef, n_shared, present, tiles.highest, data.rule.keep, slight)
         if n_shared > 1:
             merge(terms, data.dropout, coef, counts.n_terms, tile, present)
-        values, n_values = terms.merged if n_shared > 1 else tile, 0
+        values = terms.merged if n_shared > 1 else tile
+        n_values = 0
         cells = TileCells(data.y[first:], data.weight[first:], last.residual[first:], last.hessians.polynomial[number])
         if is_closed:
             loss += closed_form(terms, counts.n_terms, values, intercept, data.square, cells, residual)
@@ -102,11 +109,15 @@ def evaluate(
 @kernel
 def add_gradient(data: DataSum, genes: np.ndarray, gradient: np.ndarray) -> None:
     """Fill in the gradient of genes that the last evaluation left out. They have no weight."""
-    tiles, terms, sums, n_cells = data.tiles, data.batch.terms, data.batch.sums, len(data.y)
+    tiles = data.tiles
+    terms = data.batch.terms
+    sums = data.batch.sums
+    n_cells = len(data.y)
     if tiles.is_thin:  # Then it left out none.
         return
     for number in range(n_cells // WIDTH):
-        (tile, _), first = open_tile(tiles, number, genes), WIDTH * number
+        tile, _ = open_tile(tiles, number, genes)
+        first = WIDTH * number
         for j in genes:
             prefetch(tile, tile.size + WIDTH * j)
             term = terms.of_group[data.dropout.group[j]]
@@ -144,11 +155,10 @@ def _hand_out_large(large: LargeTerms, n_values: int, residual: np.ndarray, last
     """Put the large values' slopes over what the series gave for them, and keep their bends."""
     first = np.uint64(last.hessians.first_large[number])
     for value in range(np.uint64(n_values)):
-        source, place = large.source[value], large.place[value]
-        residual[source], last.hessians.source[first + value], last.hessians.large[first + value] = (
-            large.residual[place],
-            source,
-            large.hessian[place],
-        )
+        source = large.source[value]
+        place = large.place[value]
+        residual[source] = large.residual[place]
+        last.hessians.source[first + value] = source
+        last.hessians.large[first + value] = large.hessian[place]
     for lane in range(WIDTH):
         last.n_large[np.uint64(WIDTH * number + lane)] = large.free[lane] // WIDTH

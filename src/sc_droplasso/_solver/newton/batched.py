@@ -48,7 +48,9 @@ def answer_chunk(design: Design, objective: Objective, requests: Requests, respo
 
     The pass is the cost, so the gradients always cover all genes.
     """
-    cells, numbers, answers = next(iter(responses.values())).cells, list(requests), {}
+    cells = next(iter(responses.values())).cells
+    numbers = list(requests)
+    answers = {}
     # The tiles of a few problems are cut at once, which spares each a pass. Those of many would be most of the matrix.
     for batch in (numbers[first : first + _TOGETHER] for first in range(0, len(numbers), _TOGETHER)):
         accuracy = min(requests[number].accuracy for number in batch)
@@ -68,7 +70,8 @@ def _evaluate(
     design: Design, objective: Objective, requests: list[Request], responses: list[Response], dtype: np.dtype
 ) -> tuple[list[DataTerm], list[Residuals]]:
     genes = distinct(np.concatenate([request.point.genes for request in requests]), design.n_genes)
-    cells, size = responses[0].cells, WIDTH * max(_BLOCK_VALUES // (WIDTH * len(genes) + 1), 1)
+    cells = responses[0].cells
+    size = WIDTH * max(_BLOCK_VALUES // (WIDTH * len(genes) + 1), 1)
     problems = [(Spread.of(point, genes), accuracy) for point, accuracy, _ in requests]
     terms: list[list[DataTerm]] = [[] for _ in requests]
     residuals: list[list[Residuals]] = [[] for _ in requests]

@@ -38,12 +38,16 @@ from sc_droplasso._solver.loss.total import DataSum, Hessians
 
 # Above this many genes the Gram matrix costs more than descent on its factor.
 _MAX_GRAM_GENES = 2000
-_MAX_GRAM_GENES_WITH_DROPOUT, _STRONG_DROPOUT = 200, 0.7
-_SAMPLED_CELLS_PER_GENE, _FEWEST_SAMPLED = 6, 200
+_MAX_GRAM_GENES_WITH_DROPOUT = 200
+_STRONG_DROPOUT = 0.7
+_SAMPLED_CELLS_PER_GENE = 6
+_FEWEST_SAMPLED = 200
 # The size of a factor. With the root of the effort it grows eightfold, or to this many values for each entry.
-_FACTOR_VALUES, _VALUES_PER_ENTRY = 1_500_000, 4
+_FACTOR_VALUES = 1_500_000
+_VALUES_PER_ENTRY = 4
 # So many multiplications of a Gram matrix take as long as half of an evaluation: for a cell, and for each of its genes
-_FLOPS_PER_CELL, _FLOPS_PER_VALUE = 2000, 15
+_FLOPS_PER_CELL = 2000
+_FLOPS_PER_VALUE = 15
 
 _LANES = np.arange(float(WIDTH))
 
@@ -83,18 +87,19 @@ def measure(
 
     `sample_factor` multiplies the sample. The factor is put into `room` if it fits.
     """
-    n_genes, n_cells, dtype = len(genes), len(data.y), data.tiles.values.dtype
-    cell_hessian, lane, root = (
-        np.empty(n_cells),
-        np.zeros(n_cells + WIDTH, np.int32),
-        np.zeros(n_cells + 2 * WIDTH, dtype),
-    )
+    n_genes = len(genes)
+    n_cells = len(data.y)
+    dtype = data.tiles.values.dtype
+    cell_hessian = np.empty(n_cells)
+    lane = np.zeros(n_cells + WIDTH, np.int32)
+    root = np.zeros(n_cells + 2 * WIDTH, dtype)
     sample = _Sample(np.zeros(n_cells // WIDTH + 1, np.int64), lane, root)
     size = _sample_size(n_genes, n_cells, data.tiles.most_entries, sample_factor)
     total, n_sampled = _draw(data.weight, data.last.hessians.polynomial, size, cell_hessian, sample)
 
     # One more place takes the listed genes that are not asked about.
-    place, group = np.full(len(coef), n_genes, np.uint32), np.zeros(n_genes, np.uint32)
+    place = np.full(len(coef), n_genes, np.uint32)
+    group = np.zeros(n_genes, np.uint32)
     n_groups = _number(genes, data.dropout.group, np.zeros(len(coef) + 1, np.uint32), place, group)
     width = WIDTH * ((n_sampled + 2 * WIDTH - 1) // WIDTH | 1)  # Odd, so that the rows spread over the cache
     n_values = (n_genes + 1) * width
@@ -158,7 +163,8 @@ def _number(genes: np.ndarray, listed: np.ndarray, numbers: np.ndarray, place: n
         if listed[j] and not numbers[listed[j]]:
             n_groups += 1
             numbers[listed[j]] = n_groups
-        place[j], group[k] = k, numbers[listed[j]]
+        place[j] = k
+        group[k] = numbers[listed[j]]
     return n_groups
 
 
@@ -171,13 +177,17 @@ def _draw(
     for i in range(len(cell_hessian)):
         cell_hessian[i] = weight[i] * max(hessians[i // WIDTH, i % WIDTH], 0.0)
         total += cell_hessian[i]
-    drawn, credit, rate = 0, 0.5, size / total
+    drawn = 0
+    credit = 0.5
+    rate = size / total
     for i in range(len(cell_hessian)):
         chance = min(1.0, rate * cell_hessian[i]) if cell_hessian[i] > 0 else 0.0
         credit += chance
         if credit >= 1:
-            sample.lane[drawn], sample.root[drawn] = i % WIDTH, np.sqrt(cell_hessian[i] / chance)
-            drawn, credit = drawn + 1, credit - 1
+            sample.lane[drawn] = i % WIDTH
+            sample.root[drawn] = np.sqrt(cell_hessian[i] / chance)
+            drawn = drawn + 1
+            credit = credit - 1
         sample.first[i // WIDTH + 1] = drawn
     return total, drawn
 
@@ -189,7 +199,8 @@ def _hessian_ratios(
     """Fill in c_ij / c_i for each term. The reader keeps it in range, for both may be no more than rounding."""
     polynomial = hessians.polynomial[number]
     inverse = 1.0 / larger(row_of(polynomial, 0), 1e-30)
-    linear, quadratic = row_of(polynomial, 1) * inverse, row_of(polynomial, 2) * inverse
+    linear = row_of(polynomial, 1) * inverse
+    quadratic = row_of(polynomial, 2) * inverse
     put_row(ratio, 0, 1.0)
     for term in range(1, n_terms):
         a = term_of(terms, tile, term)
@@ -212,8 +223,12 @@ def _add_tiles(
     group_factor: np.ndarray,
 ) -> None:
     """Sum z, z^2 and x z over all cells, weighted by v_i c_i, and put the sampled cells into the factors."""
-    terms, ratio, width = data.batch.terms, data.batch.hessian_ratio, factor.shape[1]
-    (n_shared, _), n_terms, most = list_groups(terms, data.dropout, coef), 0, zeros(sums) + 1 / data.rule.keep
+    terms = data.batch.terms
+    ratio = data.batch.hessian_ratio
+    width = factor.shape[1]
+    n_shared, _ = list_groups(terms, data.dropout, coef)
+    n_terms = 0
+    most = zeros(sums) + 1 / data.rule.keep
     for row in range(len(sums) // WIDTH):
         put_row(sums, row, 0.0)
     for row in range(factor.size // WIDTH if data.tiles.is_thin else 0):
@@ -227,18 +242,16 @@ def _add_tiles(
         if n_shared > 1:
             merge(terms, data.dropout, coef, n_terms, tile, present)
         _hessian_ratios(terms, n_terms, terms.merged if n_shared > 1 else tile, data.last.hessians, number, ratio)
-        weight, first, count = (
-            zeros(sums) + row_of(cell_hessian, number),
-            sample.first[number],
-            sample.first[number + 1] - sample.first[number],
-        )
+        weight = zeros(sums) + row_of(cell_hessian, number)
+        first = sample.first[number]
+        count = sample.first[number + 1] - sample.first[number]
         # All lanes are written, and those beyond the tile's own sample as 0.
-        lanes, root = (
-            load(sample.lane, first),
-            where_above(zeros(sums) + load(_LANES, 0), count - 0.5, 0.0, load(sample.root, first)),
-        )
+        lanes = load(sample.lane, first)
+        root = where_above(zeros(sums) + load(_LANES, 0), count - 0.5, 0.0, load(sample.root, first))
         for j in present:
-            k, x, kept = np.int64(place[j]), row_of(tile, j), larger(row_of(ratio, terms.of_gene[j]), 0.0)
+            k = np.int64(place[j])
+            x = row_of(tile, j)
+            kept = larger(row_of(ratio, terms.of_gene[j]), 0.0)
             kept = where_above(kept, most, most, kept)
             prefetch(tile, tile.size + WIDTH * j)
             z = x * kept
@@ -263,14 +276,14 @@ def _finish(
     centred: bool,
 ) -> None:
     """Fill in the exact centre and diagonal, and centre the factor."""
-    factor, width = found.factor, found.factor.shape[1]
+    factor = found.factor
+    width = found.factor.shape[1]
     for k, j in enumerate(genes):
-        of_z, of_square = lane_sum(row_of(sums, 3 * k)), lane_sum(row_of(sums, 3 * k + 1))
+        of_z = lane_sum(row_of(sums, 3 * k))
+        of_square = lane_sum(row_of(sums, 3 * k + 1))
         found.centre[k] = centre = centred * of_z / found.intercept
-        spread, noise = (
-            max(of_square - of_z * centre, 0.0),
-            max(lane_sum(row_of(sums, 3 * k + 2)) / keep_prob[j] - of_square, 0.0),
-        )
+        spread = max(of_square - of_z * centre, 0.0)
+        noise = max(lane_sum(row_of(sums, 3 * k + 2)) / keep_prob[j] - of_square, 0.0)
         # The last term outweighs the rounding of these sums and of the Gram matrix.
         found.diagonal[k] = spread + noise + 16 * np.finfo(factor.dtype).eps * of_square
         for cell in range(n_sampled, width):

@@ -36,14 +36,19 @@ def _descend(
     here: Position, genes: np.ndarray, curvature: Curvature, penalty: Penalty, tolerance: float, coef: np.ndarray
 ) -> float:
     """Move `coef`, and return the intercept."""
-    vectors, dtype = np.zeros((5, len(genes))), curvature.factor.dtype
-    model, moved = _Quadratic(vectors[0], vectors[1], vectors[2], vectors[3], penalty.positive, tolerance), vectors[4]
+    vectors = np.zeros((5, len(genes)))
+    dtype = curvature.factor.dtype
+    model = _Quadratic(vectors[0], vectors[1], vectors[2], vectors[3], penalty.positive, tolerance)
+    moved = vectors[4]
     # No step can gain more than the whole loss. That bounds the curvature where the cells show none.
-    floor, n_groups = 1 / (2 * max(here.loss, 1e-300)), 0
+    floor = 1 / (2 * max(here.loss, 1e-300))
+    n_groups = 0
     for k, j in enumerate(genes):
         model.gradient[k] = gradient = here.gradient[j] - curvature.centre[k] * here.intercept_gradient
         model.diagonal[k] = max(curvature.diagonal[k] + penalty.ridge[j], floor * gradient * gradient + 1e-30)
-        model.threshold[k], model.start[k], moved[k] = penalty.threshold[j], here.coef[j], here.coef[j]
+        model.threshold[k] = penalty.threshold[j]
+        model.start[k] = here.coef[j]
+        moved[k] = here.coef[j]
         n_groups = max(n_groups, int(curvature.group[k]))
     if len(curvature.gram):
         _descend_gram(curvature.gram, model, moved, np.zeros(len(genes), dtype))
@@ -53,7 +58,8 @@ def _descend(
 
     shift = 0.0
     for k, j in enumerate(genes):
-        coef[j], shift = moved[k], shift - curvature.centre[k] * (moved[k] - model.start[k])
+        coef[j] = moved[k]
+        shift = shift - curvature.centre[k] * (moved[k] - model.start[k])
     shift -= here.intercept_gradient / max(curvature.intercept, floor * here.intercept_gradient**2)
     return here.intercept + shift if penalty.fit_intercept else here.intercept
 
@@ -67,7 +73,8 @@ def shrink(value: float, threshold: float, positive: bool) -> float:
 @inlined
 def _move(model: _Quadratic, coef: np.ndarray, j: int, product: float) -> float:
     """Set one weight to its best value, given (H d)_j, and return the change."""
-    hessian, before = model.diagonal[j], coef[j]
+    hessian = model.diagonal[j]
+    before = coef[j]
     coef[j] = shrink(before * hessian - model.gradient[j] - product, model.threshold[j], model.positive) / hessian
     return coef[j] - before
 
@@ -96,7 +103,8 @@ def _descend_factors(curvature: Curvature, model: _Quadratic, coef: np.ndarray, 
     for _ in range(_MAX_SWEEPS):
         worst = 0.0
         for j in range(len(coef)):
-            ridge, group = max(model.diagonal[j] - curvature.squares[j], 0.0), np.int64(curvature.group[j])
+            ridge = max(model.diagonal[j] - curvature.squares[j], 0.0)
+            group = np.int64(curvature.group[j])
             product = row_product(curvature.factor, j, fitted, 0) + ridge * (coef[j] - model.start[j])
             if group:
                 product += row_product(curvature.group_factor, j, fitted, group)

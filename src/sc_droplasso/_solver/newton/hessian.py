@@ -14,7 +14,8 @@ from sc_droplasso._solver.newton.curvature import Curvature, add_blocks, measure
 from sc_droplasso._solver.newton.in_memory import GOOD_PROGRESS
 from sc_droplasso._solver.problem import DataTerm, Point
 
-_ALL_CELLS, _MEMORY = 1000.0, 10
+_ALL_CELLS = 1000.0
+_MEMORY = 10
 # The Gram matrix of more genes than this would be larger than their factor.
 _MAX_GRAM_GENES = 4000
 
@@ -23,7 +24,8 @@ class HessianApproximation:
     """The sample's curvature is measured again only when the genes change or progress slows."""
 
     def __init__(self, problem: Subproblem) -> None:
-        self.problem, self._violation = problem, np.inf
+        self.problem = problem
+        self._violation = np.inf
         self._kept: Curvature | None = None
         self._visited: deque[tuple[Point, DataTerm]] = deque(maxlen=_MEMORY)
 
@@ -46,10 +48,8 @@ class HessianApproximation:
         return _corrected(self._kept, np.diff(coefs, axis=0), np.diff(gradients, axis=0), np.diff(intercept_gradients))
 
     def _measure(self, point: Point, accuracy: float) -> Curvature:
-        (_, y, weight), gene_block = (
-            self.problem.response,
-            self.problem.gene_block(point.genes, precision_for(accuracy)),
-        )
+        _, y, weight = self.problem.response
+        gene_block = self.problem.gene_block(point.genes, precision_for(accuracy))
         gene_block.evaluate(data := gene_block.data_sum(y, weight, accuracy), spread := Spread.of(point, point.genes))
         found = measure(
             data,
@@ -61,7 +61,8 @@ class HessianApproximation:
         )
         if len(point.genes) > _MAX_GRAM_GENES:
             return found
-        gram, nothing = found.factor @ found.factor.T, np.empty((0, 0), gene_block.dtype)
+        gram = found.factor @ found.factor.T
+        nothing = np.empty((0, 0), gene_block.dtype)
         add_blocks(gram, found.group_factor, found.group)
         return found._replace(gram=gram, factor=nothing, group_factor=nothing)  # Hundreds of problems may be waiting.
 

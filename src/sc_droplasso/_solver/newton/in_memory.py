@@ -26,7 +26,8 @@ FLOAT32_STEPS = 30
 # Curvature is kept for the next step while each step cuts the violation by this factor.
 GOOD_PROGRESS = 0.3
 # The quadratic model is solved to these shares of the violation, or of the tolerance.
-OF_VIOLATION, OF_TOLERANCE = 0.005, 0.05
+OF_VIOLATION = 0.005
+OF_TOLERANCE = 0.05
 # While genes may still wait outside, the working set is solved only to this share of their violation.
 _BEFORE_NEXT_CHECK = 0.2
 
@@ -71,30 +72,39 @@ def minimise(
     check_below = limits.tolerance if len(genes) else np.inf
     if not len(genes):
         genes = working_set(coef, np.zeros(len(coef)), penalty.threshold, penalty.positive, False)
-    here, n_steps, stalled = _position(data, penalty, genes, coef, intercept), 0, False
-    has_curvature, before = False, np.inf
+    here = _position(data, penalty, genes, coef, intercept)
+    n_steps = 0
+    stalled = False
+    has_curvature = False
+    before = np.inf
     while True:
-        worst, is_spent = violation(here, genes, penalty), stalled or n_steps >= limits.max_steps
+        worst = violation(here, genes, penalty)
+        is_spent = stalled or n_steps >= limits.max_steps
         if worst <= check_below or is_spent:
             outside = _check_others(data, penalty, genes, here)
-            worst, check_below = max(worst, outside), max(limits.tolerance, _BEFORE_NEXT_CHECK * outside)
+            worst = max(worst, outside)
+            check_below = max(limits.tolerance, _BEFORE_NEXT_CHECK * outside)
             if worst <= limits.tolerance or is_spent:
                 for j in range(len(coef)):
-                    coef[j], gradient[j] = here.coef[j], here.gradient[j]
+                    coef[j] = here.coef[j]
+                    gradient[j] = here.gradient[j]
                 return here.intercept, worst, n_steps, stalled, sample_factor
             if outside > limits.tolerance:
                 genes = working_set(here.coef, here.gradient, penalty.threshold, penalty.positive, limits.all_at_once)
                 has_curvature = False
         if has_curvature and worst > GOOD_PROGRESS * before:
-            has_curvature, sample_factor = False, 2 * sample_factor
+            has_curvature = False
+            sample_factor = 2 * sample_factor
         if not has_curvature:
             factors = measure(data, genes, here.coef, penalty.fit_intercept, sample_factor, room)
-            curvature, has_curvature = in_cheapest_form(factors, data.rule.keep), True
+            curvature = in_cheapest_form(factors, data.rule.keep)
+            has_curvature = True
         target = newton_point(
             here, genes, curvature, penalty, max(OF_VIOLATION * worst, OF_TOLERANCE * limits.tolerance)
         )
         here, stalled = _line_search(data, penalty, genes, here, target, limits.accuracy)
-        before, n_steps = worst, n_steps + 1
+        before = worst
+        n_steps += 1
 
 
 @returning_arrays
@@ -110,7 +120,8 @@ def _position(data: DataSum, penalty: Penalty, genes: np.ndarray, coef: np.ndarr
 @allocating_kernel
 def _check_others(data: DataSum, penalty: Penalty, genes: np.ndarray, here: Position) -> float:
     """Complete the gradient, and return the violation outside the working set."""
-    others, inside = np.empty(len(here.coef) - len(genes), np.uint32), 0
+    others = np.empty(len(here.coef) - len(genes), np.uint32)
+    inside = 0
     for j in range(len(here.coef)):
         if inside < len(genes) and genes[inside] == j:
             inside += 1

@@ -7,7 +7,8 @@ import numpy as np
 from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel, returning_arrays
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY
 
-_FEWEST_ENTRANTS, _BISECTIONS = 30, 40
+_FEWEST_ENTRANTS = 30
+_BISECTIONS = 40
 
 
 class StoppingRule(NamedTuple):
@@ -97,7 +98,8 @@ def promised_change(here: Position, coef: np.ndarray, intercept: float, penalty:
 def is_downhill(here: Position, there: Position, promised: float, accuracy: float) -> bool:
     """Tell whether a move has kept a tenth of its promise."""
     shift = there.intercept - here.intercept
-    slope, end_slope = here.intercept_gradient * shift, there.intercept_gradient * shift
+    slope = here.intercept_gradient * shift
+    end_slope = there.intercept_gradient * shift
     for j in range(len(here.coef)):
         slope += here.gradient[j] * (there.coef[j] - here.coef[j])
         end_slope += there.gradient[j] * (there.coef[j] - here.coef[j])
@@ -121,7 +123,8 @@ def largest_excess(gradient: np.ndarray, penalty: np.ndarray, alpha: float, posi
 @returning_arrays
 def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
     """Return the genes whose pull exceeds alpha times their penalty: about `most` of the strongest, and their ties."""
-    genes, excess = np.empty(len(gradient) + 1, np.int64), np.empty(len(gradient) + 1)
+    genes = np.empty(len(gradient) + 1, np.int64)
+    excess = np.empty(len(gradient) + 1)
     return genes[: _fill_genes_over(gradient, penalty, alpha, positive, most, genes, excess)].copy()
 
 
@@ -135,9 +138,12 @@ def _fill_genes_over(
     genes: np.ndarray,
     excess: np.ndarray,
 ) -> int:
-    found, low, high = 0, 0.0, 0.0
+    found = 0
+    low = 0.0
+    high = 0.0
     for j in range(len(gradient)):  # No branch: it could not be predicted.
-        genes[found], excess[found] = j, descent_rate(gradient[j], positive) - alpha * penalty[j]
+        genes[found] = j
+        excess[found] = descent_rate(gradient[j], positive) - alpha * penalty[j]
         found += excess[found] > 0  # False for a gene that is kept out, even at alpha = 0, where the excess is NaN.
     for k in range(found):
         high = max(high, excess[k])
@@ -145,7 +151,8 @@ def _fill_genes_over(
     for _ in range(_BISECTIONS):
         if n_above <= 1.02 * most:
             break
-        cut, count = (low + high) / 2, 0
+        cut = (low + high) / 2
+        count = 0
         for k in range(found):
             count += excess[k] > cut
         low, high, n_above = (cut, high, count) if count >= most else (low, cut, n_above)
@@ -170,13 +177,17 @@ def _fill_working_set(
     coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool, room: int, genes: np.ndarray
 ) -> int:
     """There is `room` for at least so many entrants."""
-    waiting, n_weights = gradient.copy(), 0
+    waiting = gradient.copy()
+    n_weights = 0
     for j in range(len(coef)):
-        waiting[j], n_weights = gradient[j] if coef[j] == 0 else 0.0, n_weights + (coef[j] != 0)
+        waiting[j] = gradient[j] if coef[j] == 0 else 0.0
+        n_weights += coef[j] != 0
     entrants = genes_over(waiting, threshold, 1.0, positive, max(room, _FEWEST_ENTRANTS, n_weights))
     size = entered = 0
     for j in range(len(coef)):
         enters = entered < len(entrants) and entrants[entered] == j
         if enters or coef[j] != 0:
-            genes[size], size, entered = j, size + 1, entered + enters
+            genes[size] = j
+            size = size + 1
+            entered = entered + enters
     return size

@@ -33,7 +33,9 @@ _FORESEEN = 0.02
 
 def minimise(hessian: HessianApproximation, stop: StoppingRule, start: Point) -> Search[Solution]:
     """Take steps, and let genes enter, until no gene violates optimality."""
-    search, n_steps, stalled = _Search(hessian, stop), 0, False
+    search = _Search(hessian, stop)
+    n_steps = 0
+    stalled = False
     yield from search.move_to(start)
     while True:
         worst = search.check()
@@ -45,7 +47,8 @@ def minimise(hessian: HessianApproximation, stop: StoppingRule, start: Point) ->
         moved = yield from search.step(worst)
         n_steps += 1
         if search.is_hopeful and (not moved or n_steps == in_memory.FLOAT32_STEPS):
-            search.accuracy, search.is_hopeful = min(search.accuracy, FLOAT32_ACCURACY / 100), False
+            search.accuracy = min(search.accuracy, FLOAT32_ACCURACY / 100)
+            search.is_hopeful = False
             hessian.discard()
             yield from search.move_to(search.point)
         else:
@@ -60,32 +63,44 @@ class _Search:
     reached: float  # The accuracy of `term`
 
     def __init__(self, hessian: HessianApproximation, stop: StoppingRule) -> None:
-        self.hessian, self.stop, self.accuracy = hessian, stop, stop.accuracy
+        self.hessian = hessian
+        self.stop = stop
+        self.accuracy = stop.accuracy
         self.is_hopeful = True  # Whether a pass far from the optimum may be less exact
-        self.objective, self._ridge = hessian.problem.objective, hessian.problem.ridge
+        self.objective = hessian.problem.objective
+        self._ridge = hessian.problem.ridge
 
     def move_to(self, point: Point) -> Search[None]:
-        self.point, self.term, self.reached = point, (yield from self._evaluate(point, self.accuracy)), self.accuracy
+        self.point = point
+        self.term = yield from self._evaluate(point, self.accuracy)
+        self.reached = self.accuracy
 
     def check(self) -> float:
         """Return the violation over all genes, and take those to blame into the working set."""
-        (genes, coef, _), objective, stop = self.point, self.objective, self.stop
+        genes, coef, _ = self.point
+        objective = self.objective
+        stop = self.stop
         inside = violation(_position(self.point, self.term), np.arange(len(genes), dtype=np.uint32), self._penalty())
-        gradient, others = np.asarray(self.term.all_gradient), np.array(self.term.all_gradient)
+        gradient = np.asarray(self.term.all_gradient)
+        others = np.array(self.term.all_gradient)
         others[genes] = 0
         outside = largest_excess(others, objective.penalty, stop.alpha, objective.positive)
         if outside > stop.tolerance:
-            all_coef, allowed = np.zeros(len(gradient)), np.isfinite(objective.penalty)
+            all_coef = np.zeros(len(gradient))
+            allowed = np.isfinite(objective.penalty)
             all_coef[genes] = coef
             threshold = np.multiply(stop.alpha, objective.penalty, where=allowed, out=objective.penalty.copy())
             wanted = working_set(all_coef, gradient, threshold, objective.positive, stop.all_at_once).astype(np.int64)
-            self.point, self.term = self.point.on(wanted), self.term._replace(gradient=gradient[wanted])
+            self.point = self.point.on(wanted)
+            self.term = self.term._replace(gradient=gradient[wanted])
             self.hessian.discard()
         return max(inside, outside)
 
     def step(self, worst: float) -> Search[bool]:
         """Step toward the Newton point, halving the step until the objective falls. Return whether it did."""
-        genes, here, penalty = self.point.genes, _position(self.point, self.term), self._penalty()
+        genes = self.point.genes
+        here = _position(self.point, self.term)
+        penalty = self._penalty()
         coef, intercept = newton_point(
             here,
             np.arange(len(genes), dtype=np.uint32),
@@ -99,16 +114,20 @@ class _Search:
                 break
             term = yield from self._evaluate(trial := Point(genes, coef, intercept), accuracy)
             if is_downhill(here, _position(trial, term), promised, max(accuracy, self.reached)):
-                self.point, self.term, self.reached = trial, term, accuracy
+                self.point = trial
+                self.term = term
+                self.reached = accuracy
                 return True
-            coef, intercept = (coef + here.coef) / 2, (intercept + here.intercept) / 2
+            coef = (coef + here.coef) / 2
+            intercept = (intercept + here.intercept) / 2
         return False
 
     def _evaluate(self, point: Point, accuracy: float) -> Search[DataTerm]:
         return self._ridge.added_to((yield Request(point, accuracy, all_genes=True)), point)
 
     def _penalty(self) -> Penalty:
-        genes, objective = self.point.genes, self.objective
+        genes = self.point.genes
+        objective = self.objective
         threshold = self.stop.alpha * objective.penalty[genes]
         return Penalty(
             threshold, self._ridge.on(genes), objective.positive, objective.fit_intercept, self.stop.magnitude

@@ -78,7 +78,8 @@ def without_genes(objective: Objective, response: Response) -> Point:
 
 def fit_null_model(problem: Subproblem) -> NullModel:
     """Return the model at alpha_max."""
-    objective, magnitude = problem.objective, problem.design.magnitude
+    objective = problem.objective
+    magnitude = problem.design.magnitude
     point = without_genes(objective, problem.response)
     gradient = problem.answer(Request(point, FLOAT32_ACCURACY, all_genes=True)).all_gradient
     assert gradient is not None
@@ -92,7 +93,8 @@ def fit_null_model(problem: Subproblem) -> NullModel:
         beyond = 1e6 * scale / objective.penalty[penalised].min(initial=1.0)
         stop = StoppingRule(beyond, 1e-5, 200, scale, magnitude)
         (found,) = solve_everywhere(ScreenedSet(problem, point.genes), stop, point, [None])
-        point, gradient = found.solution.point, found.gradient
+        point = found.solution.point
+        gradient = found.gradient
     rate = -gradient if objective.positive else np.abs(gradient)
     alpha_max = float((rate[penalised] / objective.penalty[penalised]).max(initial=0))
     return NullModel(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
@@ -131,8 +133,11 @@ def _solve_stage(
     screened_set: ScreenedSet, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule]
 ) -> list[Attempt]:
     """Solve for the first rules, until the model has taken up so much of the list that it would soon miss a gene."""
-    genes, objective, attempts = screened_set.genes, screened_set.problem.objective, []
-    last_two, n_before = (known[0].within(genes), known[1].within(genes)), len(known[1].point.genes)
+    genes = screened_set.genes
+    objective = screened_set.problem.objective
+    attempts = []
+    last_two = (known[0].within(genes), known[1].within(genes))
+    n_before = len(known[1].point.genes)
     for stop in stops:
         places, coef, intercept = _predict(*last_two, stop.alpha, screened_set.penalty, objective.positive)
         attempts.append(found := screened_set.solve(stop, Point(genes[places], coef, intercept), is_working_set=True))
@@ -153,7 +158,8 @@ def _predict(
     if 0 < alpha < newer.alpha < older.alpha:
         reach = min(math.log(newer.alpha / alpha) / math.log(older.alpha / newer.alpha), 1.5)
         linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
-    genes, coef = np.empty(len(penalty), np.uint32), np.empty(len(penalty))
+    genes = np.empty(len(penalty), np.uint32)
+    coef = np.empty(len(penalty))
     size = _extrapolate(older, newer, reach, linear_reach, alpha, penalty, positive, genes, coef)
     return genes[:size], coef[:size], newer.intercept + reach * (newer.intercept - older.intercept)
 
@@ -170,12 +176,14 @@ def _extrapolate(
     genes: np.ndarray,
     coef: np.ndarray,
 ) -> int:
-    gradient, threshold = np.empty(len(penalty)), np.empty(len(penalty))
+    gradient = np.empty(len(penalty))
+    threshold = np.empty(len(penalty))
     for j in range(len(penalty)):
         gradient[j] = newer.gradient[j] + linear_reach * (newer.gradient[j] - older.gradient[j])
         threshold[j] = _SCREEN * alpha * penalty[j]
     chosen = working_set(newer.coef, gradient, threshold, positive, alpha == 0)
     for k, j in enumerate(chosen):
         ahead = newer.coef[j] + reach * (newer.coef[j] - older.coef[j])
-        genes[k], coef[k] = j, ahead if ahead * newer.coef[j] > 0 else 0.0
+        genes[k] = j
+        coef[k] = ahead if ahead * newer.coef[j] > 0 else 0.0
     return len(chosen)

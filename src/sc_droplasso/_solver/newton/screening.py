@@ -16,7 +16,9 @@ from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, dist
 from sc_droplasso._threads import checkpoint
 
 # A gene is listed once its pull reaches this share of its threshold. A list may grow so far beyond the model.
-SCREENING_SHARE, _GROWTH, _SPARE = 0.4, 5, 200
+SCREENING_SHARE = 0.4
+_GROWTH = 5
+_SPARE = 200
 # Where its tiles could then not be stored, it grows less, but at least by this share of the model.
 _LEAST_GROWTH = 0.2
 # The share for a list that has missed a gene
@@ -59,19 +61,19 @@ class ScreenedSet:
         self, stop: StoppingRule, start: Point, *, is_working_set: bool = False, part: Subproblem | None = None
     ) -> Attempt:
         """Solve from a start whose genes are listed, on all of the problem's cells or on a `part` of them."""
-        objective, (cells, y, weight) = self.problem.objective, self.problem.response
+        objective = self.problem.objective
+        cells, y, weight = self.problem.response
         if part is not None:
             weight = np.zeros(len(cells))
             weight[cells.searchsorted(part.response.cells)] = part.response.weight
         ridge = (part or self.problem).ridge.on(self.genes)
         penalty = Penalty(stop.alpha * self.penalty, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
-        (places, coef, intercept), accuracy, n_steps, sample_factor = (
-            Spread.of(start, self.genes),
-            stop.accuracy,
-            0,
-            1.0,
-        )
-        working, gradient = places if is_working_set else _NO_GENES, np.empty(len(coef))
+        places, coef, intercept = Spread.of(start, self.genes)
+        accuracy = stop.accuracy
+        n_steps = 0
+        sample_factor = 1.0
+        working = places if is_working_set else _NO_GENES
+        gradient = np.empty(len(coef))
         aim = max(stop.tolerance - _FLOAT32_ROUNDING * stop.magnitude, stop.tolerance / 2)
         while True:
             checkpoint()
@@ -83,24 +85,31 @@ class ScreenedSet:
                     data, penalty, limits, coef, intercept, working, sample_factor, room_for(data), gradient
                 )
             )
-            intercept, working, sample_factor = found.intercept, _NO_GENES, found.sample_factor
-            n_steps, in_float32 = n_steps + found.n_steps, accuracy >= FLOAT32_ACCURACY
+            intercept = found.intercept
+            working = _NO_GENES
+            sample_factor = found.sample_factor
+            n_steps += found.n_steps
+            in_float32 = accuracy >= FLOAT32_ACCURACY
             if found.violation <= stop.tolerance or n_steps >= stop.max_iter or (found.stalled and not in_float32):
                 break
             if in_float32 and (found.stalled or n_steps >= in_memory.FLOAT32_STEPS):
                 accuracy = FLOAT32_ACCURACY / 100
         (used,) = coef.nonzero()
-        point, converged = Point(self.genes[used], coef[used], intercept), found.violation <= stop.tolerance
+        point = Point(self.genes[used], coef[used], intercept)
+        converged = found.violation <= stop.tolerance
         solution = Solution(point, found.violation / stop.unit, converged, n_steps)
         return Attempt(stop, solution, coef, gradient, gene_block.residuals(data))
 
     def check(self, attempts: Sequence[Attempt]) -> list[Checked]:
         """Hold the attempts against all genes, which takes a pass for several of them."""
-        problem, objective, checked = self.problem, self.problem.objective, []
+        problem = self.problem
+        objective = self.problem.objective
+        checked = []
         if len(self.genes) == objective.n_allowed:
             gradients = list(np.zeros((len(attempts), problem.design.n_genes)))
         else:
-            residuals, errors = [each.residuals for each in attempts], [each.stop.accuracy for each in attempts]
+            residuals = [each.residuals for each in attempts]
+            errors = [each.stop.accuracy for each in attempts]
             gradients = problem.design.gradients(problem.response.cells, residuals, objective.groups, errors)
         for (stop, solution, _, listed, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
@@ -122,7 +131,8 @@ class ScreenedSet:
     def release(self) -> None:
         """Free the tiles, and keep what they have shown of the cells' costs."""
         if self._block is not None:
-            self.problem.costs, self._block = self._block.costs(), None
+            self.problem.costs = self._block.costs()
+            self._block = None
 
     def _list(self, genes: np.ndarray) -> None:
         self.release()
@@ -141,7 +151,8 @@ def screen_genes(
     problem: Subproblem, point: Point, gradient: np.ndarray, alpha: float, share: float = SCREENING_SHARE
 ) -> np.ndarray:
     """Return the genes that may be in the model at `alpha`, given a point near it."""
-    objective, n_weights = problem.objective, len(point.genes)
+    objective = problem.objective
+    n_weights = len(point.genes)
     room = 0.9 * most_stored(problem.design) / len(problem.response.y)  # The list may yet be extended.
     most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))
     most = len(gradient) if alpha == 0 else int(most)
