@@ -17,7 +17,8 @@ from scipy.spatial.distance import cdist
 from sklearn.svm import LinearSVC
 
 import sc_droplasso as sdl
-from sc_droplasso._selection import cross_validation
+from sc_droplasso._model.model import components
+from sc_droplasso._pipeline import fit as pipeline
 
 
 def fit(reference, **options):
@@ -35,18 +36,17 @@ def _labels_and_novelty(model, query, **options):
 
 def ours(reference, **options):
     """The whole classifier, adapted or not, and each of its two parts, calibrated without the other."""
-    with mock.patch.object(cross_validation, "calibrate", wraps=cross_validation.calibrate) as calibrate:
+    with mock.patch.object(pipeline, "fit_calibrations", wraps=pipeline.fit_calibrations) as calibrate:
         model = fit(reference, **options)
-    evidence, held_out, _, *rest = calibrate.call_args.args
-    both, signature = model._calibration, cross_validation.calibrate(evidence, held_out, False, *rest)[0]
-    profiles = both._replace(mixing=0 * both.mixing, offset=0 * both.offset, profile_weight=both.profile_weight_alone)
-    parts = {"signature alone": signature, "profiles alone": profiles}
+    both = components(model)
+    signature = pipeline.fit_calibrations(*calibrate.call_args.args[:-1], False)[0]
+    parts = {"signature alone": {"calibration": signature}, "profiles alone": {"signature": None}}
     return {
         "sc-droplasso": functools.partial(_labels_and_novelty, model),
         "sc-droplasso, adapted": functools.partial(_labels_and_novelty, model, adapt=True),
         **{
-            part: functools.partial(_labels_and_novelty, dataclasses.replace(model, _calibration=calibration))
-            for part, calibration in parts.items()
+            part: functools.partial(_labels_and_novelty, sdl.Model(dataclasses.replace(both, **change)))
+            for part, change in parts.items()
         },
     }
 

@@ -16,13 +16,15 @@ def text_array(texts: Iterable[str]) -> np.ndarray:
     return np.array([str(text) for text in texts], dtype=object)
 
 
-def check_storable(texts: Iterable[str], owner: str) -> None:
+def check_storable(texts: Collection[str], owner: str) -> None:
     """Refuse text that no h5ad or model file can hold."""
-    for text in texts:
-        if not isinstance(text, str):
-            raise TypeError(f"{owner} must be text, not {type(text).__name__}.")
-        if "\0" in text or not (text.isascii() or text == text.encode(errors="replace").decode()):
-            raise ValueError(f"{owner} holds {text!r}, whose NUL or undecodable character cannot be saved. Rename it.")
+    if not _is_storable("".join(texts)):
+        text = next(text for text in texts if not _is_storable(text))
+        raise ValueError(f"{owner} holds {text!r}, whose NUL or undecodable character cannot be saved. Rename it.")
+
+
+def _is_storable(text: str) -> bool:
+    return "\0" not in text and text == text.encode(errors="replace").decode()
 
 
 def check_version(record: Any, origin: str) -> None:

@@ -1,3 +1,5 @@
+import dataclasses
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
@@ -11,6 +13,7 @@ from scipy.special import softmax
 from support import QUICK, dense, toy
 
 import sc_droplasso as sdl
+from sc_droplasso._model.model import components
 
 DATA = Path(__file__).parents[1] / "releases"
 
@@ -68,6 +71,29 @@ def test_format_2_opens_whole():
     assert sdl.get.enrichment(adata, {"first": ["GENE0", "GENE1"]})["n_shared"][0] == 2
     for plot in (sdl.pl.path, sdl.pl.cv, sdl.pl.signature, sdl.pl.confusion):
         assert plot(adata, show=False)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickles_of_earlier_releases_open_whole(version):
+    """They were written by releases 0.1.0 and 0.2.0. Never write them again."""
+    objects = pickle.loads((DATA / f"format{version}_objects.pickle").read_bytes())
+    wanted = components(sdl.read_model(DATA / f"format{version}_model.h5")).to_record()
+    for model in (objects["model"], pickle.loads(pickle.dumps(objects["model"]))):
+        np.testing.assert_equal(components(model).to_record(), wanted)
+    np.testing.assert_allclose(objects["classifier"].predict_proba(objects["X"]), objects["proba"])
+    assert objects["path"].coefs.shape == (2, 3)
+    assert objects["sgd"].n_passes == 7
+
+
+@pytest.mark.parametrize("absent", ["signature", "profiles", "calibration", "novelty", "provenance"])
+def test_a_model_may_lack_any_component(fitted, absent, tmp_path):
+    sdl.Model(dataclasses.replace(components(sdl.get.model(fitted)), **{absent: None})).write(tmp_path / "model.h5")
+    model = sdl.read_model(tmp_path / "model.h5")
+    assert getattr(components(model), absent) is None
+    query = sdl.tl.predict(ad.AnnData(fitted.X, var=fitted.var), model, copy=True)
+    assert query.obs["droplasso_label"].tolist() == fitted.obs["type"].tolist()
+    assert ("droplasso_novel" in query.obs) == (absent not in ("profiles", "novelty"))
 
 
 def test_the_documented_recipe_needs_only_hdf5(tmp_path):

@@ -95,11 +95,11 @@ def droplasso_path(
     grid = Grid(_checks.alphas(alphas), _checks.number("alpha_min_ratio", alpha_min_ratio, 0, 1, above=True))
     settings = read_solver(solver, tol, max_iter, default_tol=1e-3)
 
-    cells = Subproblem(design, response, objective)
+    problem = Subproblem(design, response, objective)
     with computing():
-        null_model = fit_null_model(cells)
+        null_model = fit_null_model(problem)
         values = grid.below(null_model.optimum.alpha)
-        solutions = [step.solution for step in solve_path(cells, null_model, values, settings)]
+        solutions = [step.solution for step in solve_path(problem, null_model, values, settings)]
     check_solutions(solutions)
 
     coefs = np.zeros((design.n_genes, len(values)), order="F")

@@ -63,7 +63,7 @@ class _DropLasso(BaseEstimator):
         solver = read_solver(self.solver, self.tol, self.max_iter, default_tol=1e-8)
         problems = (Subproblem(design, read_response(y, family, weight), objective) for y in responses)
         with computing():
-            solutions = [solve(cells, fit_null_model(cells), alpha, solver) for cells in problems]
+            solutions = [solve(each, fit_null_model(each), alpha, solver) for each in problems]
         check_solutions(solutions)
         self.n_iter_ = max(1, *(solution.n_iter for solution in solutions))
         self.violation_ = max(solution.violation for solution in solutions)

@@ -14,7 +14,7 @@ import numpy as np
 from distributed import as_completed
 from scipy import sparse
 
-from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError, concatenated, read_checked
+from sc_droplasso._chunks.source import HEAD_ROWS, Plan, Result, UnreadableChunkError, read_checked
 from sc_droplasso._chunks.stored_rows import Reader
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._messages import progress
@@ -48,9 +48,8 @@ class ClusterSource:
         """Do the planned work on every chunk, and combine the results in row order."""
         self._check_paths()
         level, sizes = self._tasks(plan, combine)
-        on_workers = len(level) > _FAN_IN and combine is not concatenated
-        ticks = [dask.delayed(_tick)(result) for result in level] if on_workers else []
-        while on_workers and len(level) > _FAN_IN:
+        ticks = [dask.delayed(_tick)(result) for result in level] if len(level) > _FAN_IN else []
+        while len(level) > _FAN_IN:
             groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
             level = [dask.delayed(_combine)(combine, *group) for group in groups]
 
@@ -157,12 +156,11 @@ def _work(work: _Opaque, *blocks: Any) -> _Opaque:
 
 def _read(read: _Opaque, rows: slice) -> sparse.csr_array:
     with _our_work():
-        return read_checked(read.value, rows)
+        return read_checked(read.value, rows).copy()
 
 
 def _read_and_work(task: _Opaque) -> _Opaque:
     read, combine, works = task.value
-    read = functools.partial(read, borrowed=True)  # Dask has its workers hand all freed memory back, which is slow.
     with _our_work():
         return _Opaque(functools.reduce(combine, (work(read_checked(read, rows)) for rows, work in works)))
 

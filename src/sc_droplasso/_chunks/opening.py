@@ -13,7 +13,7 @@ from scipy import sparse
 from sc_droplasso._chunks.completeness import check_complete
 from sc_droplasso._chunks.files import paths_behind
 from sc_droplasso._chunks.source import LocalSource, Source
-from sc_droplasso._chunks.stored_rows import Reader, reader_of_backed, reader_of_lazy
+from sc_droplasso._chunks.stored_rows import reader_of_backed, reader_of_lazy
 from sc_droplasso._kernels.rows import by_rows, row_view
 from sc_droplasso._messages import warn
 
@@ -46,12 +46,12 @@ def open_matrix(matrix: Any, n_jobs: int) -> Source:
     lock = threading.Lock()
     reader = reader_of_backed(matrix)
 
-    def read_backed(rows: slice, *, borrowed: bool = False) -> Any:
+    def read_backed(rows: slice) -> Any:
         with lock:  # Backed matrices do not promise to be thread-safe.
-            return matrix[rows] if reader is None else reader(rows, borrowed=borrowed)
+            return matrix[rows] if reader is None else reader(rows)
 
     chunks = _even_chunks(n_cells, _SPARSE_CHUNK_ROWS if hasattr(matrix, "format") else dense_rows)
-    return _from_reader(read_backed, matrix.shape, chunks, n_jobs)
+    return LocalSource(read_backed, matrix.shape, chunks, False, n_jobs)
 
 
 def is_dask(matrix: Any) -> bool:
@@ -83,13 +83,8 @@ def _open_dask(array: Any, dense_rows: int, n_jobs: int) -> Source:
         from sc_droplasso._chunks.cluster import ClusterSource
 
         return ClusterSource(array, reader, chunks, client, n_jobs, paths_behind(array))
-    if reader is not None:
-        return _from_reader(reader, array.shape, chunks, n_jobs)
-    return LocalSource(lambda rows: array[rows].compute(scheduler="synchronous"), array.shape, chunks, False, n_jobs)
-
-
-def _from_reader(read: Reader, shape: tuple[int, int], chunks: list[slice], n_jobs: int) -> Source:
-    return LocalSource(read, shape, chunks, False, n_jobs, borrow=functools.partial(read, borrowed=True))
+    read = reader or (lambda rows: array[rows].compute(scheduler="synchronous"))
+    return LocalSource(read, array.shape, chunks, False, n_jobs)
 
 
 def _runs_of_blocks(block_rows: Sequence[int], size: int) -> list[slice]:

@@ -1,6 +1,7 @@
 """What the rest of the package asks of a matrix, and the provider that works in this process."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -48,12 +49,7 @@ HEAD_ROWS = 1000
 
 def collect(source: Source, plan: Plan[Result], description: str) -> list[Result]:
     """Return the result of each chunk, in row order."""
-    return source.reduce(lambda rows: functools.partial(_listed, plan(rows)), concatenated, description)
-
-
-def concatenated(first: list[Result], second: list[Result]) -> list[Result]:
-    """Combine results without making them any smaller."""
-    return first + second
+    return source.reduce(lambda rows: functools.partial(_listed, plan(rows)), operator.add, description)
 
 
 def _listed(work: Callable[[sparse.csr_array], Result], chunk: sparse.csr_array) -> list[Result]:
@@ -94,14 +90,13 @@ class LocalSource:
     in_memory: bool
     n_jobs: int
     shares_memory: bool = False  # Whether reading makes a view, and no copy
-    borrow: Callable[[slice], Any] | None = None  # Like `read`, into memory that the thread's next chunk will reuse
 
     def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
         """Do the planned work on every chunk, and combine the results in row order."""
         with progress(self.shape[0], description, "cells") as bar:
 
             def work(rows: slice) -> Result:
-                result = plan(rows)(self.rows(rows) if self.borrow is None else read_checked(self.borrow, rows))
+                result = plan(rows)(self.rows(rows))
                 bar.update(rows.stop - rows.start)
                 return result
 
@@ -109,7 +104,7 @@ class LocalSource:
 
     def head(self) -> sparse.csr_array:
         """Return the first rows."""
-        return self.rows(slice(0, min(HEAD_ROWS, self.shape[0])))
+        return self.rows(slice(0, min(HEAD_ROWS, self.shape[0]))).copy()
 
     def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Started[Result]:
         """Begin other work, and give its results in order."""
@@ -120,5 +115,5 @@ class LocalSource:
         return self.rows(slice(0, self.shape[0])) if self.shares_memory else None
 
     def rows(self, rows: slice) -> sparse.csr_array:
-        """Read some rows."""
+        """Read some rows. From a file, they may lie in memory that the thread's next chunk will reuse."""
         return as_csr(self.read(rows)) if self.in_memory else read_checked(self.read, rows)

@@ -5,8 +5,9 @@ recognised here is read through anndata.
 """
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,12 +16,8 @@ from scipy import sparse
 from sc_droplasso._kernels.rows import sharing
 from sc_droplasso._kernels.scratch import scratch
 
-
-class Reader(Protocol):
-    """Reads some rows. Those that are `borrowed` may be valid only until this thread borrows again."""
-
-    def __call__(self, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
-        """Read them."""
+# Its rows may be valid only until the thread reads again, because fresh memory is slow.
+Reader = Callable[[slice], sparse.csr_array]
 
 
 def reader_of_backed(matrix: Any) -> Reader | None:
@@ -49,16 +46,16 @@ def _is_anndatas_reader(call: functools.partial[Any]) -> bool:
     return module.startswith("anndata.") and name == "make_dask_chunk" and len(call.args) == 2 and not call.keywords
 
 
-def _read_file(path: Path, name: str, n_columns: int, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
+def _read_file(path: Path, name: str, n_columns: int, rows: slice) -> sparse.csr_array:
     with h5py.File(path, "r") as file:
-        return _read_group(file[name], n_columns, rows, borrowed=borrowed)
+        return _read_group(file[name], n_columns, rows)
 
 
-def _read_group(group: Any, n_columns: int, rows: slice, *, borrowed: bool = False) -> sparse.csr_array:
+def _read_group(group: Any, n_columns: int, rows: slice) -> sparse.csr_array:
     pointers = np.asarray(group["indptr"][rows.start : rows.stop + 1], np.int64)
     entries = slice(int(pointers[0]), int(pointers[-1]))
     pointers = pointers - pointers[0]
-    values, columns = (_read_part(_opened(group, part), part, entries, borrowed) for part in ("data", "indices"))
+    values, columns = (_read_part(_opened(group, part), part, entries) for part in ("data", "indices"))
     if not len(values) == len(columns) == pointers[-1]:
         raise ValueError("its row pointers do not fit its values")
     return sharing(values, columns, pointers, n_columns)
@@ -73,9 +70,9 @@ def _opened(group: Any, name: str) -> Any:
     return h5py.Dataset(h5py.h5d.open(group.id, name.encode(), access))
 
 
-def _read_part(stored: Any, name: str, entries: slice, borrowed: bool) -> np.ndarray:
+def _read_part(stored: Any, name: str, entries: slice) -> np.ndarray:
     is_plain = isinstance(stored, h5py.Dataset) and stored.dtype in (np.int32, np.float32, np.float64)
-    if not (borrowed and is_plain and 0 <= entries.start < entries.stop <= len(stored)):
+    if not (is_plain and 0 <= entries.start < entries.stop <= len(stored)):
         return stored[entries]
     stored.read_direct(found := scratch(f"stored {name}", entries.stop - entries.start, stored.dtype), entries)
     return found

@@ -61,7 +61,7 @@ class Downsampling(NamedTuple):
 def plan_downsampling(
     sample: Sample, counts: sparse.csr_array | None, genes: np.ndarray, min_depth: float | None, seed: int
 ) -> Downsampling | None:
-    """Return the thinning for training or, without `min_depth`, for validation where that is possible."""
+    """Return the downsampling for training or, without `min_depth`, for validation where that is possible."""
     if min_depth is None and (len(genes) < FEWEST_GENES_FOR_DEPTH or sample.target.family == "gaussian"):
         return None
     if sample.units not in ("log", "counts"):

@@ -1,6 +1,7 @@
 """The one place that sets the description of a query against that of the reference: convert, warn or refuse."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,12 +44,17 @@ class Preparation:
     batches: list[IncompleteBatch] = field(default_factory=list)  # Empty if all genes were measured in all cells
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # Ways in which it differs as a whole
 
     @property
     def is_plain(self) -> bool:
         """Whether the stored values of all genes are read as they are."""
         return not self.conversion and not self.batches
+
+    def measured_in_all(self, column: np.ndarray) -> np.ndarray:
+        """Return these columns, with -1 for those that any batch lacks."""
+        for batch in self.batches:
+            column = np.where(batch.unmeasured[column], -1, column)
+        return column
 
 
 def prepare_query(
@@ -64,15 +70,23 @@ def prepare_query(
     if reference.units == "scaled":
         return plan
     column = reference.measured(match.column)
-    _check_alignment(plan, reference, query, column)
     _find_unmeasured(plan, reference, query, column, filtered)
-    for batch in plan.batches:
-        column = np.where(batch.unmeasured[column], -1, column)
+    column = plan.measured_in_all(column)
     if reference.units == query.units == "log":
         plan.renormalise = reference.renormalise or _has_other_totals(plan, reference, query, column)
-    if reference.units == "log":
-        _check_resemblance(plan, reference, query, column)
     return plan
+
+
+def find_doubts(reference: ReferenceStats, query: Description, match: Match, column: np.ndarray) -> list[str]:
+    """Return the ways in which a query differs as a whole. `column` leaves out the genes that a batch lacks."""
+    if not query.n_cells or reference.units == "scaled":
+        return []
+    if match.added_to is not None:
+        query = _merged(query, match.added_to)
+    doubts = list(_misaligned(reference, query, reference.measured(match.column)))
+    if reference.units == "log":
+        doubts += _unlike(reference, query, reference.measured(column))
+    return doubts
 
 
 def _merged(query: Description, added_to: np.ndarray) -> Description:
@@ -128,11 +142,11 @@ def _remark_on_transform(plan: Preparation, query: Description) -> None:
         )
 
 
-def _check_alignment(plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray) -> None:
+def _misaligned(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:
     genes = np.flatnonzero(column >= 0)
     unrelated = unrelated_cells(query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes])
     if unrelated.any():
-        plan.doubts.append(
+        yield (
             f"In about {unrelated.mean():.0%} of the query's cells, the abundant genes are unrelated to those of the "
             "reference, which no change of tissue explains. The gene names are probably misaligned with the columns, "
             "in one batch or in all, on either side. Check the order of `var_names`: those labels are wrong."
@@ -201,8 +215,8 @@ def _has_other_totals(plan: Preparation, reference: ReferenceStats, query: Descr
     return bool(other)
 
 
-def _check_resemblance(plan: Preparation, reference: ReferenceStats, query: Description, column: np.ndarray) -> None:
-    """Note a query that differs from the reference in a way that no conversion mends."""
+def _unlike(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:
+    """Describe a query that differs from the reference in a way that no conversion mends."""
     genes = np.flatnonzero(column >= 0)
     if reference.detection is None or len(genes) < FEWEST_GENES_FOR_DEPTH:
         return
@@ -210,7 +224,7 @@ def _check_resemblance(plan: Preparation, reference: ReferenceStats, query: Desc
     ours = reference.detection.overall[genes].mean()
     theirs = np.median(np.diff(sample.indptr)) / len(genes)
     if theirs > 0.9 and ours < 0.5:
-        plan.doubts.append(
+        yield (
             f"The query's cells show {theirs:.0%} of the genes, the reference's {ours:.0%}. If the values are "
             "denoised, imputed or from bulk samples, labels and confidence are less reliable. Prefer measured counts."
         )
@@ -222,7 +236,7 @@ def _check_resemblance(plan: Preparation, reference: ReferenceStats, query: Desc
     share = (sample.T @ scale_to(1.0, row_sums(sample)))[common] / sample.shape[0]
     if (ratio := np.median(share / level[common])) < 1 / _DEPLETED and sample.shape[0] >= 20:
         examples = listing(reference.genes[genes[common[share / level[common] <= ratio]]][:3])
-        plan.doubts.append(
+        yield (
             f"Genes that are abundant in every class of the reference, such as {examples}, have only {ratio:.0%} of "
             "their usual share in the query. That is so in nuclei against whole cells, and in values that were "
             "flattened by a second normalisation. Labels are less reliable: try `adapt=True`, or refit with `mask_var` "

@@ -4,9 +4,10 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from sc_droplasso._chunks.source import Source
-from sc_droplasso._data.duplicates import find_originals
+from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._data.duplicates import find_originals, fingerprints
 from sc_droplasso._data.genes.misalignment import unrelated_in_reference
 from sc_droplasso._data.genes.unmeasured import padding_in_reference, unmeasured_in_reference
 from sc_droplasso._data.target import Target
@@ -15,7 +16,7 @@ from sc_droplasso._data.units.convert import ConvertedSource
 from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description, describe
 from sc_droplasso._data.units.infer import SAME_TOTALS, Hints, unevenness
 from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED, Units
-from sc_droplasso._data.units.scan import scan_reference
+from sc_droplasso._data.units.scan import Scan, joined, scanner
 from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums, undo_log
 from sc_droplasso._messages import listing, logger, warn
 
@@ -39,7 +40,7 @@ def prepare_reference(
     source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool
 ) -> Reference:
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
-    scan, counts, keys = scan_reference(source)
+    scan, counts, keys = _scan_reference(source)
     found = describe(scan, hints)
     units = found.units
     conversion = found.conversion
@@ -67,6 +68,17 @@ def prepare_reference(
     originals = find_originals(keys, target.sample_weight > 0)
     converted = ConvertedSource(source, conversion)
     return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out, originals)
+
+
+def _scan_reference(source: Source) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """Read a matrix once. Also return the number of cells that detect each gene, and each cell's fingerprint."""
+    parts = collect(source, lambda rows: functools.partial(_scan_chunk, rows, source.shape[0]), "Checking")
+    scans, counts, keys = zip(*parts, strict=True)
+    return joined(scans), functools.reduce(np.add, counts), np.concatenate(keys)
+
+
+def _scan_chunk(rows: slice, n_cells: int, chunk: sparse.csr_array) -> tuple[Scan, np.ndarray, np.ndarray]:
+    return scanner(rows, n_cells, np.ones(chunk.shape[1], bool))(chunk), detection_counts(chunk), fingerprints(chunk)
 
 
 def _remark(found: Description, normalise: bool) -> None:

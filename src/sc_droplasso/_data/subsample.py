@@ -17,7 +17,7 @@ class Sample(NamedTuple):
 
     rows: np.ndarray
     matrix: sparse.csr_array
-    target: Target  # Its masses make up for the cells that were not drawn.
+    target: Target  # Its sample weights make up for the cells that were not drawn.
     units: Units
     median_total: float  # Over all training cells
 
@@ -48,7 +48,7 @@ def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse
 def stratified_part(
     target: Target, size: int, seed: int, folds: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return sorted rows and their masses. Classes share the sample evenly, so rare ones are taken whole.
+    """Return sorted rows and their sample weights. Classes share the sample evenly, so rare ones are taken whole.
 
     A fold that the draw misses adds one of its cells.
     """

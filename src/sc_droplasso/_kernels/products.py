@@ -25,7 +25,7 @@ class Products(NamedTuple):
     products: np.ndarray
     squares: np.ndarray  # The sum of the squared values
     n_detected: np.ndarray  # The number of values that are not 0
-    totals: np.ndarray  # Of the unscaled values in the counted genes
+    totals: np.ndarray  # Of the unscaled values in the genes of the mask
 
 
 def multiply(

@@ -199,7 +199,8 @@ def weighted_column_sums(
     first = 0
     while first < len(weights):
         is_wide = in_float32 and len(weights) - first > LINE
-        width, add = (WIDTH, _add_rows_to_lanes) if is_wide else (LINE, _add_rows_to_lines)
+        width = WIDTH if is_wide else LINE
+        add = _add_rows_to_lanes if is_wide else _add_rows_to_lines
         batch = weights[first : first + width]
         first = first + width
         source = scratch("weights", len(cells) * width, dtype).reshape(-1, width)

@@ -84,6 +84,8 @@ class Model:
         if description is not None:
             if model.provenance is None:
                 raise needs_refit("A `description`")
+            if not isinstance(description, str):
+                raise TypeError(f"`description` must be text, not {type(description).__name__}.")
             check_storable([description], "`description`")
             model = dataclasses.replace(model, provenance=model.provenance._replace(description=description))
         write_record(path, model.to_record())

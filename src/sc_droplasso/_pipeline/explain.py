@@ -1,8 +1,8 @@
 """The log-odds between two classes, split into a term for each gene.
 
 Both parts of the classifier are linear in what a cell shows: the scores in its depth-corrected values, and the
-similarities in its roots over their length. Each gene is measured from an ordinary cell of the reference, so that a
-rival's marker counts when it is absent too. What that ordinary cell gets is the baseline.
+similarities in its root counts over their length. Each gene is measured from an ordinary cell of the reference, so
+that a rival's marker counts when it is absent too. What that ordinary cell gets is the baseline.
 """
 
 import functools
@@ -46,7 +46,7 @@ def split_log_odds(model: Components, query: Query, groups: np.ndarray, pairs: n
 def new_genes(
     profiles: Profiles, column: np.ndarray, code: int, mean_sqrt: np.ndarray, detected: np.ndarray
 ) -> np.ndarray:
-    """Return the background genes that some cells have and a class lacks, the clearest first."""
+    """Return the reference genes that some cells have and a class lacks, the clearest first."""
     genes = np.flatnonzero(column >= 0)
     theirs = profiles.mean[code, genes]
     found = mean_sqrt[column[genes]]

@@ -1,6 +1,5 @@
-"""From a query to predictions: inspect it, reconcile it with the reference, and classify it chunk by chunk."""
+"""From a query to predictions: scan it, convert it to the reference's units, and classify it chunk by chunk."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from scipy import sparse
 from sc_droplasso._chunks.source import Source, collect
 from sc_droplasso._data.genes.matching import Match, QueryNames
 from sc_droplasso._data.genes.unmeasured import IncompleteBatch, batch_of_cells
-from sc_droplasso._data.query import Preparation, prepare_query
+from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
 from sc_droplasso._data.units.convert import ConvertedSource
 from sc_droplasso._data.units.describe import describe
 from sc_droplasso._data.units.infer import Hints
@@ -49,7 +48,7 @@ class Query(NamedTuple):
 
     source: Source  # Converted
     classifier: BatchClassifier
-    column: np.ndarray  # Of each background gene that all cells have measured, or -1
+    column: np.ndarray  # Of each reference gene that all cells have measured, or -1
     predictions: Predictions
     sample: sparse.csr_array  # Converted too
     sample_rows: np.ndarray
@@ -61,7 +60,7 @@ def predict_query(
 ) -> Query:
     """Match the genes, and classify all cells.
 
-    How to read them is decided from all of them. To spare a pass, the one that surveys them also classifies them as the
+    How to read them is decided from all of them. To spare a pass, the one that scans them also classifies them as the
     first few suggest, and that result stands if the decision agrees.
     """
     match = match_genes(model, names, gene_map)
@@ -69,47 +68,40 @@ def predict_query(
     scanned = np.zeros(n_columns, bool)
     scanned[match.column[match.column >= 0]] = True
     scanned = scanned if match.added_to is None else scanned[match.added_to]
+    guess = _guess(model, source, match, hints, scanned)
+    guessed = _align(model, guess, match, n_columns) if guess else None
 
-    def prepare(scan: Scan) -> Preparation:
-        return prepare_query(model.stats, describe(scan, hints), match, hints.filtered)
+    def work(rows: slice) -> Callable[[sparse.csr_array], tuple[Scan, Predictions | None]]:
+        return functools.partial(_scan_and_predict, scanner(rows, n_cells, scanned), guessed)
 
-    first = scanner(slice(0, 1), 1, scanned)(source.head()[:_CELLS_FOR_GUESS])
-    guess = None
-    with contextlib.suppress(ValueError):  # A refusal must come from all cells.
-        guess = prepare(first)
-    classifier = _align(model, guess, match, n_columns) if guess is not None and guess.is_plain else None
-    scans, parts = zip(
-        *collect(
-            source,
-            lambda rows: functools.partial(_scan_and_predict, scanner(rows, n_cells, scanned), classifier),
-            "Scoring",
-        ),
-        strict=True,
-    )
+    scans, parts = zip(*collect(source, work, "Scoring"), strict=True)
     scan = joined(scans)
-    plan = prepare(scan)
+    description = describe(scan, hints)
+    plan = prepare_query(model.stats, description, match, hints.filtered)
     converted = ConvertedSource(source, plan.conversion)
-    guessed_right = guess and plan.is_plain and (plan.renormalise, plan.from_log) == (guess.renormalise, guess.from_log)
-    if classifier is None or not guessed_right or any(part is None for part in parts):
+    agrees = guess and plan.is_plain and (plan.renormalise, plan.from_log) == (guess.renormalise, guess.from_log)
+    classifier = guessed if guessed and agrees else _align(model, plan, match, n_columns)
+    if not agrees or any(part is None for part in parts):
         del parts
-        final = classifier = _align(model, plan, match, n_columns)
-        parts = tuple(collect(converted, lambda _: final.predict, "Scoring"))
+        parts = tuple(collect(converted, lambda _: classifier.predict, "Scoring"))
     for note in plan.notes:
         logger.info(note)
     for warning in plan.warnings:
         warn(warning)
-    column = match.column
-    for batch in plan.batches:
-        column = np.where(batch.unmeasured[column], -1, column)
-    return Query(
-        converted,
-        classifier,
-        column,
-        Predictions.stack(parts),
-        converted.convert(scan.sample),
-        scan.sample_rows,
-        plan.doubts,
-    )
+    column = plan.measured_in_all(match.column)
+    doubts = find_doubts(model.stats, description, match, column)
+    sample = converted.convert(scan.sample)
+    return Query(converted, classifier, column, Predictions.stack(parts), sample, scan.sample_rows, doubts)
+
+
+def _guess(model: Components, source: Source, match: Match, hints: Hints, scanned: np.ndarray) -> Preparation | None:
+    """Return how the first few cells are to be read, if that takes no conversion."""
+    first = scanner(slice(0, 1), 1, scanned)(source.head()[:_CELLS_FOR_GUESS])
+    try:
+        guess = prepare_query(model.stats, describe(first, hints), match, hints.filtered)
+    except ValueError:  # A refusal must come from all cells.
+        return None
+    return guess if guess.is_plain else None
 
 
 def _align(model: Components, plan: Preparation, match: Match, n_columns: int) -> BatchClassifier:

@@ -26,7 +26,7 @@ from sc_droplasso._solver.solve import ROUGH_TOLERANCE, solve_path
 
 # No penalised gene enters at this multiple of alpha_max, in any fold.
 _FAR_ABOVE = 1e6
-# Models that are only compared stop at this violation, as a share of alpha, and are checked on the likely genes alone.
+# Models that are only compared stop at this violation, as a share of alpha, on the screened genes alone.
 _COMPARING = 0.1
 _Solutions = dict[tuple[int, int], Solution]  # By step and fold
 

@@ -13,7 +13,7 @@ from sc_droplasso._data.subsample import Sample, stratified_part
 from sc_droplasso._data.target import Target
 from sc_droplasso._threads import threaded
 
-# Cells times classes. The softmax layer costs that times the classes, so its time grows only as they do.
+# Cells times classes. The stacker costs that times the classes, so its time grows only as they do.
 _MOST_SCORES = 2_000_000
 _FEWEST_PER_CLASS = 10
 # More cells than this would hardly change the choice.
@@ -67,7 +67,7 @@ class HeldOut(NamedTuple):
         return len(self.downsampled)
 
     def at_depths(self, fold: int) -> list[sparse.csr_array]:
-        """Return a fold's cells as they are, and then thinned."""
+        """Return a fold's cells as they are, and then downsampled."""
         return [self.matrix[self.rows[self.folds == fold]], *self.downsampled[fold]]
 
     def scores(
@@ -75,7 +75,7 @@ class HeldOut(NamedTuple):
     ) -> list[OutOfFoldScores]:
         """Return the out-of-fold scores at some steps, given each step's models of the folds and of all cells.
 
-        A class that a fold's training part lacks gets the score of the whole model instead. Otherwise the layer
+        A class that a fold's training part lacks gets the score of the whole model instead. Otherwise the stacker
         would learn never to call it.
         """
         shape = (1 + len(self.downsampled[0]), len(self.folds), len(self.target.classes))

@@ -38,7 +38,7 @@ class FoldModel(NamedTuple):
 def predict_all(
     source: Source, final: Classifier, models: Sequence[FoldModel], folds: np.ndarray
 ) -> tuple[Predictions, np.ndarray]:
-    """Return the final predictions, and the out-of-fold calls, which are NaN for cells in no fold."""
+    """Return the final predictions, and the out-of-fold labels, which are NaN for cells in no fold."""
     parts = collect(source, lambda rows: functools.partial(_predict, final, models, folds[rows]), "Scoring")
     predictions, y_pred = zip(*parts, strict=True)
     return Predictions.stack(predictions), np.concatenate(y_pred)

@@ -22,7 +22,7 @@ _FEWEST_TO_RENORMALISE = 10
 _CANDIDATES = 600
 _CHOOSING_CELLS = 2000
 _CHOOSING_CELLS_PER_CLASS = 40
-# The cells as they are and a thinned copy, so that a gene counts by how well it is detected
+# The cells as they are and a downsampled copy, so that a gene counts by how well it is detected
 _N_DEPTHS = 2
 # A strong ridge, like dropout's, prefers a gene that tells a little of many cells to one that settles a few.
 _RIDGE_IN_CELLS = 50.0

@@ -21,7 +21,7 @@ class Residuals(NamedTuple):
 
     residual: np.ndarray  # Per cell: v_i E loss'
     groups: np.ndarray = np.empty(0, np.int64)  # Those that have a weight
-    excess: np.ndarray = np.empty((0, 0))  # Cells by those: what the slope gains, given that the group is kept
+    excess: np.ndarray = np.empty((0, 0))  # Cells by those: what the residual gains, given that the group is kept
 
     @classmethod
     def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":

@@ -28,7 +28,7 @@ class Grid(NamedTuple):
     last: float | None = None  # Where the path must end
 
     def below(self, alpha_max: float) -> np.ndarray:
-        """Return the alphas of a path with this top. Their number does not depend on it."""
+        """Return the alphas of a path from this alpha_max. Their number does not depend on it."""
         if not isinstance(self.alphas, int):
             return self.alphas if self.last is None else np.append(self.alphas[self.alphas > self.last], self.last)
         if self.last is None:
@@ -67,7 +67,7 @@ def solve(
     start: Point | None = None,
     screened: np.ndarray | None = None,
 ) -> Solution:
-    """Return the solution at one alpha. The exact solver may be given a point near it, and its likely genes."""
+    """Return the solution at one alpha. The exact solver may be given a point near it, and its screened genes."""
     if not isinstance(solver, ExactSolver):
         return next(solve_path(problem, null_model, np.array([alpha]), solver)).solution
     if start is None or screened is None:

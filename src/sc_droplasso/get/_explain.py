@@ -145,7 +145,9 @@ def _chosen(query: AnnData, cells: Any) -> np.ndarray:
 
 def _by_label(labels: np.ndarray, classes: Sequence[str], stored: pd.Series | None) -> tuple[np.ndarray, list[str]]:
     """Cells that the prediction rejected, or gave a parent, form groups of their own."""
-    numbers, names = (labels, []) if stored is None else frames.as_names(stored)
+    if stored is None:
+        return labels, list(classes)
+    numbers, names = frames.as_names(stored)
     others = [name for name in names if name not in classes]
     for place, name in enumerate(others, len(classes)):
         labels = np.where(numbers == names.index(name), place, labels)

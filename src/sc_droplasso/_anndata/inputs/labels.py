@@ -29,7 +29,7 @@ class Labels(NamedTuple):
 
 
 def read_labels(adata: AnnData, obs: pd.DataFrame, key: str, family: str, mask_obs: Any, groups: Any) -> Labels:
-    """Return what to fit. Cells that are masked, outside `groups` or unlabelled get no mass."""
+    """Return what to fit. Cells that are masked, outside `groups` or unlabelled get no weight."""
     values = frames.column(obs, key, "key", "obs")
     values = values.infer_objects() if values.dtype == object else values
     selected = frames.mask(obs, mask_obs, "mask_obs", "obs")

@@ -61,7 +61,7 @@ def annotate(model: Components, predictions: Predictions, key: str, rules: Label
 def add_evidence(slots: Slots, model: Components, predictions: Predictions) -> None:
     """Add the columns that say how far a cell's result can be trusted. They stand last."""
     slots.obs[f"{slots.key}_n_genes"] = predictions.n_genes
-    if model.novelty is not None:
+    if model.novelty is not None and model.profiles is not None:
         slots.obs |= {f"{slots.key}_novelty": predictions.novelty, f"{slots.key}_novel": predictions.is_novel}
 
 

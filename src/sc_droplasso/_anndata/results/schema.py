@@ -14,6 +14,19 @@ from anndata import AnnData
 
 from sc_droplasso._anndata import frames
 
+# The columns of `obs` that a call may write, after its prefix, beside a score for each class
+FIXED_COLUMNS = (
+    "label",
+    "confidence",
+    "vote",
+    "score",
+    "cv_label",
+    "cv_score",
+    "n_genes",
+    "novelty",
+    "novel",
+    "classes",
+)
 # A column is a folder in a zarr store, and most file systems end names at 255 bytes.
 _LONGEST_NAME_BYTES = 150
 

@@ -7,7 +7,7 @@ import numpy as np
 
 
 def class_scores(confusion: np.ndarray) -> dict[str, np.ndarray]:
-    """Return each class's precision, recall and F1, from counts of true (rows) against called classes."""
+    """Return each class's precision, recall and F1, from counts of true (rows) against predicted classes."""
     right = np.diag(confusion)
     true = confusion.sum(axis=1)
     called = confusion.sum(axis=0)

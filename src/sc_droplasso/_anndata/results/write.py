@@ -13,21 +13,15 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._anndata.results.read import is_ours
-from sc_droplasso._anndata.results.schema import classes_column, read_classes, storable_names, with_renamed
+from sc_droplasso._anndata.results.schema import (
+    FIXED_COLUMNS,
+    classes_column,
+    read_classes,
+    storable_names,
+    with_renamed,
+)
 from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
 
-_FIXED_COLUMNS = (
-    "label",
-    "confidence",
-    "vote",
-    "score",
-    "cv_label",
-    "cv_score",
-    "n_genes",
-    "novelty",
-    "novel",
-    "classes",
-)
 # NaN is a value there: a cell that was in no fold, and a `keep_prob` that differs by gene.
 _MAY_BE_NAN = ("_cv_score", "keep_prob")
 
@@ -71,7 +65,7 @@ def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]
 def write_slots(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:
     """Replace the slots of the last call under the same key; all of them, or none.
 
-    With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold calls.
+    With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold labels.
     """
     key = slots.key
     for name in ("obs", "obsm", "varm", "entry"):
@@ -125,13 +119,13 @@ def _written_before(adata: AnnData, key: str, entry: Mapping[str, Any]) -> set[s
     columns = set(entry.get("obs_columns", ()))
     for classes in filter(None, read_classes(adata, key)[1]):
         columns |= {f"{key}_score_{name}" for safe in (False, True) for name in storable_names(classes, safe)}
-        columns |= set() if "obs_columns" in entry else {f"{key}_{end}" for end in _FIXED_COLUMNS}
+        columns |= set() if "obs_columns" in entry else {f"{key}_{end}" for end in FIXED_COLUMNS}
     return columns
 
 
 def _is_reserved(name: Any, key: str) -> bool:
     return isinstance(name, str) and (
-        name.startswith(f"{key}_score_") or name in (f"{key}_{end}" for end in _FIXED_COLUMNS)
+        name.startswith(f"{key}_score_") or name in (f"{key}_{end}" for end in FIXED_COLUMNS)
     )
 
 

@@ -1,8 +1,8 @@
 """From held-out scores and similarities to the classifier that is delivered.
 
 One-vs-rest scores are not comparable between classes, least of all for sibling types and for the middle of a
-gradient. A softmax layer on them mends that, but has many weights. So it is itself fitted without the cells that judge
-it, and those cells decide how much the plain scores, the layer and the profiles each count.
+gradient. A stacker, a softmax regression on them, mends that, but has many weights. So it is itself fitted without the
+cells that judge it, and those cells decide how much the plain scores, the stacker and the profiles each count.
 """
 
 from collections.abc import Sequence
@@ -16,31 +16,31 @@ from sc_droplasso._data.downsample import depth_grid
 from sc_droplasso._data.target import Target
 from sc_droplasso._kernels.softmax import log_losses
 
-# Markers are weaker on another platform. The layer also sees each cell with its genes' say halved, at this
+# Markers are weaker on another platform. The stacker also sees each cell with its genes' effect halved, at this
 # weight; without that it learns how high a score must be, and hands foreign cells to the vaguest class.
 _WEAKENED = 0.5
 _WEAKENED_WEIGHT = 0.3
-# The ridge on the layer's departure from the plain scores, per class and in cells.
+# The ridge on the stacker's departure from the plain scores, per class and in cells.
 _RIDGE_PER_CLASS = 0.1
 # Halfway between equal cells, which favours accuracy, and equal classes, which favours recall.
 _BALANCE = 0.5
-# Steps of the layer's optimiser: for the delivered one, and to compare alphas
+# Steps of the stacker's optimiser: for the delivered one, and to compare alphas
 _MAX_ITER = 30
 _QUICK_MAX_ITER = 6
 _LEAST_INVERSE_TEMPERATURE = 0.05
 
 
 class OutOfFoldScores(NamedTuple):
-    """What models that had not seen them say of the cells. The first view is the cells as they are."""
+    """What models that had not seen them say of the cells. The first depth is the cells as they are."""
 
-    scores: np.ndarray  # Views by cells by classes
+    scores: np.ndarray  # Depths by cells by classes
     intercepts: np.ndarray  # Cells by classes
     target: Target
     folds: np.ndarray
 
 
 class Stack(NamedTuple):
-    """All views and the weakened cells, as classes by cells."""
+    """All depths and the weakened cells, as classes by cells."""
 
     scores: np.ndarray
     similarity: np.ndarray
@@ -68,7 +68,7 @@ class Stack(NamedTuple):
         return fit_stacker(self.scores.compress(cells, axis=1), self.cells.take(cells), self.gain, self.ridge, max_iter)
 
     def through(self, stackers: Sequence[np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the logits of each part of the cells, from its layer."""
+        """Return the logits of each part of the cells, from its stacker."""
         logits = np.empty_like(self.scores)
         for stacker, cells in zip(stackers, parts, strict=True):
             stacker = stacker.astype(logits.dtype)
@@ -84,9 +84,9 @@ def calibration_weights(target: Target, balanced: bool) -> np.ndarray:
 def held_out_losses(
     out_of_fold: OutOfFoldScores, similarity: np.ndarray, balanced: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's log-loss, averaged over the views: with the profiles, and from the signature alone.
+    """Return each cell's log-loss, averaged over the depths: with the profiles, and from the signature alone.
 
-    For speed, the layer is fitted on the odd folds for the even ones, and the other way round.
+    For speed, the stacker is fitted on the odd folds for the even ones, and the other way round.
     """
     stack = Stack.of(out_of_fold, similarity, balanced)
     n_depths, n_cells, _ = out_of_fold.scores.shape

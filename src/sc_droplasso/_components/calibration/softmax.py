@@ -1,4 +1,4 @@
-"""Two small softmax regressions: weights for a few sets of logits, and a layer on the scores.
+"""Two small softmax regressions: weights for a few sets of logits, and a stacker on the scores.
 
 Arrays are classes by cells, because numpy is slow along a short last axis.
 """
@@ -46,7 +46,7 @@ def weighted_sum(sets: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
 def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray | None = None) -> np.ndarray:
     """Return the weights, none below 0, at which the sum of the sets has the least log-loss. By Newton's method.
 
-    The labels are smoothed by one cell's worth, so that the weights stay moderate where no cell is called wrongly.
+    The labels are smoothed by one cell's worth, so that the weights stay moderate where no cell is labelled wrongly.
     """
     y, weight = cells
     centred = np.array([logits - logits.mean(axis=0) for logits in sets])

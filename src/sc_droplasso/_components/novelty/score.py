@@ -45,7 +45,7 @@ class Expected(NamedTuple):
 
     coverage: np.ndarray  # The detected genes, weighted by the profile. It tells the depth.
     detection: np.ndarray  # The same, weighted as markers
-    amount: np.ndarray  # The markers' share of the roots
+    amount: np.ndarray  # The markers' share of the root counts
     evidence: np.ndarray  # The squared ratio of `detection` to its noise
 
 

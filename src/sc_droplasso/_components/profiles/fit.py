@@ -31,7 +31,7 @@ class Profiler:
         self.sqrt_counts = sqrt_counts(sample.matrix, sample.units)
 
     def learn(self, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
-        """Return the profiles of the counted genes. A class that these cells lack is taken from all cells."""
+        """Return the profiles of the genes of the mask. A class that these cells lack is taken from all cells."""
         y = self.target.y
         n_classes = len(self.target.classes)
         if cells is not None:
@@ -58,7 +58,7 @@ class Profiler:
 def _factors(
     matrix: sparse.csr_array, rows: np.ndarray, scale: np.ndarray, y: np.ndarray, profiles: Profiles
 ) -> np.ndarray:
-    """Find the main components of the cells around their profiles on the telling genes; extend them to all."""
+    """Find the main components of the cells around their profiles on the informative genes; extend them to all."""
     between = profiles.between
     n_genes = matrix.shape[1]
     noise = profiles.noise(between)

@@ -23,7 +23,7 @@ _LARGEST = np.float32(40)
 
 
 class Profiles(NamedTuple):
-    """Statistics of the roots, after each cell was scaled to a mean of 1."""
+    """Statistics of the root counts, after each cell was scaled to a mean of 1."""
 
     mean: np.ndarray  # Classes by genes
     variance: np.ndarray  # Within a class, averaged over the classes

@@ -17,14 +17,14 @@ N_GENES = 2000
 _OWN_NOISE = 0.5
 # Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six.
 _TOO_CLOSE = 2.0
-# A cell that shows so few of the compared genes has about half the lead of a deep one.
+# A cell that shows so few of the compared genes has about half the margin of a deep one.
 _HALF_MARGIN_GENES = 100
 
 
 class Similarity(NamedTuple):
     """The profiles, laid over the columns of one matrix."""
 
-    genes: np.ndarray  # Positions in the profiles, the most telling first
+    genes: np.ndarray  # Positions in the profiles, the most informative first
     columns: np.ndarray
     scale: np.ndarray
     templates: np.ndarray  # Genes by classes
@@ -59,11 +59,11 @@ class Similarity(NamedTuple):
     def margin_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
         """Return how far each cell leans to its nearest class, as a share of what that class's profile does.
 
-        It allows for depth. A cell of another tissue is about equally far from all classes, and has a lead near 0.
+        It allows for depth. A cell of another tissue is about equally far from all classes, and has a margin near 0.
         """
         margin = similarity.max(axis=1) - similarity.mean(axis=1)
         full = self.margin[similarity.argmax(axis=1)]
-        margin = np.divide(margin, full, out=np.ones(len(margin)), where=full > 1e-6)  # Equal profiles allow no lead.
+        margin = np.divide(margin, full, out=np.ones(len(margin)), where=full > 1e-6)  # Equal profiles allow no margin.
         return margin * (1 + _HALF_MARGIN_GENES / np.maximum(n_detected, 1))
 
     def products(self, sqrt_counts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

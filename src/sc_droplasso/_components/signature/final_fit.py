@@ -31,7 +31,7 @@ class AllCells(NamedTuple):
 
     source: Source
     target: Target
-    downsampling: Downsampling | None  # Set where thinned copies are trained on
+    downsampling: Downsampling | None  # Set where downsampled copies are trained on
     counts: sparse.csr_array | None
 
 

@@ -27,7 +27,7 @@ class NegativeSampling(NamedTuple):
     fewest: int
 
     def sample_weights(self, target: Target, code: int) -> np.ndarray:
-        """Return how many cells each one stands for. `target` may go on with thinned copies of the cells."""
+        """Return how many cells each one stands for. `target` may go on with downsampled copies of the cells."""
         inside = target.y == code
         rest = np.flatnonzero(~inside & (target.sample_weight > 0))
         size = max(self.fewest, _PER_OWN_CELL * int(np.count_nonzero(target.sample_weight[inside])))

@@ -16,7 +16,7 @@ from sc_droplasso._solver.problem import Objective, Point, distinct
 
 @dataclass(frozen=True)
 class OneVsRest:
-    """One model to train. Its target gives no mass to the cells that are held out."""
+    """One model to train. Its target gives no weight to the cells that are held out."""
 
     design: Design
     scaling: Scaling
@@ -54,13 +54,13 @@ class OneVsRest:
         return self if sampling is None else self.among(sampling.sample_weights(self.target, code))
 
     def among(self, sample_weight: np.ndarray) -> "OneVsRest":
-        """Return it with these masses for the cells that it has."""
+        """Return it with these sample weights for the cells that it has."""
         return dataclasses.replace(
             self, target=self.target._replace(sample_weight=np.where(self.target.sample_weight > 0, sample_weight, 0))
         )
 
     def without(self, held_out: np.ndarray) -> "OneVsRest":
-        """Return the same problem without these cells, and without their thinned copies."""
+        """Return the same problem without these cells, and without their downsampled copies."""
         return self.among(np.where(np.resize(held_out, len(self.target.sample_weight)), 0, self.target.sample_weight))
 
     def by_class(self, points: dict[int, Point]) -> dict[int, Point]:

@@ -21,7 +21,7 @@ class QueryNames(NamedTuple):
 class Match(NamedTuple):
     """Where a query has the model's genes."""
 
-    column: np.ndarray  # For each background gene, or -1
+    column: np.ndarray  # For each reference gene, or -1
     added_to: np.ndarray | None = None  # For each column, the one to which it is added, where genes are merged
 
 

@@ -37,7 +37,7 @@ class IncompleteBatch(NamedTuple):
 
 
 def unmeasured_in_query(sample: sparse.csr_array, usual: np.ndarray, shared: np.ndarray) -> list[IncompleteBatch]:
-    """Return a gap for each batch that has one, and last, that of all other cells, which may be empty.
+    """Return each batch that lacks genes, and last all other cells, which may lack none.
 
     `usual` is the share of cells that show each column in the reference's classes that show it least.
     """
@@ -87,7 +87,7 @@ def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
 
 
 def batch_of_cells(batches: list[IncompleteBatch], chunk: sparse.csr_array) -> np.ndarray:
-    """Return the number of each cell's gap."""
+    """Return the number of each cell's batch."""
     numbers = np.full(chunk.shape[0], len(batches) - 1)
     for number, batch in reversed(list(enumerate(batches[:-1]))):
         numbers[row_sums(chunk, batch.indicator_genes) == 0] = number

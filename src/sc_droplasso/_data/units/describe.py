@@ -42,7 +42,7 @@ def _without_log(sample: sparse.csr_array, units: Units) -> sparse.csr_array:
 
 
 def describe(scan: Scan, hints: Hints) -> Description:
-    """Describe a surveyed matrix."""
+    """Describe a scanned matrix."""
     units, transform, conversion = infer_units(scan, hints)
     sample = steps.tidy(convert(conversion, scan.sample))
     totals = row_sums(_without_log(sample, units))

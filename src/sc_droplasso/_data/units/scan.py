@@ -11,14 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._chunks.source import Source, collect
-from sc_droplasso._data.duplicates import fingerprints
 from sc_droplasso._data.units.kinds import LARGEST_LOG
 from sc_droplasso._kernels.hashing import mix
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.lanes import WIDTH, larger, load, nearest_whole, store, zeros
 from sc_droplasso._kernels.rows import LARGEST, Rows, as_rows
-from sc_droplasso._kernels.values import detection_counts
 
 _SAMPLE_SIZE = 2000
 
@@ -59,23 +56,6 @@ class CellValues(NamedTuple):
         return self.filled & (self.whole | (self.highest > LARGEST_LOG))
 
 
-def scan_reference(source: Source) -> tuple[Scan, np.ndarray, np.ndarray]:
-    """Read a matrix once; return its survey, the number of cells that show each gene, and each cell's fingerprint."""
-    n_cells, n_genes = source.shape
-
-    def plan(rows: slice) -> Callable[[sparse.csr_array], tuple[Scan, np.ndarray, np.ndarray]]:
-        return functools.partial(_with_counts, scanner(rows, n_cells, np.ones(n_genes, bool)))
-
-    scans, counts, keys = zip(*collect(source, plan, "Checking"), strict=True)
-    return joined(scans), functools.reduce(np.add, counts), np.concatenate(keys)
-
-
-def _with_counts(
-    scan: Callable[[sparse.csr_array], Scan], chunk: sparse.csr_array
-) -> tuple[Scan, np.ndarray, np.ndarray]:
-    return scan(chunk), detection_counts(chunk), fingerprints(chunk)
-
-
 def scanner(rows: slice, n_cells: int, gene_mask: np.ndarray) -> Callable[[sparse.csr_array], Scan]:
     """Return the work for one chunk, which offers twice its share of the sample."""
     offered = 50 + math.ceil(2 * _SAMPLE_SIZE * (rows.stop - rows.start) / n_cells)
@@ -83,7 +63,7 @@ def scanner(rows: slice, n_cells: int, gene_mask: np.ndarray) -> Callable[[spars
 
 
 def joined(parts: Sequence[Scan]) -> Scan:
-    """Return the survey of all the chunks."""
+    """Return the scan of all the chunks."""
     n_cells, n_whole, n_large, lowest, samples, rows, keys = zip(*parts, strict=True)
     drawn = np.unique(np.concatenate(keys), return_index=True)[1][:_SAMPLE_SIZE]
     return Scan(
@@ -98,7 +78,7 @@ def joined(parts: Sequence[Scan]) -> Scan:
 
 
 def cell_values(matrix: sparse.csr_array, gene_mask: np.ndarray | None = None) -> CellValues:
-    """Return what each cell holds in the counted genes."""
+    """Return what each cell holds in the genes of the mask."""
     n_cells, n_genes = matrix.shape
     total, lowest, highest = np.empty((3, n_cells))
     cells = CellValues(total, lowest, highest, np.empty(n_cells, bool), np.empty(n_cells, np.uint64))

@@ -35,7 +35,7 @@ class TileCells(NamedTuple):
 def closed_form(
     terms: Terms, n_terms: int, tile: np.ndarray, intercept: float, square: bool, cells: TileCells, residual: np.ndarray
 ) -> float:
-    """Return the logistic loss without dropout, or (y - E S)^2 / 2 + Var S / 2, and fill in each term's slope."""
+    """Return the logistic loss without dropout, or (y - E S)^2 / 2 + Var S / 2, and fill in each term's residual."""
     mean = variance = zeros(tile)
     for term in range(1, n_terms):
         prefetch(tile, tile.size + WIDTH * terms.row[term])
@@ -63,14 +63,14 @@ def closed_form(
             cells.hessian[lane] = minor * (1 - minor)
             loss += cells.weight[lane] * (math.log1p(odds) + score * ((score > 0) - y))
     put_row(residual, 0, load(cells.residual, 0))
-    for term in range(1, n_terms):  # Keeping a term raises E S by (1 - p) a, and the square loss's slope with it.
+    for term in range(1, n_terms):  # Keeping a term raises E S by (1 - p) a, and the square loss's residual with it.
         put_row(residual, term, row_of(residual, 0) + term_of(terms, tile, term) * weight * (1 - terms.keep[term]))
     return loss
 
 
 @inlined
 def logistic_loss(found: Integrals, period: float, intercept: float, cells: TileCells) -> float:
-    """Return the sum of v (E softplus(S) - y E S), and fill in the cells' slopes. This is done in float64."""
+    """Return the sum of v (E softplus(S) - y E S), and fill in the cells' residuals. This is done in float64."""
     zero = zeros(cells.y)
     weight = load(cells.weight, 0)
     mean = zero + row_of(found.cell, MEAN) + intercept
@@ -119,7 +119,7 @@ def condition_small(
 def add_slight(
     terms: Terms, counts: Counts, tile: np.ndarray, found: Integrals, rule: Rule, cells: TileCells, sums: np.ndarray
 ) -> None:
-    """The same for the slight terms, whose slopes go straight into their genes' `sums`."""
+    """The same for the slight terms, whose residuals go straight into their genes' `sums`."""
     shrink = row_of(found.cell, SHRINK)
     v = zeros(tile) + load(cells.weight, 0)
     c0 = zeros(tile) + load(cells.residual, 0)

@@ -85,7 +85,8 @@ def list_terms(
             n_slight += 1
             terms.others[-n_slight] = j
             continue
-        terms.row[n_terms], terms.factor[n_terms] = (j, factor) if n_shared == 1 else (np.uint32(n_terms), 1.0)
+        terms.row[n_terms] = j if n_shared == 1 else np.uint32(n_terms)
+        terms.factor[n_terms] = factor if n_shared == 1 else 1.0
         terms.keep[n_terms] = dropout.keep_prob[j]
         terms.others[n_others] = j
         terms.of_gene[j] = n_terms if is_term else np.int64(terms.of_group[dropout.group[j]])

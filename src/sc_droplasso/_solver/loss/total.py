@@ -37,7 +37,7 @@ class Derivatives(NamedTuple):
     """What the last evaluation has left of each cell."""
 
     residual: np.ndarray  # v_i E loss'
-    group_residual: np.ndarray  # Shared terms by cells: v_i E[loss' | d = 1]. Row 0 is the slope again.
+    group_residual: np.ndarray  # Shared terms by cells: v_i E[loss' | d = 1]. Row 0 is the residual again.
     hessians: Hessians
     n_large: np.ndarray  # Its number of large terms, which is what it costs
 
@@ -152,7 +152,7 @@ def _carry(tiles: Tiles, number: int, n_tiles: int, genes: np.ndarray, sums: np.
 
 @inlined
 def _hand_out_large(large: LargeTerms, n_values: int, residual: np.ndarray, last: Derivatives, number: int) -> None:
-    """Put the large values' slopes over what the series gave for them, and keep their bends."""
+    """Put the large values' residuals over what the series gave for them, and keep their Hessians."""
     first = np.uint64(last.hessians.first_large[number])
     for value in range(np.uint64(n_values)):
         source = large.source[value]

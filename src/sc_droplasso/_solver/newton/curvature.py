@@ -5,7 +5,7 @@ With c_i = E loss'', c_ij = E[loss'' | d_ij = 1] and z_ij = x_ij c_ij / c_i (1 f
     H ~ sum_i v_i c_i z_i z_i^T + diag(ridge),
 
 where the ridge makes the diagonal exact, and has a block for each group of genes that are dropped together.
-Eliminating the intercept centres z. Curvature only steers the steps and never moves the optimum, so the outer products
+Eliminating the intercept centres z. Curvature only guides the steps and never moves the optimum, so the outer products
 are summed over a weighted sample of the cells.
 """
 
@@ -42,7 +42,7 @@ _MAX_GRAM_GENES_WITH_DROPOUT = 200
 _STRONG_DROPOUT = 0.7
 _SAMPLED_CELLS_PER_GENE = 6
 _FEWEST_SAMPLED = 200
-# The size of a factor. With the root of the effort it grows eightfold, or to this many values for each entry.
+# The size of a factor. With the root of `sample_factor` it grows eightfold, or to this many values for each entry.
 _FACTOR_VALUES = 1_500_000
 _VALUES_PER_ENTRY = 4
 # So many multiplications of a Gram matrix take as long as half of an evaluation: for a cell, and for each of its genes
@@ -74,7 +74,7 @@ class _Sample(NamedTuple):
 
 
 def room_for(data: DataSum) -> np.ndarray:
-    """Return scratch memory that holds the factor, at any ordinary effort."""
+    """Return scratch memory that holds the factor, at any ordinary `sample_factor`."""
     _, n_genes, _ = data.tiles.values.shape
     return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 3 * _FACTOR_VALUES), data.tiles.values.dtype)
 

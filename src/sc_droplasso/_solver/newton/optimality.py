@@ -41,7 +41,7 @@ class StoppingRule(NamedTuple):
 
     @property
     def all_at_once(self) -> bool:
-        """Whether all genes enter together, lest the first few separate the classes and leave the rest no pull."""
+        """Whether all genes enter together, lest the first few separate the classes and leave the rest no gradient."""
         return self.alpha == 0
 
 
@@ -122,7 +122,7 @@ def largest_excess(gradient: np.ndarray, penalty: np.ndarray, alpha: float, posi
 
 @returning_arrays
 def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
-    """Return the genes whose pull exceeds alpha times their penalty: about `most` of the strongest, and their ties."""
+    """Return the genes whose gradient exceeds alpha times their penalty: about `most` of the largest, with ties."""
     genes = np.empty(len(gradient) + 1, np.int64)
     excess = np.empty(len(gradient) + 1)
     return genes[: _fill_genes_over(gradient, penalty, alpha, positive, most, genes, excess)].copy()
@@ -155,7 +155,11 @@ def _fill_genes_over(
         count = 0
         for k in range(found):
             count += excess[k] > cut
-        low, high, n_above = (cut, high, count) if count >= most else (low, cut, n_above)
+        if count >= most:
+            low = cut
+            n_above = count
+        else:
+            high = cut
     kept = 0
     for k in range(found):
         genes[kept] = genes[k]

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import logit
 
 from sc_droplasso._kernels.jit import allocating_kernel
-from sc_droplasso._kernels.lanes import LINE
 from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.newton.optimality import StoppingRule, working_set
 from sc_droplasso._solver.newton.screening import Attempt, ScreenedSet, screen_genes, solve_everywhere
@@ -17,16 +16,17 @@ from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Point, Req
 
 # A gradient below this is rounding, as that of a constant gene is.
 _NO_SIGNAL = 1e-12
-# A gene joins the working set once its predicted pull reaches this share of its threshold.
+# A gene joins the working set once its predicted gradient reaches this share of its threshold.
 _SCREEN = 0.97
-# One stage lowers alpha by at most this factor.
+# One stage lowers alpha by at most this factor, in at most so many steps.
 _STAGE_RATIO = 0.28
+_STAGE_SIZE = 8
 # It ends early once this share of the list's other genes has entered.
 _USED_UP = 0.3
 
 
 class _Listed(NamedTuple):
-    """An optimum on the path, over the genes of a shortlist."""
+    """An optimum on the path, over the genes of a screened set."""
 
     alpha: float
     coef: np.ndarray
@@ -57,7 +57,7 @@ class PathStep(NamedTuple):
 
 
 class NullModel(NamedTuple):
-    """The top of the path, where only the intercept and the unpenalised genes are in the model."""
+    """The model at alpha_max, where only the intercept and the unpenalised genes are in the model."""
 
     optimum: PathPoint  # Its alpha is alpha_max.
     scale: float  # See `StoppingRule`.
@@ -103,13 +103,13 @@ def fit_null_model(problem: Subproblem) -> NullModel:
 def follow(problem: Subproblem, null_model: NullModel, stops: list[StoppingRule]) -> Iterator[PathStep]:
     """Yield the solution for each rule, in order of falling alpha.
 
-    A few alphas at a time are solved on a shortlist of genes, and then checked against all genes in one pass.
+    A few alphas at a time are solved on a screened set of genes, and then checked against all genes in one pass.
     Where the check finds a gene missing, the list is extended and the rest of the stage is solved again.
     """
     last_two = (null_model.optimum, null_model.optimum)
     while stops:
         _, point, gradient = newest = last_two[1]
-        size = max(1, sum(stop.alpha >= _STAGE_RATIO * newest.alpha for stop in stops[:LINE]))
+        size = max(1, sum(stop.alpha >= _STAGE_RATIO * newest.alpha for stop in stops[:_STAGE_SIZE]))
         screened_set = ScreenedSet(problem, screen_genes(problem, point, gradient, stops[size - 1].alpha))
         checked = screened_set.check(_solve_stage(screened_set, last_two, stops[:size]))
         stops = stops[len(checked) :]

@@ -1,4 +1,4 @@
-"""Solving on a shortlist of genes, which are held as tiles, and checking many solutions against all genes at once."""
+"""Solving on a screened set of genes, held as tiles, and checking many solutions against all genes at once."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from sc_droplasso._solver.newton.optimality import Penalty, StoppingRule, genes_
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, distinct
 from sc_droplasso._threads import checkpoint
 
-# A gene is listed once its pull reaches this share of its threshold. A list may grow so far beyond the model.
+# A gene is listed once its gradient reaches this share of its threshold. A list may grow so far beyond the model.
 SCREENING_SHARE = 0.4
 _GROWTH = 5
 _SPARE = 200
@@ -31,7 +31,7 @@ _NO_GENES = np.empty(0, np.uint32)
 
 
 class Attempt(NamedTuple):
-    """An optimum on a shortlist."""
+    """An optimum on a screened set."""
 
     stop: StoppingRule
     solution: Solution
