@@ -22,7 +22,7 @@ class FitSettings:
     fit_intercept: bool
     depth_correction: bool | None  # None: where it applies
     min_depth: float | None
-    penalty: np.ndarray  # Infinite outside the gene mask
+    penalty_factor: np.ndarray  # Infinite outside the gene mask
     positive: bool
     dropout_groups: np.ndarray | None
     solver: Solver

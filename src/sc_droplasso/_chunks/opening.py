@@ -1,4 +1,4 @@
-"""The provider that suits a matrix."""
+"""The `Source` that suits a matrix."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""What the rest of the package asks of a matrix, and the provider that works in this process."""
+"""What the rest of the package asks of a matrix, and the `Source` that works in this process."""
 
 import functools
 import operator

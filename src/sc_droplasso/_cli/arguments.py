@@ -7,7 +7,9 @@ from typing import Any, NoReturn
 
 from sc_droplasso import __version__
 
-_DATA = "an .h5ad, .h5mu or .loom file, a .zarr store, a count table, a pipeline's .h5 or .mtx file, or its folder"
+_FORMATS_HELP = (
+    "an .h5ad, .h5mu or .loom file, a .zarr store, a count table, a pipeline's .h5 or .mtx file, or its folder"
+)
 _COLUMN = {"metavar": "COLUMN"}
 _SWITCH = {"action": "store_true"}
 _FILE = {"type": Path, "metavar": "FILE"}
@@ -80,12 +82,12 @@ def parser() -> argparse.ArgumentParser:
         return added
 
     fit = command("fit", "Fit a model to labelled cells.", "the model file (.h5)")
-    fit.add_argument("reference", type=Path, help=_DATA)
+    fit.add_argument("reference", type=Path, help=_FORMATS_HELP)
     fit.add_argument("--key", required=True, metavar="COLUMN", help="the obs column to predict")
     _add(fit, _LABELS | _FIT | _MATRIX | _FORMAT)
 
     predict = command("predict", "Annotate cells with a model.", "a table (.csv, .tsv), or an annotated copy (.h5ad)")
-    predict.add_argument("query", type=Path, help=_DATA)
+    predict.add_argument("query", type=Path, help=_FORMATS_HELP)
     predict.add_argument("--model", type=Path, required=True, metavar="FILE", help="the model file")
     _add(predict, _PREDICT | _MATRIX | _FORMAT)
 

@@ -80,7 +80,7 @@ def write_annotated(
             shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
             _patch(temporary, annotated, key, ours)
             return
-        whole = annotated if as_read and kind in ("table", "matrix") else files.read_whole(query, modality)
+        whole = annotated if as_read and kind in ("table", "mtx") else files.read_whole(query, modality)
         whole.obs = _without_slashes(annotated.obs)
         whole.var = _without_slashes(whole.var)
         whole.uns = _without_slashes(annotated.uns)

@@ -11,7 +11,7 @@ from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._components.signature.model import Signature
 from sc_droplasso._data.stats import ReferenceStats
 from sc_droplasso._model.provenance import Provenance
-from sc_droplasso._record import RecordReader, check_version, text_array
+from sc_droplasso._record import FORMAT_VERSION, RecordReader, check_version, text_array
 from sc_droplasso._solver.problem import Family
 
 # Later formats list their components. These imply them, by family.
@@ -69,7 +69,7 @@ class Components:
     def to_record(self) -> dict[str, Any]:
         """Return the stored form. It has the oldest format that holds the model, so that more releases read it."""
         present = self._present()
-        version = next((number for number in (1, 2) if _IMPLIED[number, self.family] == set(present)), 3)
+        version = next((number for number in (1, 2) if _IMPLIED[number, self.family] == set(present)), FORMAT_VERSION)
         record = {"format_version": version, "family": self.family, "classes": text_array(self.classes)}
         record["colors"] = text_array(self.colors)
         if version > 2:

@@ -61,7 +61,7 @@ def train(data: Data, settings: FitSettings) -> Fit:
     calibration, fold_models = calibrate()
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
-    eligible = np.isfinite(settings.penalty) & (detection_counts(cells.sample.matrix) > 0)
+    eligible = np.isfinite(settings.penalty_factor) & (detection_counts(cells.sample.matrix) > 0)
     eligible[linear.columns] = True
     model = _assemble(cells, selection, linear, calibration, eligible, settings)
     column = np.flatnonzero(linear.scaling.gene_mask)

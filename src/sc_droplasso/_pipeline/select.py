@@ -109,7 +109,7 @@ def _problems(cells: Training, settings: FitSettings) -> list[OneVsRest]:
     if cells.downsampling and settings.min_depth:
         matrix, target = cells.downsampling.stacked(matrix, cells.counts, target)
     design = scaling.design(matrix)
-    rules = settings.penalty, settings.fit_intercept, settings.positive, settings.dropout_groups
+    rules = settings.penalty_factor, settings.fit_intercept, settings.positive, settings.dropout_groups
     objectives = (Objective(target.family, keep_prob, *rules) for keep_prob in settings.keep_probs)
     return [OneVsRest(design, scaling, target, objective, settings.balanced) for objective in objectives]
 

@@ -62,7 +62,7 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
     solutions = {}
     if 0 in alphas and isinstance(folds.settings.grid.alphas, int):  # It stands for no penalised gene at all.
         alphas[0] *= _FAR_ABOVE
-        if whole.objective.penalty.all():
+        if whole.objective.penalty_factor.all():
             del alphas[0]
             for fold, part in parts.items():
                 solutions[0, fold] = Solution(

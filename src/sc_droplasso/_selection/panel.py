@@ -89,7 +89,7 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
         part = target.take(rows)._replace(sample_weight=sample_weight)
         weight = part.cell_weights(0.5 * settings.balanced)
         cells = [at_depth[rows] for at_depth in at_depths]
-        genes = _candidates(cells[0], part, settings.penalty, max(_CANDIDATES, 3 * budget // 2))
+        genes = _candidates(cells[0], part, settings.penalty_factor, max(_CANDIDATES, 3 * budget // 2))
         training = Training(
             np.hstack([_dense(at_depth, genes) for at_depth in cells]),
             np.tile(response[rows], len(at_depths)),
@@ -97,7 +97,9 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
             n_classes,
             _RIDGE_IN_CELLS * unit / len(rows),
         )
-        order = select(training, settings.penalty[genes], settings.positive, budget, _dense(at_depths[0][held], genes))
+        order = select(
+            training, settings.penalty_factor[genes], settings.positive, budget, _dense(at_depths[0][held], genes)
+        )
         return order._replace(genes=genes[order.genes])
 
     parts = [folds == fold for fold in range(-1, held_out.n_folds * settings.cross_validates)]
@@ -114,9 +116,9 @@ def _dense(matrix: sparse.csr_array, genes: np.ndarray) -> np.ndarray:
     return matrix[:, genes].astype(np.float32).toarray(order="F").T
 
 
-def _candidates(matrix: sparse.csr_array, target: Target, penalty: np.ndarray, count: int) -> np.ndarray:
+def _candidates(matrix: sparse.csr_array, target: Target, penalty_factor: np.ndarray, count: int) -> np.ndarray:
     """Let the classes take turns at the gene that differs most from their rest, or from their nearest class."""
-    allowed = np.flatnonzero(np.isfinite(penalty))
+    allowed = np.flatnonzero(np.isfinite(penalty_factor))
     if len(allowed) <= count:
         return allowed
     y = np.unique(target.strata, return_inverse=True)[1]
@@ -129,10 +131,10 @@ def _candidates(matrix: sparse.csr_array, target: Target, penalty: np.ndarray, c
     np.fill_diagonal(similarity, -np.inf)
     nearest = np.argmax(similarity / np.linalg.norm(effects[0].clip(0), axis=1).clip(1e-30), axis=1)
     effects.append(np.abs(mean - mean[nearest]) / np.sqrt(variance + variance[nearest]))
-    importance = np.vstack(effects) / np.where(penalty[allowed] > 0, penalty[allowed], 1)
+    importance = np.vstack(effects) / np.where(penalty_factor[allowed] > 0, penalty_factor[allowed], 1)
     turns = np.argsort(-importance, axis=1, kind="stable")[:, :count].T.ravel()
     picked = turns[np.sort(np.unique(turns, return_index=True)[1])[:count]]
-    return np.union1d(allowed[picked], np.flatnonzero(penalty == 0))
+    return np.union1d(allowed[picked], np.flatnonzero(penalty_factor == 0))
 
 
 def within(problem: OneVsRest, panel: np.ndarray, units: Units) -> OneVsRest:
@@ -144,7 +146,9 @@ def within(problem: OneVsRest, panel: np.ndarray, units: Units) -> OneVsRest:
     matrix = problem.design.rows.as_csr(problem.design.n_genes)
     inside = np.zeros(matrix.shape[1], bool)
     inside[panel] = True
-    objective = dataclasses.replace(problem.objective, penalty=np.where(inside, problem.objective.penalty, np.inf))
+    objective = dataclasses.replace(
+        problem.objective, penalty_factor=np.where(inside, problem.objective.penalty_factor, np.inf)
+    )
     scaling = Scaling(inside)
     sample_weight = problem.target.sample_weight
     if not problem.scaling.depth_total or len(panel) < _FEWEST_TO_RENORMALISE:

@@ -1,4 +1,4 @@
-"""What is minimised, and what the solver and the providers of data say to each other."""
+"""What is minimised, and what the solver and the sources of data say to each other."""
 
 import functools
 from dataclasses import dataclass
@@ -15,11 +15,14 @@ FLOAT64_ACCURACY = 1e-13
 
 @dataclass(frozen=True)
 class Objective:
-    """sum_i v_i E loss(S_i, y_i) + alpha sum_j penalty_j |w_j|, apart from the data and alpha."""
+    """sum_i v_i E loss(S_i, y_i) + alpha sum_j penalty_factor_j |w_j|, apart from the data and alpha.
+
+    `Subproblem.ridge` adds a ridge on single genes, which every solver honours.
+    """
 
     family: Family
     keep_prob: np.ndarray  # Per gene
-    penalty: np.ndarray  # Per gene: 0 forces it in, infinity keeps it out.
+    penalty_factor: np.ndarray  # Per gene: 0 forces it in, infinity keeps it out.
     fit_intercept: bool = True
     positive: bool = False
     groups: np.ndarray | None = None  # Per gene: those with one number are dropped together, and -1 on its own.
@@ -27,12 +30,12 @@ class Objective:
     @functools.cached_property
     def unpenalised(self) -> np.ndarray:
         """The genes that are forced in."""
-        return np.flatnonzero(self.penalty == 0)
+        return np.flatnonzero(self.penalty_factor == 0)
 
     @functools.cached_property
     def n_allowed(self) -> int:
         """The number of genes that are not kept out."""
-        return int(np.count_nonzero(np.isfinite(self.penalty)))
+        return int(np.count_nonzero(np.isfinite(self.penalty_factor)))
 
 
 class Response(NamedTuple):
@@ -89,7 +92,7 @@ class DataTerm(NamedTuple):
     loss: float
     intercept_gradient: float
     gradient: np.ndarray  # Over the working set
-    all_gradient: np.ndarray | None = None  # Over all genes; a provider may give it unasked.
+    all_gradient: np.ndarray | None = None  # Over all genes; a `Source` may give it unasked.
 
 
 class Solution(NamedTuple):

@@ -14,7 +14,7 @@ from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import allocating_kernel, inlined
 from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.descent import shrink
+from sc_droplasso._solver.newton.descent import soft_threshold
 from sc_droplasso._solver.newton.optimality import Penalty, Position, StoppingRule, violation
 from sc_droplasso._solver.problem import Point, Request, Solution
 from sc_droplasso._solver.settings import SGDSolver
@@ -47,7 +47,7 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     design = problem.design
     response = problem.response
     objective = problem.objective
-    genes = np.flatnonzero(np.isfinite(objective.penalty))
+    genes = np.flatnonzero(np.isfinite(objective.penalty_factor))
     rows = design.values(response.cells, genes, np.float64)
     keep_prob = objective.keep_prob[genes]
     square = objective.family == "gaussian"
@@ -57,7 +57,7 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     mask = np.arange(len(genes))
     if objective.groups is not None:
         mask = np.where(objective.groups[genes] < 0, mask, len(genes) + objective.groups[genes])
-    threshold = stop.alpha * objective.penalty[genes]
+    threshold = stop.alpha * objective.penalty_factor[genes]
     inputs = Pass(rows, response.y, keep_prob, mask, threshold, square, rate, objective.positive)
 
     n_cells = len(response.y)
@@ -95,7 +95,7 @@ def starting_point(problem: Subproblem, default: Point, settings: SGDSolver) -> 
     if settings.start is None:
         return default
     coef = _checks.per_gene("start", settings.start, problem.design.n_genes)
-    coef[np.isinf(problem.objective.penalty)] = 0
+    coef[np.isinf(problem.objective.penalty_factor)] = 0
     return Point(np.arange(len(coef)), coef, default.intercept).pruned()
 
 
@@ -110,7 +110,7 @@ def step_sizes(settings: SGDSolver, first: float, alpha: float, number: int, n_p
 
 
 def _objective(problem: Subproblem, stop: StoppingRule, point: Point) -> float:
-    penalty = stop.alpha * problem.objective.penalty[point.genes] @ np.abs(point.coef)
+    penalty = stop.alpha * problem.objective.penalty_factor[point.genes] @ np.abs(point.coef)
     return problem.answer(Request(point, stop.accuracy)).loss + float(penalty)
 
 
@@ -164,7 +164,7 @@ def run_pass(
             score = intercept
             for entry in range(rows.start[i], rows.start[i + 1]):
                 j = rows.column[entry]
-                coef[j] = shrink(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
+                coef[j] = soft_threshold(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
                 shrunk_at[j] = travelled
                 score += coef[j] * _kept(inputs, entry, mask)
             residuals[k] = (score if inputs.square else 1 / (1 + math.exp(-score))) - inputs.y[i]
@@ -177,5 +177,5 @@ def run_pass(
             intercept -= move * inputs.intercept_rate
         travelled += step
     for j in range(len(coef)):
-        coef[j] = shrink(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
+        coef[j] = soft_threshold(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
     return intercept

@@ -185,12 +185,14 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     counts = read_counts(adata, given["counts_layer"], matrix)
     features.warn_of_names(matrix)
     label_checks.warn_of_confounding(obs, given["key"], labels.target)
-    not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(settings.penalty))
+    not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(settings.penalty_factor))
 
     with matrix.reading(), computing():
         reference = prepare_reference(matrix.source, matrix.genes, labels.target, matrix.hints, not_genes, normalise)
         label_checks.warn_of_copies(reference.originals, matrix.cells)
-        settings = dataclasses.replace(settings, penalty=np.where(reference.left_out, np.inf, settings.penalty))
+        settings = dataclasses.replace(
+            settings, penalty_factor=np.where(reference.left_out, np.inf, settings.penalty_factor)
+        )
         result = train(Data(reference, labels.target, donors, counts), settings).reorder(labels.order, labels.colors)
         results = fit_slots(result, labels, matrix, adata.var_names, given, settings)
     if given["mask_var"] is None:

@@ -41,7 +41,7 @@ def read_settings(given: Mapping[str, Any], matrix: Matrix, n_jobs: int) -> FitS
         fit_intercept=_checks.flag("fit_intercept", given["fit_intercept"]),
         depth_correction=_depth_correction(given["depth_correction"]),
         min_depth=None if min_depth is None else _checks.number("min_depth", min_depth, 1),
-        penalty=penalty,
+        penalty_factor=penalty,
         positive=_checks.flag("positive", given["positive"]),
         dropout_groups=_dropout_groups(given["dropout_groups"], matrix, keep_probs, np.isfinite(penalty)),
         solver=_solver(given["solver"], seed),

@@ -25,7 +25,7 @@ from sc_droplasso._messages import listing, logger
 # Larger files are worked on from disk.
 LARGE_BYTES = 250_000_000
 
-Kind = Literal["anndata", "mudata", "hdf5", "matrix", "table"]
+Kind = Literal["anndata", "mudata", "loom_or_10x", "mtx", "table"]
 
 
 def kind_of(path: Path) -> Kind:
@@ -36,10 +36,10 @@ def kind_of(path: Path) -> Kind:
         with _naming_damage(path), stores.reading_store(path) as root:
             if "mod" in root:
                 return "mudata"
-            return "anndata" if path.is_dir() or "obs" in root else "hdf5"
+            return "anndata" if path.is_dir() or "obs" in root else "loom_or_10x"
     if path.suffix.lower() in (".h5ad", ".h5mu", ".h5", ".loom"):
         raise ValueError(f"Cannot read {str(path)!r}: it is not an HDF5 file. Fetch or save it again.")
-    return "matrix" if path.is_dir() or is_matrix_file(path) else "table"
+    return "mtx" if path.is_dir() or is_matrix_file(path) else "table"
 
 
 def read_cells(
@@ -88,7 +88,7 @@ def read_whole(path: Path, modality: str | None = None, clues: Clues | None = No
     kind = kind_of(path)
     if kind == "table":
         return read_count_table(path, clues or Clues())
-    if kind == "matrix":
+    if kind == "mtx":
         return read_matrix_folder(path)
     if kind == "mudata":
         with stores.reading_store(path) as root:
@@ -98,7 +98,7 @@ def read_whole(path: Path, modality: str | None = None, clues: Clues | None = No
                 adata.obs = stores.with_shared_columns(adata.obs, root, modality)
                 return adata
     with _naming_damage(path):
-        if kind == "hdf5":
+        if kind == "loom_or_10x":
             with stores.reading_store(path) as root:
                 return read_loom(root) if is_loom(root) else read_cell_ranger(root)
         return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)

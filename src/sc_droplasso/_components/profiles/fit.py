@@ -26,7 +26,7 @@ class Profiler:
 
     def __init__(self, sample: Sample, settings: FitSettings) -> None:
         self.target = sample.target
-        self.usable = np.isfinite(settings.penalty)
+        self.usable = np.isfinite(settings.penalty_factor)
         self.groups = settings.dropout_groups
         self.sqrt_counts = sqrt_counts(sample.matrix, sample.units)
 

@@ -110,7 +110,7 @@ def _fit_path(
             screened = screen_genes(subproblem, solution.point, gradient, alpha)
             near = genes_over(
                 gradient[screened],
-                problem.objective.penalty[screened],
+                problem.objective.penalty_factor[screened],
                 _IMMINENT * alpha,
                 problem.objective.positive,
                 len(screened),

@@ -1,4 +1,4 @@
-"""The data term of some listed genes, as Python sees it: its memory, and the way back from tiles to cells."""
+"""The data term of some screened genes, as Python sees it: its memory, and the way back from tiles to cells."""
 
 from typing import NamedTuple
 
@@ -24,14 +24,14 @@ class Spread(NamedTuple):
     """A point as the kernels take it."""
 
     places: np.ndarray  # Of its genes in the list
-    coef: np.ndarray  # For every listed gene
+    coef: np.ndarray  # For every screened gene
     intercept: float
 
     @classmethod
-    def of(cls, point: Point, listed: np.ndarray) -> "Spread":
+    def of(cls, point: Point, screened: np.ndarray) -> "Spread":
         """Lay it over a list that has all its genes."""
-        places = listed.searchsorted(point.genes).astype(np.uint32)
-        coef = np.zeros(len(listed))
+        places = screened.searchsorted(point.genes).astype(np.uint32)
+        coef = np.zeros(len(screened))
         coef[places] = point.coef
         return cls(places, coef, float(point.intercept))
 

@@ -13,7 +13,7 @@ from sc_droplasso._kernels.lanes import Lanes, add_to_row, put_row, row_of
 
 
 class Dropout(NamedTuple):
-    """How the listed genes are dropped."""
+    """How the screened genes are dropped."""
 
     keep_prob: np.ndarray
     group: np.ndarray  # Numbered from 1; 0 for a gene on its own

@@ -25,7 +25,7 @@ _THIN = 1 / 16
 class Tiles(NamedTuple):
     """Genes are numbered by their place in the list that was asked for. The last tile is filled up with empty cells."""
 
-    values: np.ndarray  # Tiles by genes by lanes. One more gene takes the values of all that are not listed.
+    values: np.ndarray  # Tiles by genes by lanes. One more gene takes the values of all that are screened out.
     sparse: Rows  # A row for each tile, with gene * WIDTH + lane as columns. It has none if all tiles are stored.
     most_entries: int  # At least the number of values that are not 0
     highest: np.ndarray  # Each gene's largest absolute value

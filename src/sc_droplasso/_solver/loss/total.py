@@ -1,4 +1,4 @@
-"""The expected losses and their derivatives, summed over the tiles of some listed genes."""
+"""The expected losses and their derivatives, summed over the tiles of some screened genes."""
 
 import math
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class Derivatives(NamedTuple):
 
 
 class DataSum(NamedTuple):
-    """sum_i v_i E loss(S_i, y_i) as a function of the listed genes' weights, with the memory to work it out."""
+    """sum_i v_i E loss(S_i, y_i) as a function of the screened genes' weights, with the memory to work it out."""
 
     tiles: Tiles
     y: np.ndarray

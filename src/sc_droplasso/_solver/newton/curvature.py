@@ -2,9 +2,9 @@
 
 With c_i = E loss'', c_ij = E[loss'' | d_ij = 1] and z_ij = x_ij c_ij / c_i (1 for the intercept),
 
-    H ~ sum_i v_i c_i z_i z_i^T + diag(ridge),
+    H ~ sum_i v_i c_i z_i z_i^T + diag(correction),
 
-where the ridge makes the diagonal exact, and has a block for each group of genes that are dropped together.
+where the correction makes the diagonal exact, and has a block for each group of genes that are dropped together.
 Eliminating the intercept centres z. Curvature only guides the steps and never moves the optimum, so the outer products
 are summed over a weighted sample of the cells.
 """
@@ -97,7 +97,7 @@ def measure(
     size = _sample_size(n_genes, n_cells, data.tiles.most_entries, sample_factor)
     total, n_sampled = _draw(data.weight, data.last.hessians.polynomial, size, cell_hessian, sample)
 
-    # One more place takes the listed genes that are not asked about.
+    # One more place takes the screened genes that are not asked about.
     place = np.full(len(coef), n_genes, np.uint32)
     group = np.zeros(n_genes, np.uint32)
     n_groups = _number(genes, data.dropout.group, np.zeros(len(coef) + 1, np.uint32), place, group)
@@ -117,7 +117,7 @@ def measure(
 
 @returning_arrays
 def in_cheapest_form(found: Curvature, keep_prob: float) -> Curvature:
-    """Multiply the factors out if that saves time. With dropout's ridge, descent on them needs only a few sweeps."""
+    """Multiply the factors out if that saves time. With dropout's diagonal, descent on them needs only a few sweeps."""
     n_genes, n_sampled = found.factor.shape
     most = _MAX_GRAM_GENES_WITH_DROPOUT if keep_prob <= _STRONG_DROPOUT else _MAX_GRAM_GENES
     if not 0 < n_genes <= min(most, n_sampled):

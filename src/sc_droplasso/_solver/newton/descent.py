@@ -65,7 +65,7 @@ def _descend(
 
 
 @inlined
-def shrink(value: float, threshold: float, positive: bool) -> float:
+def soft_threshold(value: float, threshold: float, positive: bool) -> float:
     """The proximal map of the L1 penalty."""
     return max(value - threshold, 0.0) + (0.0 if positive else min(value + threshold, 0.0))
 
@@ -75,7 +75,9 @@ def _move(model: _Quadratic, coef: np.ndarray, j: int, product: float) -> float:
     """Set one weight to its best value, given (H d)_j, and return the change."""
     hessian = model.diagonal[j]
     before = coef[j]
-    coef[j] = shrink(before * hessian - model.gradient[j] - product, model.threshold[j], model.positive) / hessian
+    coef[j] = (
+        soft_threshold(before * hessian - model.gradient[j] - product, model.threshold[j], model.positive) / hessian
+    )
     return coef[j] - before
 
 
@@ -97,15 +99,15 @@ def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product
 
 @inlined
 def _descend_factors(curvature: Curvature, model: _Quadratic, coef: np.ndarray, fitted: np.ndarray) -> None:
-    """The same for H = F F^T + ridge. `fitted` gets F^T d, and then a row for each group's block."""
+    """The same for H = F F^T + diag(correction). `fitted` gets F^T d, and then a row for each group's block."""
     for row in range(fitted.size // WIDTH):
         put_row(fitted, row, 0.0)
     for _ in range(_MAX_SWEEPS):
         worst = 0.0
         for j in range(len(coef)):
-            ridge = max(model.diagonal[j] - curvature.squares[j], 0.0)
+            correction = max(model.diagonal[j] - curvature.squares[j], 0.0)
             group = np.int64(curvature.group[j])
-            product = row_product(curvature.factor, j, fitted, 0) + ridge * (coef[j] - model.start[j])
+            product = row_product(curvature.factor, j, fitted, 0) + correction * (coef[j] - model.start[j])
             if group:
                 product += row_product(curvature.group_factor, j, fitted, group)
             change = _move(model, coef, j, product)

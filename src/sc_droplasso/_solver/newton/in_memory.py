@@ -1,4 +1,4 @@
-"""Proximal Newton on a working set of the listed genes, for one alpha and cells in memory.
+"""Proximal Newton on a working set of the screened genes, for one alpha and cells in memory.
 
 The whole search is one kernel: between its short steps, Python would hold the GIL for most of the time.
 """
@@ -14,8 +14,8 @@ from sc_droplasso._solver.newton.descent import newton_point
 from sc_droplasso._solver.newton.optimality import (
     Penalty,
     Position,
-    is_downhill,
-    promised_change,
+    predicted_change,
+    satisfies_armijo,
     violation,
     working_set,
 )
@@ -63,11 +63,11 @@ def minimise(
     room: np.ndarray,
     gradient: np.ndarray,
 ) -> tuple[float, float, int, bool, float]:
-    """Take steps on a working set, and let genes enter it, until no listed gene violates optimality.
+    """Take steps on a working set, and let genes enter it, until no screened gene violates optimality.
 
-    Return the fields of `Progress`. `coef` is moved to the last point evaluated, and `gradient` gets that of all listed
-    genes. `genes` is the first working set; if it is empty, the gradient at the start chooses one. `sample_factor` and
-    `room` are for `curvature.measure`.
+    Return the fields of `Progress`. `coef` is moved to the last point evaluated, and `gradient` gets that of all
+    screened genes. `genes` is the first working set; if it is empty, the gradient at the start chooses one.
+    `sample_factor` and `room` are for `curvature.measure`.
     """
     check_below = limits.tolerance if len(genes) else np.inf
     if not len(genes):
@@ -143,11 +143,11 @@ def _line_search(
     """Step toward `target`, halving the step until the objective falls. Tell too whether it never did."""
     coef, intercept = target
     for _ in range(MAX_HALVINGS):
-        promised = promised_change(here, coef, intercept, penalty)
-        if not promised < 0:
+        predicted = predicted_change(here, coef, intercept, penalty)
+        if not predicted < 0:
             break
         there = _position(data, penalty, genes, coef, intercept)
-        if is_downhill(here, there, promised, accuracy):
+        if satisfies_armijo(here, there, predicted, accuracy):
             return there, False
         for j in genes:
             coef[j] = (coef[j] + here.coef[j]) / 2

@@ -46,7 +46,7 @@ class StoppingRule(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """What is added to the data term for each listed gene, and the constraints."""
+    """What is added to the data term for each screened gene, and the constraints."""
 
     threshold: np.ndarray  # alpha times the gene's penalty factor
     ridge: np.ndarray  # See `separation`.
@@ -56,7 +56,7 @@ class Penalty(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Weights for the listed genes, and the data term there with the ridge."""
+    """Weights for the screened genes, and the data term there with the ridge."""
 
     coef: np.ndarray
     intercept: float
@@ -84,7 +84,7 @@ def violation(here: Position, genes: np.ndarray, penalty: Penalty) -> float:
 
 
 @kernel
-def promised_change(here: Position, coef: np.ndarray, intercept: float, penalty: Penalty) -> float:
+def predicted_change(here: Position, coef: np.ndarray, intercept: float, penalty: Penalty) -> float:
     """Return what a move would do to the objective if the data term were linear."""
     change = here.intercept_gradient * (intercept - here.intercept)
     for j in range(len(coef)):
@@ -95,7 +95,7 @@ def promised_change(here: Position, coef: np.ndarray, intercept: float, penalty:
 
 
 @kernel
-def is_downhill(here: Position, there: Position, promised: float, accuracy: float) -> bool:
+def satisfies_armijo(here: Position, there: Position, predicted: float, accuracy: float) -> bool:
     """Tell whether a move has kept a tenth of its promise."""
     shift = there.intercept - here.intercept
     slope = here.intercept_gradient * shift
@@ -107,31 +107,31 @@ def is_downhill(here: Position, there: Position, promised: float, accuracy: floa
     # The trapezoid rule on the gradients still resolves a change that is lost in the noise.
     if abs(loss_change) < 100 * accuracy * max(1.0, here.loss):
         loss_change = (slope + end_slope) / 2
-    return loss_change - slope + promised <= 0.1 * promised
+    return loss_change - slope + predicted <= 0.1 * predicted
 
 
 @kernel
-def largest_excess(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool) -> float:
+def largest_excess(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool) -> float:
     """Return the largest violation among genes without a weight."""
     worst = 0.0
     for j in range(len(gradient)):
-        excess = descent_rate(gradient[j], positive) - alpha * penalty[j]
+        excess = descent_rate(gradient[j], positive) - alpha * penalty_factor[j]
         worst = excess if excess > worst else worst
     return worst
 
 
 @returning_arrays
-def genes_over(gradient: np.ndarray, penalty: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
-    """Return the genes whose gradient exceeds alpha times their penalty: about `most` of the largest, with ties."""
+def genes_over(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
+    """Return the genes whose gradient exceeds alpha times their factor: about `most` of the largest, with ties."""
     genes = np.empty(len(gradient) + 1, np.int64)
     excess = np.empty(len(gradient) + 1)
-    return genes[: _fill_genes_over(gradient, penalty, alpha, positive, most, genes, excess)].copy()
+    return genes[: _fill_genes_over(gradient, penalty_factor, alpha, positive, most, genes, excess)].copy()
 
 
 @kernel
 def _fill_genes_over(
     gradient: np.ndarray,
-    penalty: np.ndarray,
+    penalty_factor: np.ndarray,
     alpha: float,
     positive: bool,
     most: int,
@@ -143,7 +143,7 @@ def _fill_genes_over(
     high = 0.0
     for j in range(len(gradient)):  # No branch: it could not be predicted.
         genes[found] = j
-        excess[found] = descent_rate(gradient[j], positive) - alpha * penalty[j]
+        excess[found] = descent_rate(gradient[j], positive) - alpha * penalty_factor[j]
         found += excess[found] > 0  # False for a gene that is kept out, even at alpha = 0, where the excess is NaN.
     for k in range(found):
         high = max(high, excess[k])

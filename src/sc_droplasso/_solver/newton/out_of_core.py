@@ -16,9 +16,9 @@ from sc_droplasso._solver.newton.optimality import (
     Penalty,
     Position,
     StoppingRule,
-    is_downhill,
     largest_excess,
-    promised_change,
+    predicted_change,
+    satisfies_armijo,
     violation,
     working_set,
 )
@@ -84,12 +84,14 @@ class _Search:
         gradient = np.asarray(self.term.all_gradient)
         others = np.array(self.term.all_gradient)
         others[genes] = 0
-        outside = largest_excess(others, objective.penalty, stop.alpha, objective.positive)
+        outside = largest_excess(others, objective.penalty_factor, stop.alpha, objective.positive)
         if outside > stop.tolerance:
             all_coef = np.zeros(len(gradient))
-            allowed = np.isfinite(objective.penalty)
+            allowed = np.isfinite(objective.penalty_factor)
             all_coef[genes] = coef
-            threshold = np.multiply(stop.alpha, objective.penalty, where=allowed, out=objective.penalty.copy())
+            threshold = np.multiply(
+                stop.alpha, objective.penalty_factor, where=allowed, out=objective.penalty_factor.copy()
+            )
             wanted = working_set(all_coef, gradient, threshold, objective.positive, stop.all_at_once).astype(np.int64)
             self.point = self.point.on(wanted)
             self.term = self.term._replace(gradient=gradient[wanted])
@@ -110,10 +112,10 @@ class _Search:
         )
         accuracy = max(self.accuracy, self.stop.accuracy_for(_FORESEEN * worst)) if self.is_hopeful else self.accuracy
         for _ in range(in_memory.MAX_HALVINGS):
-            if not (promised := promised_change(here, coef, intercept, penalty)) < 0:
+            if not (predicted := predicted_change(here, coef, intercept, penalty)) < 0:
                 break
             term = yield from self._evaluate(trial := Point(genes, coef, intercept), accuracy)
-            if is_downhill(here, _position(trial, term), promised, max(accuracy, self.reached)):
+            if satisfies_armijo(here, _position(trial, term), predicted, max(accuracy, self.reached)):
                 self.point = trial
                 self.term = term
                 self.reached = accuracy
@@ -128,7 +130,7 @@ class _Search:
     def _penalty(self) -> Penalty:
         genes = self.point.genes
         objective = self.objective
-        threshold = self.stop.alpha * objective.penalty[genes]
+        threshold = self.stop.alpha * objective.penalty_factor[genes]
         return Penalty(
             threshold, self._ridge.on(genes), objective.positive, objective.fit_intercept, self.stop.magnitude
         )

@@ -25,7 +25,7 @@ _STAGE_SIZE = 8
 _USED_UP = 0.3
 
 
-class _Listed(NamedTuple):
+class _Screened(NamedTuple):
     """An optimum on the path, over the genes of a screened set."""
 
     alpha: float
@@ -41,12 +41,14 @@ class PathPoint(NamedTuple):
     point: Point
     gradient: np.ndarray  # Over all genes
 
-    def within(self, genes: np.ndarray) -> _Listed:
+    def within(self, genes: np.ndarray) -> _Screened:
         """Return it for a list of genes."""
-        return _Listed(float(self.alpha), self.point.on(genes).coef, float(self.point.intercept), self.gradient[genes])
+        return _Screened(
+            float(self.alpha), self.point.on(genes).coef, float(self.point.intercept), self.gradient[genes]
+        )
 
 
-Known = TypeVar("Known", PathPoint, _Listed)
+Known = TypeVar("Known", PathPoint, _Screened)
 
 
 class PathStep(NamedTuple):
@@ -83,20 +85,20 @@ def fit_null_model(problem: Subproblem) -> NullModel:
     point = without_genes(objective, problem.response)
     gradient = problem.answer(Request(point, FLOAT32_ACCURACY, all_genes=True)).all_gradient
     assert gradient is not None
-    scale = float(np.abs(gradient[np.isfinite(objective.penalty)]).max(initial=0))
+    scale = float(np.abs(gradient[np.isfinite(objective.penalty_factor)]).max(initial=0))
     if scale < _NO_SIGNAL:
         return NullModel(PathPoint(1.0, point, gradient), 1.0, magnitude)
 
-    penalised = objective.penalty > 0
+    penalised = objective.penalty_factor > 0
     if not penalised.all():
         # An alpha that no penalised gene can reach leaves the unpenalised ones to themselves.
-        beyond = 1e6 * scale / objective.penalty[penalised].min(initial=1.0)
+        beyond = 1e6 * scale / objective.penalty_factor[penalised].min(initial=1.0)
         stop = StoppingRule(beyond, 1e-5, 200, scale, magnitude)
         (found,) = solve_everywhere(ScreenedSet(problem, point.genes), stop, point, [None])
         point = found.solution.point
         gradient = found.gradient
     rate = -gradient if objective.positive else np.abs(gradient)
-    alpha_max = float((rate[penalised] / objective.penalty[penalised]).max(initial=0))
+    alpha_max = float((rate[penalised] / objective.penalty_factor[penalised]).max(initial=0))
     return NullModel(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 
 
@@ -139,9 +141,9 @@ def _solve_stage(
     last_two = (known[0].within(genes), known[1].within(genes))
     n_before = len(known[1].point.genes)
     for stop in stops:
-        places, coef, intercept = _predict(*last_two, stop.alpha, screened_set.penalty, objective.positive)
+        places, coef, intercept = _predict(*last_two, stop.alpha, screened_set.penalty_factor, objective.positive)
         attempts.append(found := screened_set.solve(stop, Point(genes[places], coef, intercept), is_working_set=True))
-        last_two = _advance(last_two, _Listed(stop.alpha, found.coef, found.solution.point.intercept, found.gradient))
+        last_two = _advance(last_two, _Screened(stop.alpha, found.coef, found.solution.point.intercept, found.gradient))
         if (
             len(found.solution.point.genes) - n_before > _USED_UP * (len(genes) - n_before)
             and len(genes) < objective.n_allowed
@@ -151,36 +153,36 @@ def _solve_stage(
 
 
 def _predict(
-    older: _Listed, newer: _Listed, alpha: float, penalty: np.ndarray, positive: bool
+    older: _Screened, newer: _Screened, alpha: float, penalty_factor: np.ndarray, positive: bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Continue the path by a straight line. Return the working set, with the genes about to enter, and its weights."""
     reach = linear_reach = 0.0
     if 0 < alpha < newer.alpha < older.alpha:
         reach = min(math.log(newer.alpha / alpha) / math.log(older.alpha / newer.alpha), 1.5)
         linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
-    genes = np.empty(len(penalty), np.uint32)
-    coef = np.empty(len(penalty))
-    size = _extrapolate(older, newer, reach, linear_reach, alpha, penalty, positive, genes, coef)
+    genes = np.empty(len(penalty_factor), np.uint32)
+    coef = np.empty(len(penalty_factor))
+    size = _extrapolate(older, newer, reach, linear_reach, alpha, penalty_factor, positive, genes, coef)
     return genes[:size], coef[:size], newer.intercept + reach * (newer.intercept - older.intercept)
 
 
 @allocating_kernel
 def _extrapolate(
-    older: _Listed,
-    newer: _Listed,
+    older: _Screened,
+    newer: _Screened,
     reach: float,
     linear_reach: float,
     alpha: float,
-    penalty: np.ndarray,
+    penalty_factor: np.ndarray,
     positive: bool,
     genes: np.ndarray,
     coef: np.ndarray,
 ) -> int:
-    gradient = np.empty(len(penalty))
-    threshold = np.empty(len(penalty))
-    for j in range(len(penalty)):
+    gradient = np.empty(len(penalty_factor))
+    threshold = np.empty(len(penalty_factor))
+    for j in range(len(penalty_factor)):
         gradient[j] = newer.gradient[j] + linear_reach * (newer.gradient[j] - older.gradient[j])
-        threshold[j] = _SCREEN * alpha * penalty[j]
+        threshold[j] = _SCREEN * alpha * penalty_factor[j]
     chosen = working_set(newer.coef, gradient, threshold, positive, alpha == 0)
     for k, j in enumerate(chosen):
         ahead = newer.coef[j] + reach * (newer.coef[j] - older.coef[j])

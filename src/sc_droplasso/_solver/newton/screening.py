@@ -15,7 +15,7 @@ from sc_droplasso._solver.newton.optimality import Penalty, StoppingRule, genes_
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, distinct
 from sc_droplasso._threads import checkpoint
 
-# A gene is listed once its gradient reaches this share of its threshold. A list may grow so far beyond the model.
+# A gene is screened in once its gradient reaches this share of its threshold. The set may grow so far beyond the model.
 SCREENING_SHARE = 0.4
 _GROWTH = 5
 _SPARE = 200
@@ -35,7 +35,7 @@ class Attempt(NamedTuple):
 
     stop: StoppingRule
     solution: Solution
-    coef: np.ndarray  # Of the listed genes
+    coef: np.ndarray  # Of the screened genes
     gradient: np.ndarray
     residuals: Residuals
 
@@ -60,14 +60,16 @@ class ScreenedSet:
     def solve(
         self, stop: StoppingRule, start: Point, *, is_working_set: bool = False, part: Subproblem | None = None
     ) -> Attempt:
-        """Solve from a start whose genes are listed, on all of the problem's cells or on a `part` of them."""
+        """Solve from a start whose genes are screened in, on all of the problem's cells or on a `part` of them."""
         objective = self.problem.objective
         cells, y, weight = self.problem.response
         if part is not None:
             weight = np.zeros(len(cells))
             weight[cells.searchsorted(part.response.cells)] = part.response.weight
         ridge = (part or self.problem).ridge.on(self.genes)
-        penalty = Penalty(stop.alpha * self.penalty, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
+        penalty = Penalty(
+            stop.alpha * self.penalty_factor, ridge, objective.positive, objective.fit_intercept, stop.magnitude
+        )
         places, coef, intercept = Spread.of(start, self.genes)
         accuracy = stop.accuracy
         n_steps = 0
@@ -111,10 +113,10 @@ class ScreenedSet:
             residuals = [each.residuals for each in attempts]
             errors = [each.stop.accuracy for each in attempts]
             gradients = problem.design.gradients(problem.response.cells, residuals, objective.groups, errors)
-        for (stop, solution, _, listed, _), gradient in zip(attempts, gradients, strict=True):
+        for (stop, solution, _, screened, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
-            outside = largest_excess(gradient, objective.penalty, stop.alpha, objective.positive)
-            gradient[self.genes] = listed
+            outside = largest_excess(gradient, objective.penalty_factor, stop.alpha, objective.positive)
+            gradient[self.genes] = screened
             solution = solution._replace(violation=max(solution.violation, outside / stop.unit))
             checked.append(Checked(stop, solution, gradient, outside <= stop.tolerance or not solution.converged))
         return checked
@@ -137,7 +139,7 @@ class ScreenedSet:
     def _list(self, genes: np.ndarray) -> None:
         self.release()
         self.genes = distinct(genes, self.problem.design.n_genes)
-        self.penalty = self.problem.objective.penalty[self.genes]
+        self.penalty_factor = self.problem.objective.penalty_factor[self.genes]
 
     def _block_for(self, accuracy: float) -> GeneBlock:
         if self._block is not None and self._block.dtype.itemsize < precision_for(accuracy).itemsize:
@@ -156,7 +158,9 @@ def screen_genes(
     room = 0.9 * most_stored(problem.design) / len(problem.response.y)  # The list may yet be extended.
     most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))
     most = len(gradient) if alpha == 0 else int(most)
-    return np.append(genes_over(gradient, objective.penalty, share * alpha, objective.positive, most), point.genes)
+    return np.append(
+        genes_over(gradient, objective.penalty_factor, share * alpha, objective.positive, most), point.genes
+    )
 
 
 def solve_everywhere(
