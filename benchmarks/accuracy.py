@@ -1,6 +1,6 @@
 """Macro-F1 beside the strongest simple methods, SingleR and CellTypist: between studies, with fine classes, by depth.
 
-It needs R with SingleR (Debian: r-bioc-singler).
+It needs `pip install harmonypy`, and R with SingleR (Debian: r-bioc-singler).
 """
 
 import warnings
@@ -12,39 +12,27 @@ import pandas as pd
 import tasks
 from common import Peers, hardware, parser, quiet
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import roc_auc_score
-
-FEWEST_ABSENT = 15
 
 
 def measure(task, annotators):
     for query_name, query in task.queries.items():
-        absent = ~query.obs["label"].isin(task.reference.obs["label"])
         for method, annotate in annotators.items():
-            labels, novelty = annotate(query)
-            yield {
-                "reference": task.name,
-                "query": query_name,
-                "set aside": task.set_aside,
-                "method": method,
-                "f1": tasks.macro_f1(task.reference, query, labels),
-                "auroc": roc_auc_score(absent, novelty) if absent.sum() >= FEWEST_ABSENT else np.nan,
-            }
+            about = {"reference": task.name, "query": query_name, "tissue": task.tissue, "method": method}
+            yield about | tasks.judge(task.reference, query, *annotate(query))
 
 
-def by_method(results, columns, value="f1"):
+def by_method(results, columns, value="macro-F1"):
     return results.pivot_table(value, "method", columns, sort=False)
 
 
-def between_studies(folder, peers):
+def between_studies(folder, peers, title, listed):
     results = pd.DataFrame(
         result
-        for task in tasks.transfers(folder)
+        for task in tasks.transfers(folder, listed)
         for result in measure(task, methods.ours(task.reference) | methods.peers_of(task.reference, peers))
     )
-    summary = by_method(results, "set aside").set_axis(["used in design", "set aside"], axis=1)
-    means = results.groupby("method", sort=False)[["f1", "auroc"]].mean()
-    tasks.print_frame("Between studies", summary.assign(all=means["f1"], **{"AUROC for absent types": means["auroc"]}))
+    tasks.print_frame(title, results.groupby("method", sort=False).mean(numeric_only=True))
+    tasks.print_frame("Macro-F1 by tissue", by_method(results, "tissue"))
     results["task"] = results["reference"] + " > " + results["query"]
     tasks.print_frame("Each transfer", by_method(results, "task").T)
 
@@ -70,16 +58,17 @@ def other_options(task):
 def main():
     arguments = parser(__doc__, peers=False)
     arguments.add_argument("--peers", help="the Python that has peers/requirements.txt; without it, no peer is run")
-    arguments.add_argument(
-        "--only", nargs="+", choices=["transfers", "fine", "depths"], default=["transfers", "fine", "depths"]
-    )
+    parts = ["transfers", "unseen", "fine", "depths"]
+    arguments.add_argument("--only", nargs="+", choices=parts, default=parts)
     given = arguments.parse_args()
     quiet()
     warnings.simplefilter("ignore", ConvergenceWarning)  # The SVM's
     print(hardware())
     with Peers(given.peers, one_thread=True) if given.peers else nullcontext() as peers:
         if "transfers" in given.only:
-            between_studies(given.data, peers)
+            between_studies(given.data, peers, "Between studies", tasks.TRANSFERS)
+        if "unseen" in given.only:
+            between_studies(given.data, peers, "Pairs that had no part in the design", tasks.UNSEEN)
         if "fine" in given.only:
             within_studies(given.data, peers, "Fine classes", tasks.FINE)
         if "depths" in given.only:

@@ -79,7 +79,7 @@ def main():
     cell_cycle(given.data, given.hallmark)
     interferon = [gene for name, genes in read_gmt(given.hallmark).items() if "INTERFERON" in name for gene in genes]
     results = [compare(depleted_t_cells(given.data)), compare(stimulated(given.data), interferon)]
-    results += [compare(task).assign(query="the 29 transfers") for task in tasks.transfers(given.data)]
+    results += [compare(task).assign(query="the 43 transfers") for task in tasks.transfers(given.data)]
     for part, rows in pd.concat(results).groupby("part"):
         tasks.print_frame(f"Macro-F1: {part}", rows.pivot_table("f1", "query", "way", sort=False))
 

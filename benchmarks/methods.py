@@ -1,6 +1,6 @@
 """The methods that are compared. Each takes a reference's counts, and returns functions by name.
 
-Such a function takes a query's counts, and returns its labels and how novel each cell is.
+Such a function takes a query's counts, and returns its labels, how novel each cell is, and any flags and confidence.
 """
 
 import dataclasses
@@ -10,10 +10,16 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import anndata as ad
 import numpy as np
+import pandas as pd
+import scanpy as sc
 from common import PEERS, normalised
-from scipy import io
+from scipy import io, sparse
 from scipy.spatial.distance import cdist
+from sklearn.decomposition import PCA
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 import sc_droplasso as sdl
@@ -29,9 +35,9 @@ def annotate(model, query, **options):
     return sdl.tl.predict(normalised(query), model, copy=True, **options).obs
 
 
-def _labels_and_novelty(model, query, **options):
+def results(model, query, **options):
     obs = annotate(model, query, **options)
-    return obs["droplasso_label"], obs["droplasso_novelty"]
+    return [obs[f"droplasso_{name}"] for name in ("label", "novelty", "novel", "confidence")]
 
 
 def ours(reference, **options):
@@ -42,10 +48,10 @@ def ours(reference, **options):
     signature = pipeline.fit_calibrations(*calibrate.call_args.args[:-1], False)[0]
     parts = {"signature alone": {"calibration": signature}, "profiles alone": {"signature": None}}
     return {
-        "sc-droplasso": functools.partial(_labels_and_novelty, model),
-        "sc-droplasso, adapted": functools.partial(_labels_and_novelty, model, adapt=True),
+        "sc-droplasso": functools.partial(results, model),
+        "sc-droplasso, adapted": functools.partial(results, model, adapt=True),
         **{
-            part: functools.partial(_labels_and_novelty, sdl.Model(dataclasses.replace(both, **change)))
+            part: functools.partial(results, sdl.Model(dataclasses.replace(both, **change)))
             for part, change in parts.items()
         },
     }
@@ -73,6 +79,24 @@ def class_means(reference, query):
     return classes[distance.argmin(axis=1)], distance.min(axis=1)
 
 
+def harmony(reference, query):
+    """Harmony on 30 components of both sides' 2,000 most variable genes, and then a vote of 15 neighbours."""
+    import harmonypy  # Only this peer needs it.
+
+    X, labels, cells = _shared(reference, query)
+    joined = ad.AnnData(sparse.vstack([X, cells]).tocsr())
+    joined.obs["side"] = pd.Categorical(np.repeat(["reference", "query"], [len(labels), cells.shape[0]]))
+    if joined.n_vars > 2000:
+        sc.pp.highly_variable_genes(joined, n_top_genes=2000, batch_key="side", subset=True)
+    values = np.minimum(StandardScaler().fit_transform(joined.X.toarray()), 10)
+    positions = PCA(min(30, min(values.shape) - 1), random_state=0).fit_transform(values)
+    n_clusters = int(np.clip(len(positions) // 30, 2, 100))
+    positions = harmonypy.run_harmony(positions, joined.obs, "side", nclust=n_clusters, verbose=False).Z_corr
+    known, new = np.split(np.asarray(positions), [len(labels)])
+    model = KNeighborsClassifier(15).fit(known, labels)
+    return model.predict(new), model.kneighbors(new)[0].mean(axis=1), None, model.predict_proba(new).max(axis=1)
+
+
 def singler(reference, query):
     X, labels, cells = _shared(reference, query)
     with tempfile.TemporaryDirectory() as name:
@@ -93,7 +117,7 @@ def peers_of(reference, peers):
 
     def celltypist(query):
         _, labels, confidence = peers("celltypist_annotate", normalised(query).X, list(query.var_names))
-        return labels, -np.array(confidence)
+        return labels, -np.array(confidence), None, confidence
 
-    simple = {"linear SVM": svm, "class means": class_means, "SingleR": singler}
+    simple = {"linear SVM": svm, "Harmony and neighbours": harmony, "class means": class_means, "SingleR": singler}
     return {name: functools.partial(method, reference) for name, method in simple.items()} | {"CellTypist": celltypist}

@@ -1,11 +1,12 @@
-"""When not to trust a label: each type left out, other studies, the wrong tissue, low depth, and calibration."""
+"""When not to trust a label: each type left out, the wrong tissue, doublets, low depth, and calibration."""
 
 import itertools
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import tasks
-from common import hardware, parser, quiet
+from common import hardware, parser, quiet, read_counts
 from methods import annotate, fit
 from sklearn.metrics import roc_auc_score
 
@@ -39,17 +40,9 @@ def leave_one_out(folder):
     tasks.print_frame("Each type left out", pd.concat([frame, frame.mean().to_frame("mean").T]))
 
 
-def other_studies(folder):
-    models, results, wrong = {}, [], {}
-    for task in tasks.transfers(folder):
-        models[task.name] = model = fit(task.reference)
-        results += [detection(model, query) | {"aside": task.set_aside} for query in task.queries.values()]
-    frame = pd.DataFrame(results)
-    parts = {"used in design": frame[~frame["aside"]], "set aside": frame[frame["aside"]], "all": frame}
-    tasks.print_frame(
-        "Between studies", pd.DataFrame({name: part.drop(columns="aside").mean() for name, part in parts.items()}).T
-    )
-
+def wrong_tissue(folder):
+    models = {name: fit(tasks.study(folder, name, 8)) for name in [*BLOOD, *OTHER_TISSUES]}
+    wrong = {}
     for pair in [*itertools.product(BLOOD, OTHER_TISSUES), *itertools.product(OTHER_TISSUES, BLOOD[:1])]:
         query = tasks.study(folder, pair[1])
         query = query[
@@ -64,10 +57,8 @@ def other_studies(folder):
 
 
 def calibration_error(obs):
-    """The gap between confidence and accuracy, averaged over cells in ten equal bins of confidence."""
-    confidence = obs["droplasso_confidence"].to_numpy()
     right = obs["droplasso_label"].to_numpy(str) == obs["label"].to_numpy(str)
-    return np.abs(np.bincount(np.minimum(10 * confidence, 9).astype(int), confidence - right)).sum() / len(obs)
+    return tasks.calibration_error(obs["droplasso_confidence"].to_numpy(), right)
 
 
 def by_depth(folder):
@@ -82,11 +73,29 @@ def by_depth(folder):
     tasks.print_frame("Known cells flagged, and calibration error", pd.concat([frame, frame.mean().to_frame("mean").T]))
 
 
+def doublets(folder):
+    """Sum 300 random pairs of cells of different lineages, each cell at its own depth."""
+    results = {}
+    splits = [tasks.split(folder, name) for name in ("pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse")]
+    for task in [*splits, *(tasks.known_types(folder, *pair) for pair in CALIBRATED_TRANSFERS[:2])]:
+        model, cells = fit(task.reference), task.queries["full"]
+        source = read_counts(folder / f"{task.name.split()[-1]}.h5ad", ["lineage", "label"])
+        lineage = source.obs["label"][cells.obs_names].to_numpy()
+        pairs = np.random.default_rng(0).integers(cells.n_obs, size=(2, 3000))
+        first, second = pairs[:, lineage[pairs[0]] != lineage[pairs[1]]][:, :300]
+        sums = ad.AnnData(cells.X[first] + cells.X[second], var=cells.var)
+        results[task.name] = {
+            name: annotate(model, query)["droplasso_mixed"].mean()
+            for name, query in (("sums", sums), ("the file's own cells", cells))
+        }
+    tasks.print_frame("Marked as mixed", pd.DataFrame(results).T)
+
+
 def main():
     given = parser(__doc__, peers=False).parse_args()
     quiet()
     print(hardware())
-    for part in (by_depth, other_studies, leave_one_out):
+    for part in (by_depth, wrong_tissue, doublets, leave_one_out):
         part(given.data)
 
 

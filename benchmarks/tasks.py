@@ -7,25 +7,52 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 from common import read_counts, row, table, thinned
-from sklearn.metrics import f1_score
+from sklearn.metrics import f1_score, roc_auc_score
 from sklearn.model_selection import train_test_split
 
-# Each reference, with its queries. The starred references were set aside while the method was designed.
+# The tissue of the queries, a reference, and its queries
 TRANSFERS = """
-panc_baron_2000g: panc_xin_980g panc_wang_219g panc_lawlor_cpm pdac_moncada
-*panc_segerstolpe_2000g: panc_enge panc_lawlor_cpm
-baron_mouse: tm_facs_pancreas
-*tm_facs_pancreas: baron_mouse
-pbmc3k: pbmc_zanini_ss2 ding_dropseq_3types ding_indrops_3types tm_droplet_immune kang_ifnb zheng_sorted
-*pbmc_zanini_ss2: pbmc3k kang_ifnb zheng_sorted
-ding_dropseq_3types: pbmc3k ding_indrops_3types
-zeisel_47types: darmanis_brain tm_facs_brain
-*darmanis_brain: zeisel_47types
-tm_facs_brain: zeisel_47types darmanis_brain osmfish_cortex merfish_hypothalamus
-interneurons_tasic_rpkm: interneurons_zeisel
-*interneurons_zeisel: interneurons_tasic_rpkm
-rnamix_celseq2: rnamix_sortseq
+pancreas panc_baron_2000g: panc_xin_980g panc_wang_219g panc_lawlor_cpm pdac_moncada
+pancreas panc_segerstolpe_2000g: panc_enge panc_lawlor_cpm
+pancreas baron_mouse: tm_facs_pancreas
+pancreas tm_facs_pancreas: baron_mouse
+blood pbmc3k: pbmc_zanini_ss2 ding_dropseq_3types ding_indrops_3types tm_droplet_immune kang_ifnb zheng_sorted
+blood pbmc_zanini_ss2: pbmc3k kang_ifnb zheng_sorted
+blood ding_dropseq_3types: pbmc3k ding_indrops_3types
+blood zheng_sorted: pbmc_3chem_1759g
+brain zeisel_47types: darmanis_brain tm_facs_brain
+brain darmanis_brain: zeisel_47types
+brain tm_facs_brain: zeisel_47types darmanis_brain osmfish_cortex merfish_hypothalamus brain_snare_1675g
+brain interneurons_tasic_rpkm: interneurons_zeisel
+brain interneurons_zeisel: interneurons_tasic_rpkm
+lines rnamix_celseq2: rnamix_sortseq
+lines mix3_dropseq: mix5_celseq2
+tumour tumour_breast_wu: tumour_nsclc_zilionis tumour_hnscc_puram_tpm_7909g
+tumour tumour_nsclc_zilionis: tumour_lung_maynard_tpm_2457g
+tumour pbmc3k: tumour_nsclc_zilionis
+lung lung_immune_zilionis: lung_flu_steuerman_1858g
+lung tm_droplet_immune: lung_immune_zilionis
+lung tm_facs_atlas: lung_flu_steuerman_1858g
+gut gut_haber_957g: gut_mca
+gut tm_facs_atlas: gut_haber_957g
+liver tm_facs_atlas: liver_aizarani_cpm
+embryo embryo_goolam: embryo_biase_fpkm
 """
+# Pairs that had no part in the design or in any constant. Once one of them informs a change, move it up.
+UNSEEN = """
+tumour tumour_nsclc_zilionis: tumour_breast_wu tumour_hnscc_puram_tpm_7909g
+tumour tumour_hnscc_puram_tpm_7909g: tumour_nsclc_zilionis
+tumour tumour_lung_maynard_tpm_2457g: tumour_nsclc_zilionis
+lung lung_flu_steuerman_1858g: lung_immune_zilionis
+gut gut_mca: gut_haber_957g
+liver liver_tms_726g: liver_aizarani_cpm
+liver liver_aizarani_cpm: liver_tms_726g
+embryo embryo_goolam: embryo_deng
+embryo embryo_biase_fpkm: embryo_deng embryo_goolam
+blood pbmc_3chem_1759g: zheng_sorted kang_ifnb
+brain brain_snare_1675g: tm_facs_brain zeisel_47types
+"""
+FEWEST_ABSENT = 15
 SPLITS = ["zheng_sorted", "pbmc3k", "kang_ifnb", "baron_mouse", "buettner_182"]
 FINE = ["zeisel_47types", "mop_44types", "merfish_fine", "osmfish_cortex", "seqfish_embryo", "tm_facs_atlas"]
 # The share of the median depth, and the most counts
@@ -50,7 +77,7 @@ class Task(NamedTuple):
     name: str
     reference: ad.AnnData
     queries: dict[str, ad.AnnData]
-    set_aside: bool = False
+    tissue: str = ""
 
 
 def macro_f1(reference, query, labels):
@@ -58,6 +85,32 @@ def macro_f1(reference, query, labels):
     truth = query.obs["label"].to_numpy(str)
     known = np.isin(truth, reference.obs["label"].to_numpy(str))
     return f1_score(truth[known], np.asarray(labels, str)[known], average="macro", labels=np.unique(truth[known]))
+
+
+def calibration_error(confidence, right):
+    """The gap between confidence and accuracy, averaged over cells in ten equal bins of confidence."""
+    return np.abs(np.bincount(np.minimum(10 * confidence, 9).astype(int), confidence - right)).sum() / len(right)
+
+
+def judge(reference, query, labels, novelty, flags=None, confidence=None):
+    """Return the figures of one transfer. A cell is sure if it is not flagged and its confidence is at least 0.9."""
+    right = np.asarray(labels, str) == query.obs["label"].to_numpy(str)
+    known = query.obs["label"].isin(reference.obs["label"]).to_numpy()
+    has_absent = np.sum(~known) >= FEWEST_ABSENT
+    figures = {
+        "macro-F1": macro_f1(reference, query, labels),
+        "AUROC": roc_auc_score(~known, novelty) if has_absent else np.nan,
+    }
+    if confidence is not None:
+        confidence = np.asarray(confidence)
+        sure = (confidence >= 0.9) & (True if flags is None else ~np.asarray(flags))
+        figures["sure"] = sure[known].mean()
+        figures["sure and wrong"] = np.sum(sure & ~right) / max(sure.sum(), 1)
+        figures["calibration error"] = calibration_error(confidence[known], right[known])
+    if flags is not None:
+        figures["absent flagged"] = flags[~known].mean() if has_absent else np.nan
+        figures["known flagged"] = flags[known].mean()
+    return figures
 
 
 def _class_sizes(adata, fewest, most, seed):
@@ -70,15 +123,17 @@ def _class_sizes(adata, fewest, most, seed):
 def study(folder, name, fewest=5, seed=1):
     """Return up to 300 cells of each type, in the common vocabulary."""
     adata = read_counts(folder / f"{name}.h5ad", ["common", "lineage", "label"])
+    if (mapping := folder / f"{name}_common.csv").exists():
+        common = pd.read_csv(mapping, index_col="label")["common"]
+        adata.obs["label"] = read_counts(folder / f"{name}.h5ad").obs["label"].map(common).fillna("other")
     adata.obs["label"] = adata.obs["label"].replace({old: new for new, olds in SYNONYMS.items() for old in olds})
     return _class_sizes(adata[~adata.obs["label"].isin(TOO_VAGUE)], fewest, 300, seed)
 
 
-def transfers(folder):
-    for line in TRANSFERS.strip().splitlines():
-        name, *others = line.replace(":", "").lstrip("*").split()
-        queries = {other: study(folder, other) for other in others}
-        yield Task(name, study(folder, name, 8), queries, line.startswith("*"))
+def transfers(folder, listed=TRANSFERS):
+    for line in listed.strip().splitlines():
+        tissue, name, *others = line.replace(":", "").split()
+        yield Task(name, study(folder, name, 8), {other: study(folder, other) for other in others}, tissue)
 
 
 def split(folder, name, seed=1):

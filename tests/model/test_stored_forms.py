@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.special import softmax
-from support import QUICK, dense, toy
+from support import QUICK, dense, log_normalised, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._model.model import components
@@ -62,7 +62,14 @@ def test_format_2_opens_whole():
     for reference in (adata, DATA / "format2_model.h5"):
         query = sdl.tl.predict(ad.AnnData(adata.X, var=adata.var), reference, copy=True)
         np.testing.assert_allclose(query.obsm["droplasso_proba"], adata.obsm["droplasso_proba"], atol=1e-6)
-        np.testing.assert_allclose(query.obs["droplasso_novelty"], adata.obs["droplasso_novelty"], atol=1e-4)
+        np.testing.assert_allclose(
+            query.obs.filter(like="_score_"), adata.obs.filter(like="droplasso_score_"), atol=1e-6
+        )
+        # The stored threshold was 1.5, and now is 2.1.
+        np.testing.assert_allclose(
+            2.1 * query.obs["droplasso_novelty"], 1.5 * adata.obs["droplasso_novelty"], atol=1e-4
+        )
+        assert not sdl.tl.predict(query, reference, adapt=True, copy=True).obs["droplasso_mixed"].any()
     info = sdl.read_model(DATA / "format2_model.h5").info
     assert (info["version"], info["description"], info["options"]["cv"]) == ("0.2.0", "Three toy classes", 3)
     assert info["n_cells"] == sdl.get.cv_results(adata)["n_cells"].to_dict() == {"NK/T": 15, "γδ T": 15, "B": 15}
@@ -71,6 +78,24 @@ def test_format_2_opens_whole():
     assert sdl.get.enrichment(adata, {"first": ["GENE0", "GENE1"]})["n_shared"][0] == 2
     for plot in (sdl.pl.path, sdl.pl.cv, sdl.pl.signature, sdl.pl.confusion):
         assert plot(adata, show=False)
+
+
+def test_format_2_is_saved_as_it_was(tmp_path):
+    sdl.read_model(DATA / "format2_model.h5").write(tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5") as new, h5py.File(DATA / "format2_model.h5") as old:
+        assert (dict(new.attrs), set(new)) == (dict(old.attrs), set(old))
+        np.testing.assert_array_equal(new["novelty_limit"], old["novelty_limit"])
+
+
+def test_format_3_opens_whole():
+    """The files were written by the release that introduced format 3. Never write them again."""
+    adata = ad.read_h5ad(DATA / "format3_fitted.h5ad")
+    for reference in (adata, DATA / "format3_model.h5"):
+        query = sdl.tl.predict(ad.AnnData(adata.X, var=adata.var), reference, copy=True)
+        np.testing.assert_allclose(query.obsm["droplasso_proba"], adata.obsm["droplasso_proba"], atol=1e-5)
+        np.testing.assert_allclose(query.obs["droplasso_novelty"], adata.obs["droplasso_novelty"], atol=1e-4)
+        assert query.obs["droplasso_runner_up"].tolist() == adata.obs["droplasso_runner_up"].tolist()
+    assert list(sdl.get.probabilities(adata)) == list(sdl.get.markers(adata)) == ["NK/T", "γδ T", "B"]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -86,7 +111,7 @@ def test_pickles_of_earlier_releases_open_whole(version):
     assert objects["sgd"].n_passes == 7
 
 
-@pytest.mark.parametrize("absent", ["signature", "profiles", "calibration", "novelty", "provenance"])
+@pytest.mark.parametrize("absent", ["signature", "profiles", "log_profiles", "calibration", "novelty", "provenance"])
 def test_a_model_may_lack_any_component(fitted, absent, tmp_path):
     sdl.Model(dataclasses.replace(components(sdl.get.model(fitted)), **{absent: None})).write(tmp_path / "model.h5")
     model = sdl.read_model(tmp_path / "model.h5")
@@ -96,34 +121,51 @@ def test_a_model_may_lack_any_component(fitted, absent, tmp_path):
     assert ("droplasso_novel" in query.obs) == (absent not in ("profiles", "novelty"))
 
 
-def test_the_documented_recipe_needs_only_hdf5(tmp_path):
-    adata = toy(fold_change=2)
-    sdl.tl.fit(adata, "type", **QUICK)
-    sdl.get.model(adata).write(tmp_path / "model.h5")
-    with h5py.File(tmp_path / "model.h5") as stored:
-        m, X = {name: item[()] for name, item in stored.items()} | dict(stored.attrs), dense(adata.X)
-    scores = (X * m["depth_total"] / X.sum(axis=1, keepdims=True))[:, m["signature"]] @ m["coef"] + m["intercept"]
-
-    between = m["profiles"].var(axis=0)
-    noise = np.sqrt(m["variance"] + 0.5 * np.average(m["variance"], weights=between))
+def documented_similarity(m, values, prefix=""):
+    means, variance, factors = (m[prefix + name].astype(float) for name in ("profiles", "variance", "factors"))
+    between = means.var(axis=0)
+    noise = np.sqrt(variance + 0.5 * np.average(variance, weights=between))
+    if prefix:
+        noise *= (1 + means.mean(axis=0) ** 2 / np.maximum(between, 1e-12)) ** 0.25
     genes = np.argsort(-between * m["usable"] / noise**2)[: min(2000, np.count_nonzero(between * m["usable"]))]
 
     def standard(rows):
         rows = rows[:, genes] / noise[genes]
         return rows - rows.mean(axis=1, keepdims=True)
 
-    cells, profiles, factors = standard(np.sqrt(np.expm1(X))), standard(m["profiles"]), standard(m["factors"])
+    cells, profiles, factors = standard(values), standard(means), standard(factors)
     metric = np.linalg.inv(0.5 * np.eye(len(genes)) + factors.T @ factors)
     similarity = cells @ metric @ profiles.T / np.sqrt(np.diag(profiles @ metric @ profiles.T))
-    similarity /= np.sqrt(np.diag(cells @ metric @ cells.T))[:, None]
+    return similarity / np.sqrt(np.diag(cells @ metric @ cells.T))[:, None], genes
+
+
+def test_the_documented_recipe_needs_only_hdf5(tmp_path):
+    adata = toy(fold_change=2)
+    sdl.tl.fit(adata, "type", **QUICK)
+    sdl.get.model(adata).write(tmp_path / "model.h5")
+    counts = dense(adata.layers["counts"])
+    counts[::2, 100:106] += 60  # Genes that no class has make these cells unusual.
+    adata = sdl.tl.predict(with_matrix(adata, log_normalised(counts)), adata, copy=True)
+    with h5py.File(tmp_path / "model.h5") as stored:
+        m, X = {name: item[()] for name, item in stored.items()} | dict(stored.attrs), dense(adata.X)
+    scores = (X * m["depth_total"] / X.sum(axis=1, keepdims=True))[:, m["signature"]] @ m["coef"] + m["intercept"]
+
+    similarity, genes = documented_similarity(m, np.sqrt(np.expm1(X)))
     shown = np.count_nonzero(X[:, genes], axis=1)
     inverse_temperature = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
     inverse_temperature *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
     logits = scores @ m["mixing"] + m["offset"] + m["profile_weight"] * similarity
     assert m["profile_weight"] > 1
-    np.testing.assert_allclose(
-        softmax(inverse_temperature[:, None] * logits, axis=1), adata.obsm["droplasso_proba"], atol=1e-4
-    )
+    usual = np.interp(np.log(shown), np.log(m["depths"]), m["usual_novelty"])
+    excess = np.maximum(adata.obs["droplasso_novelty"].to_numpy() * (usual + 1.1) - usual, 0)[:, None]
+    assert 0 < np.count_nonzero(excess) < 240
+
+    roots = np.sqrt(np.expm1(X))
+    logs = np.log1p(2 * (roots * np.count_nonzero(X, axis=1)[:, None] / roots.sum(axis=1, keepdims=True)) ** 2)
+    alone = m["profile_weight_alone"] * (similarity + 2 * documented_similarity(m, logs, "log_")[0]) / 3
+    trust, doubt = np.exp(-excess), 0.35 * np.minimum(excess / 1.1, 1)
+    proba = softmax(inverse_temperature[:, None] * (trust * logits + (1 - trust) * alone), axis=1)
+    np.testing.assert_allclose((1 - doubt) * proba + doubt / 3, adata.obsm["droplasso_proba"], atol=1e-4)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is absent")
@@ -152,8 +194,9 @@ def test_a_file_says_where_it_comes_from_and_holds_no_cell(tmp_path):
     assert info["cv"]["f1"] == sdl.get.cv_results(adata)["f1"].to_dict()
     with h5py.File(tmp_path / "model.h5") as stored:
         assert not any(240 in item.shape for item in stored.values())
-        profile = stored["profiles"][list(stored["classes"].asstr()).index("alone")]
-    assert np.all(profile[dense(adata.X)[0] == 0] > 0)  # Its zeros would betray the cell.
+        code = list(stored["classes"].asstr()).index("alone")
+        profiles = np.array([stored[name][code] for name in ("profiles", "log_profiles")])
+    assert np.all(profiles[:, dense(adata.X)[0] == 0] > 0)  # Its zeros would betray the cell.
 
 
 def test_a_model_of_100_classes_and_30000_genes_is_under_25_mb(tmp_path):
@@ -165,7 +208,7 @@ def test_a_model_of_100_classes_and_30000_genes_is_under_25_mb(tmp_path):
     sdl.tl.fit(adata, "type", alpha=0.5, alphas=2)
     sdl.get.model(adata).write(tmp_path / "model.h5")
     with h5py.File(tmp_path / "model.h5") as stored:  # Without compression, so that sparse toy data gains nothing
-        assert sum(item.nbytes for item in stored.values()) < 20e6
+        assert sum(item.nbytes for item in stored.values()) < 25e6
     assert (tmp_path / "model.h5").stat().st_size < 25e6
 
 
@@ -202,6 +245,8 @@ def test_a_newer_format_is_refused(fitted, file):
         ("offset", [np.nan] * 3),
         ("profiles", np.ones((3, 2))),
         ("depths", [5.0, 2.0]),
+        ("log_profiles", None),
+        ("usual_mixing", None),
     ],
 )
 def test_a_damaged_field_is_named(file, name, value):

@@ -15,7 +15,7 @@ TIGHT = sdl.ExactSolver(tol=1e-8)
 
 def test_the_slots(fitted):
     names = ["label", "confidence", "score_B", "score_NK", "score_T", "cv_label", "n_genes", "novelty", "novel"]
-    assert list(fitted.obs.columns[3:]) == [f"droplasso_{name}" for name in [*names, "classes"]]
+    assert list(fitted.obs.columns[3:]) == [f"droplasso_{name}" for name in [*names, "mixed", "runner_up", "classes"]]
     proba = fitted.obsm["droplasso_proba"]
     np.testing.assert_allclose(proba.sum(axis=1), 1)
     np.testing.assert_array_equal(proba.max(axis=1), fitted.obs["droplasso_confidence"])
@@ -114,7 +114,7 @@ def test_a_refit_replaces_every_slot_and_no_other(adata):
     sdl.tl.fit(adata, "dose", alpha=0.05)
     ours = [name.removeprefix("droplasso_") for name in adata.obs if name.startswith("droplasso")]
     assert ours == ["note", "score", "n_genes", "classes"]
-    assert set(adata.uns) == {"type_colors", "droplasso", "other", "other_label_colors"}
+    assert set(adata.uns) == {"type_colors", "droplasso", "other", "other_label_colors", "other_runner_up_colors"}
     assert set(adata.obsm) == {"other_proba"}
     assert adata.varm["droplasso_coef"].shape == (300, 1)
 

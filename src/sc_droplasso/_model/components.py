@@ -7,6 +7,7 @@ import numpy as np
 
 from sc_droplasso._components.calibration.model import Calibration
 from sc_droplasso._components.novelty.threshold import Novelty
+from sc_droplasso._components.profiles.log_scale import LogProfiles
 from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._components.signature.model import Signature
 from sc_droplasso._data.stats import ReferenceStats
@@ -35,6 +36,7 @@ class Components:
     # The list of components. Any may be absent, and each has `reorder`, `to_record` and `from_record`.
     signature: Signature | None = None
     profiles: Profiles | None = None
+    log_profiles: LogProfiles | None = None
     calibration: Calibration | None = None
     novelty: Novelty | None = None
     provenance: Provenance | None = None
@@ -70,6 +72,8 @@ class Components:
         """Return the stored form. It has the oldest format that holds the model, so that more releases read it."""
         present = self._present()
         version = next((number for number in (1, 2) if _IMPLIED[number, self.family] == set(present)), FORMAT_VERSION)
+        if self.novelty is not None and self.novelty.usual_mixing is not None:
+            version = FORMAT_VERSION
         record = {"format_version": version, "family": self.family, "classes": text_array(self.classes)}
         record["colors"] = text_array(self.colors)
         if version > 2:

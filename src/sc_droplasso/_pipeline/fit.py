@@ -174,17 +174,21 @@ def _assemble(
     target = cells.sample.target
     tried = selection.held_out_profiles
     profiles = selection.profiles
-    if tried and selection.panels:
-        profiles = Profiler(cells.sample, settings).learn(
-            linear.scaling.gene_mask, settings.keep_probs[selection.candidate]
-        )
+    log_profiles = None
+    if tried:
+        profiler = Profiler(cells.sample, settings)
+        keep_prob = settings.keep_probs[selection.candidate]
+        log_profiles = profiler.learn_logs(linear.scaling.gene_mask, keep_prob)
+        if selection.panels:
+            profiles = profiler.learn(linear.scaling.gene_mask, keep_prob)
     return Components(
         family=target.family,
         classes=target.classes,
         stats=fit_stats(cells.reference, cells.sample, linear.scaling, eligible),
         signature=Signature.of(linear, cells.sample),
         profiles=profiles,
+        log_profiles=log_profiles,
         calibration=calibration,
-        novelty=Novelty.fit(tried.novelty_score, tried.n_detected) if tried else None,
+        novelty=Novelty.fit(tried.novelty_score, tried.mixing, tried.n_detected) if tried else None,
         provenance=Provenance(__version__, np.rint(target.class_sizes()).astype(np.int64)),
     )

@@ -14,7 +14,7 @@ from sc_droplasso._data.genes.matching import (
     match_names,
     naming_columns,
 )
-from sc_droplasso._data.genes.names import are_row_numbers, repeated_names
+from sc_droplasso._data.genes.names import are_row_numbers, of_other_genomes, repeated_names
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
 
@@ -48,7 +48,7 @@ def match_genes(model: Components, names: QueryNames, gene_map: Sequence[tuple[s
             "The genes are named by row numbers, which match only if both sides list the very same genes in one order. "
             f"Fit and predict with {gene_symbols_advice(better)}."
         )
-    return Match(column, added_to)
+    return Match(column, added_to, of_other_genomes(names.genes, column[column >= 0]))
 
 
 def is_enough(model: Components, column: np.ndarray, n_columns: int) -> bool:

@@ -8,16 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._components.profiles.model import sqrt_counts
 from sc_droplasso._data.genes.matching import Match, QueryNames
 from sc_droplasso._data.genes.unmeasured import IncompleteBatch, batch_of_cells
 from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
 from sc_droplasso._data.units.convert import ConvertedSource
 from sc_droplasso._data.units.describe import describe
 from sc_droplasso._data.units.infer import Hints
+from sc_droplasso._data.units.kinds import Units
 from sc_droplasso._data.units.scan import Scan, joined, scanner
+from sc_droplasso._kernels.values import row_sums, scale_to
 from sc_droplasso._messages import logger, warn
-from sc_droplasso._model.classifier import Classifier, Predictions
+from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.predictions import Predictions
 from sc_droplasso._pipeline.match import is_enough, match_genes
 
 _CELLS_FOR_GUESS = 200
@@ -91,7 +95,16 @@ def predict_query(
     column = plan.measured_in_all(match.column)
     doubts = find_doubts(model.stats, description, match, column)
     sample = converted.convert(scan.sample)
-    return Query(converted, classifier, column, Predictions.stack(parts), sample, scan.sample_rows, doubts)
+    predictions = Predictions.stack(parts)
+    if match.other_genome is not None and (units := classifier.of_batch[0].units) != "scaled":
+        share = functools.partial(_share_of_counts, match.other_genome, units)
+        predictions = predictions._replace(other_genome=np.concatenate(collect(converted, lambda _: share, "Scoring")))
+    return Query(converted, classifier, column, predictions, sample, scan.sample_rows, doubts)
+
+
+def _share_of_counts(genes: np.ndarray, units: Units, chunk: sparse.csr_array) -> np.ndarray:
+    counts = sqrt_counts(chunk, units).power(2)
+    return row_sums(counts, genes) * scale_to(1.0, row_sums(counts))
 
 
 def _guess(model: Components, source: Source, match: Match, hints: Hints, scanned: np.ndarray) -> Preparation | None:

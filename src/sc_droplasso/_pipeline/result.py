@@ -8,8 +8,8 @@ import numpy as np
 
 from sc_droplasso._components.signature.paths import ClassResult
 from sc_droplasso._data.downsample import Downsampling
-from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.predictions import Predictions
 from sc_droplasso._selection.cross_validation import Validation
 from sc_droplasso._selection.panel import PanelResult
 

@@ -13,7 +13,8 @@ from sc_droplasso._components.profiles.model import sqrt_counts
 from sc_droplasso._components.profiles.similarity import Similarity
 from sc_droplasso._components.signature.model import Linear
 from sc_droplasso._data.units.kinds import Units
-from sc_droplasso._model.classifier import Classifier, Predictions
+from sc_droplasso._model.classifier import Classifier
+from sc_droplasso._model.predictions import Predictions
 
 
 class FoldModel(NamedTuple):
@@ -31,7 +32,7 @@ class FoldModel(NamedTuple):
         if self.similarity is None:
             return scores[:, 0]
         similarity, _ = self.similarity.measure(sqrt_counts(chunk, units))
-        logits = self.calibration.logits(np.where(self.unfitted, stand_in, scores), similarity)
+        logits = self.calibration.logits(np.where(self.unfitted, stand_in, scores), [similarity])
         return np.argmax(np.where(self.unseen, -np.inf, logits), axis=1)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sc_droplasso._components.novelty.mixing import mixing_score
 from sc_droplasso._components.novelty.score import NoveltyScorer
 from sc_droplasso._components.profiles.fit import Profiler
 from sc_droplasso._components.profiles.model import sqrt_counts
@@ -20,6 +21,7 @@ class HeldOutProfiles(NamedTuple):
     similarity: np.ndarray  # And by classes
     n_detected: np.ndarray
     novelty_score: np.ndarray
+    mixing: np.ndarray
     of_fold: Sequence[Similarity]
 
 
@@ -44,9 +46,10 @@ def try_profiles(
             cells = sqrt_counts(matrix, reference.units)
             similarity, n_detected = aligned.measure(cells)
             score = scorer.measure(cells, similarity.argmax(axis=1), aligned.margin_of(similarity, n_detected))
-            results.append((similarity.astype(np.float32), n_detected, score))
+            mixing = mixing_score(similarity, n_detected, aligned.correlation)
+            results.append((similarity.astype(np.float32), n_detected, score, mixing))
         return aligned, list(map(np.array, zip(*results, strict=True)))
 
     of_fold, results = zip(*threaded(try_fold, range(held_out.n_folds), n_jobs), strict=True)
-    similarity, n_detected, score = (np.concatenate(each, axis=1) for each in zip(*results, strict=True))
-    return HeldOutProfiles(similarity, n_detected, score, of_fold)
+    similarity, n_detected, score, mixing = (np.concatenate(each, axis=1) for each in zip(*results, strict=True))
+    return HeldOutProfiles(similarity, n_detected, score, mixing, of_fold)

@@ -20,7 +20,6 @@ from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
 from sc_droplasso._anndata.results.read import is_ours, read_reference
 from sc_droplasso._messages import listing, logger
-from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.model import Model
 from sc_droplasso._pipeline.adapt import adapt_predictions
@@ -96,7 +95,7 @@ def explain(
         read = predict_query(model, matrix.source, matrix.names, gene_map, matrix.hints)
         final = read.predictions
         if options.get("adapt"):
-            final = adapt_predictions(model, read._replace(predictions=Predictions(*map(np.copy, final))))
+            final = adapt_predictions(model, read)
 
         labels = final.logits.argmax(axis=1)
         if grouping is None and cells is None:
@@ -105,15 +104,14 @@ def explain(
         numbers, names = grouping or (0 * labels, ["cells"])
         present, groups = _renumbered(np.where(chosen & ~final.empty, numbers, -1))
         members = [np.flatnonzero(groups == number) for number in range(len(present))]
-        pairs = np.array([_label_and_runner_up(final.logits[rows]) for rows in members])
+        pairs = np.array([_label_and_runner_up(final.take(rows).log_proba) for rows in members])
         split = split_log_odds(model, read, groups, pairs)
 
     tables = []
+    log_probas = read.predictions.log_proba, final.log_proba
     genes = _names_of_columns(model, read.classifier.of_batch, len(matrix.genes))
     for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
-        plain, log_odds = (
-            np.mean(each.logits[rows, label] - each.logits[rows, rival]) for each in (read.predictions, final)
-        )
+        plain, log_odds = (np.mean(each[rows, label] - each[rows, rival]) for each in log_probas)
         terms = split.contribution[number]
         used = np.flatnonzero(terms)[np.argsort(-terms[terms != 0], kind="stable")]
         lines = [(genes[column], terms[column], "for" if terms[column] > 0 else "against") for column in used]

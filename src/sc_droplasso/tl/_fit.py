@@ -156,6 +156,8 @@ def fit(
         The label from a model that did not see the cell. Regression has `obs["droplasso_cv_score"]`.
     `obs["droplasso_n_genes"]`, `obs["droplasso_novelty"]`, `obs["droplasso_novel"]`
         As from :func:`predict`. Regression has only the first.
+    `obs["droplasso_mixed"]`, `obs["droplasso_runner_up"]`
+        As from :func:`predict`.
     `uns["droplasso"]`
         The model, the paths and the cross-validation, for `get` and `pl`.
         It also serves as the `key` of `scanpy.pl.rank_genes_groups` and its kin.

@@ -17,9 +17,9 @@ from sc_droplasso._anndata.results.hierarchy import read_hierarchy
 from sc_droplasso._anndata.results.read import read_reference
 from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._messages import warn
-from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.model import Model
+from sc_droplasso._model.predictions import Predictions
 from sc_droplasso._pipeline.adapt import adapt_predictions
 from sc_droplasso._pipeline.match import report_missing_genes
 from sc_droplasso._pipeline.predict import predict_query
@@ -99,6 +99,10 @@ def predict(
         The label, its probability, and the probabilities of all classes (see :func:`~sc_droplasso.get.probabilities`).
     `obs["droplasso_novelty"]`, `obs["droplasso_novel"]`
         How unlike its nearest class the cell is, and whether that is above 1, as for a type that the reference lacks.
+    `obs["droplasso_runner_up"]`
+        The second likeliest class.
+    `obs["droplasso_mixed"]`
+        Whether the cell looks like the sum of two unlike classes: a doublet, or a spot of several cells.
     `obs["droplasso_n_genes"]`
         How many genes of the signature the cell shows.
     `obs["droplasso_score_<class>"]`

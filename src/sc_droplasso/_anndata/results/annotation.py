@@ -5,15 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from sc_droplasso._anndata.results.clusters import rank_labels
 from sc_droplasso._anndata.results.hierarchy import Hierarchy
 from sc_droplasso._anndata.results.schema import storable_names
 from sc_droplasso._anndata.results.write import Slots
 from sc_droplasso._messages import logger
-from sc_droplasso._model.classifier import Predictions
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.predictions import Predictions
 from sc_droplasso._record import text_array
 
 _UNASSIGNED = "Unassigned"
@@ -36,8 +35,8 @@ def annotate(model: Components, predictions: Predictions, key: str, rules: Label
     """Return the slots that both a fit and a prediction write."""
     slots = Slots(key, model.classes)
     if model.family == "binomial":
-        proba = slots.obsm[f"{key}_proba"] = softmax(predictions.logits, axis=1)
-        y_pred = proba.argmax(axis=1)
+        proba = slots.obsm[f"{key}_proba"] = np.exp(predictions.log_proba)
+        y_pred = predictions.logits.argmax(axis=1)
         confidence = proba.max(axis=1)
         names = list(model.classes)
         if rules.hierarchy is not None:
@@ -63,6 +62,10 @@ def add_evidence(slots: Slots, model: Components, predictions: Predictions) -> N
     slots.obs[f"{slots.key}_n_genes"] = predictions.n_genes
     if model.novelty is not None and model.profiles is not None:
         slots.obs |= {f"{slots.key}_novelty": predictions.novelty, f"{slots.key}_novel": predictions.is_novel}
+        slots.obs[f"{slots.key}_mixed"] = predictions.mixed
+    if model.family == "binomial":
+        runner_up = np.where(predictions.empty, len(model.classes), predictions.runner_up)
+        add_labels(slots, f"{slots.key}_runner_up", runner_up, [*model.classes, unassigned_label(model.classes)], model)
 
 
 def unassigned_label(names: Sequence[str]) -> str:

@@ -25,6 +25,8 @@ FIXED_COLUMNS = (
     "n_genes",
     "novelty",
     "novel",
+    "mixed",
+    "runner_up",
     "classes",
 )
 # A column is a folder in a zarr store, and most file systems end names at 255 bytes.

@@ -1,11 +1,15 @@
 """How a cell's scores, and its similarities to the class profiles, become probabilities."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sc_droplasso._data.downsample import interpolate_depth
 from sc_droplasso._record import RecordReader
+
+# The share of the logarithmic scale in what the profiles say by themselves
+_LOG_SHARE = 2 / 3
 
 
 class Calibration(NamedTuple):
@@ -23,18 +27,27 @@ class Calibration(NamedTuple):
         """Take each score as the log-odds of its class, for want of anything to calibrate on."""
         return cls(np.eye(n_classes) / (2 if n_classes == 2 else 1), np.zeros(n_classes))
 
-    def weights(self, coverage: float) -> tuple[float, float]:
-        """Return the weights of the signature and of the profiles, given the signature's coverage."""
-        trust = coverage**2
-        return trust, trust * self.profile_weight + (1 - trust) * self.profile_weight_alone
+    def weights(self, trust: np.ndarray | float) -> np.ndarray:
+        """Return the weights of the signature, and of the similarities of roots and of logarithms.
 
-    def logits(self, scores: np.ndarray, similarity: np.ndarray | None = None, coverage: float = 1.0) -> np.ndarray:
-        """Return the log-probabilities at temperature 1, up to a constant for each cell."""
+        `trust` is the share of the blend that was fitted on the reference. The rest goes to the profiles alone, which
+        carry over to other labs better.
+        """
+        alone = (1 - trust) * self.profile_weight_alone
+        return np.array([trust, trust * self.profile_weight + (1 - _LOG_SHARE) * alone, _LOG_SHARE * alone])
+
+    def logits(
+        self, scores: np.ndarray, similarities: Sequence[np.ndarray] = (), trust: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """Return the log-probabilities at temperature 1, up to a constant for each cell.
+
+        Without a similarity of logarithms, that of roots stands in for it.
+        """
         logits = scores @ self.mixing + self.offset
-        if similarity is None:
+        if not similarities:
             return logits
-        of_signature, of_profiles = self.weights(coverage)
-        return of_signature * logits + of_profiles * similarity
+        of_signature, of_roots, of_logs = self.weights(trust)[..., None]
+        return of_signature * logits + of_roots * similarities[0] + of_logs * similarities[-1]
 
     def inverse_temperature_at(self, n_detected: np.ndarray) -> np.ndarray:
         """Return each cell's factor on the logits. Below the first depth it falls as evidence from a sample does."""

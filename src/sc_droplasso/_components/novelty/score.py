@@ -1,8 +1,8 @@
-"""How strange a cell is for the class that it was given.
+"""How novel a cell is for the class that it was given.
 
 A cell of a type that the reference lacks has two signs: it lacks markers of its nearest class, and it has strong genes
 that no class has. The markers are set against what a cell of that class would show at the same depth, so a shallow
-cell is not strange. All three measures are shares, which a platform's gain on single genes moves little.
+cell is not novel. All three measures are shares, which a platform's gain on single genes moves little.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,10 @@ from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 
-_DETECTION_WEIGHT = 1.0
 _AMOUNT_WEIGHT = 0.5
 _UNEXPLAINED_WEIGHT = 3.5
-# A known cell from any lab has this lead. One with a fourth of it is as vague as can be.
-_LEAST_MARGIN = 0.25
+# Most known cells from any lab have this margin. One with a fourth of it is as vague as can be.
+_LEAST_MARGIN = 0.4
 _LARGEST_SHORTFALL = 4.0
 # Keeps the logarithm of a share finite
 _LEAST_SHARE = 0.05
@@ -91,15 +90,9 @@ class NoveltyScorer(NamedTuple):
         trust = expected[2] / (expected[2] + 1)
         shares = 1 + trust * (np.array([detection, amount]) / np.maximum(expected[:2], 1e-30) - 1)
         lacking = -np.log(_LEAST_SHARE + (1 - _LEAST_SHARE) * shares)
-        score = (
-            _DETECTION_WEIGHT * lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained)
-        )
-        return score + margin_penalty(margin)
-
-
-def margin_penalty(margin: np.ndarray, least: float = _LEAST_MARGIN) -> np.ndarray:
-    """Return log(least / margin), clipped to [0, log 4]. Else a class with few markers would take in any cell."""
-    return np.log(np.clip(least / np.maximum(margin, 1e-6), 1, _LARGEST_SHORTFALL))
+        # Without the last sign, a class with few markers would take in any cell.
+        vague = np.log(np.clip(_LEAST_MARGIN / np.maximum(margin, 1e-6), 1, _LARGEST_SHORTFALL))
+        return lacking[0] + _AMOUNT_WEIGHT * lacking[1] + _UNEXPLAINED_WEIGHT * np.sqrt(unexplained) + vague
 
 
 def _expected(table: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ _NEIGHBOURS = 15
 _ROUNDS = 3
 # In a small query, a cell has one neighbour for this many cells.
 _CELLS_PER_NEIGHBOUR = 10
-CELLS_FOR_FULL_POOLING = _NEIGHBOURS * _CELLS_PER_NEIGHBOUR
 # A neighbour does not count if it is this many times as far as the first few, so that a small cluster keeps to itself.
 _FAR = 2.0
 _SMALLEST_CLUSTER = 4

@@ -1,46 +1,53 @@
-"""The novelty score above which a cell is novel."""
+"""The scores above which a cell is novel, or mixed. Both start from what held-out cells of the reference reach."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sc_droplasso._components.novelty.score import margin_penalty
-from sc_droplasso._components.novelty.smoothing import CELLS_FOR_FULL_POOLING, pooled
 from sc_droplasso._data.downsample import depth_grid, interpolate_depth
 from sc_droplasso._record import RecordReader
 
-# Cells of known types from other labs mostly stay below this.
-_USUAL_THRESHOLD = 1.5
-# The share of cells like the reference's that may be called novel, at any depth, and by how many standard errors the
-# share among the held-out cells stays below it
-_FALSE_ALARMS = 0.05
+# The shares of held-out cells that exceed the usual scores, at any depth. The first is kept with this many standard
+# errors to spare.
+_UNUSUAL = 0.05
 _CAUTION = 1.3
-# The lower quartile of a query's scores is due to its platform, and raises the threshold by these factors. But if that
-# quartile is itself near the threshold, the query is another tissue.
-_FACTOR_BY_QUARTILE = (0.0, 0.9, 1.4), (0.9, 1.27, 0.9)
-# On the reference's own platform, a cell is novel this far above that quartile. It counts against it, with this weight,
-# to have less than this share of the median margin.
-_ABOVE_QUARTILE = 0.7
-_MARGIN_WEIGHT = 2.0
-_MARGIN_SHARE = 0.8
+_MIXED = 0.015
+# How far above the usual novelty score a known cell from another lab may lie
+_ALLOWANCE = 1.1
+# The usual score of a known cell from another lab, once it is averaged over its neighbours
+_USUAL_ELSEWHERE = 1.35
+# A known cell from another lab has some likeness to a second class, however clean the reference is.
+_LEAST_MIXED = 0.14
+# Format 2 stored no usual score below the first number. The second is typical of those that it hid.
+_FORMAT_2_FLOOR = 1.5
+_BELOW_THAT_FLOOR = 1.0
 
 
 class Novelty(NamedTuple):
-    """The threshold, as measured on held-out cells at a few depths."""
+    """The usual scores, as measured on held-out cells at a few depths."""
 
     depths: np.ndarray
-    threshold: np.ndarray
+    usual: np.ndarray
+    usual_mixing: np.ndarray | None  # None in format 2
 
     @classmethod
-    def fit(cls, scores: np.ndarray, n_detected: np.ndarray) -> "Novelty":
-        """Both arrays are depths by held-out cells."""
-        alarms = _FALSE_ALARMS - _CAUTION * np.sqrt(_FALSE_ALARMS * (1 - _FALSE_ALARMS) / scores.shape[1])
-        threshold = np.maximum(np.quantile(scores, 1 - max(alarms, 0), axis=1), _USUAL_THRESHOLD)
-        return cls(*depth_grid(n_detected, threshold))
+    def fit(cls, scores: np.ndarray, mixing: np.ndarray, n_detected: np.ndarray) -> "Novelty":
+        """All arrays are depths by held-out cells."""
+        unusual = _UNUSUAL - _CAUTION * np.sqrt(_UNUSUAL * (1 - _UNUSUAL) / scores.shape[1])
+        depths, usual = depth_grid(n_detected, np.maximum(np.quantile(scores, 1 - max(unusual, 0), axis=1), 0))
+        return cls(depths, usual, depth_grid(n_detected, np.quantile(mixing, 1 - _MIXED, axis=1))[1])
 
-    def threshold_at(self, n_detected: np.ndarray) -> np.ndarray:
-        """Return each cell's threshold."""
-        return interpolate_depth(n_detected, self.depths, self.threshold)
+    def usual_at(self, n_detected: np.ndarray) -> np.ndarray:
+        """Return the novelty score that few cells like the reference's exceed, at each cell's depth."""
+        usual = self.usual
+        if self.usual_mixing is None:
+            usual = np.where(usual > _FORMAT_2_FLOOR, usual, _BELOW_THAT_FLOOR)
+        return interpolate_depth(n_detected, self.depths, usual)
+
+    def is_mixed(self, mixing: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
+        """Tell which cells have more of a second class than single cells do."""
+        usual = 0 if self.usual_mixing is None else interpolate_depth(n_detected, self.depths, self.usual_mixing)
+        return mixing > np.maximum(usual, _LEAST_MIXED)
 
     def reorder(self, order: np.ndarray) -> "Novelty":
         """Return it as it is, for it serves all classes."""
@@ -48,31 +55,29 @@ class Novelty(NamedTuple):
 
     def to_record(self) -> dict[str, Any]:
         """Return the stored form."""
-        return {"depths": self.depths, "novelty_limit": self.threshold}
+        if self.usual_mixing is None:
+            return {"depths": self.depths, "novelty_limit": self.usual}
+        return {"depths": self.depths, "usual_novelty": self.usual, "usual_mixing": self.usual_mixing}
 
     @classmethod
     def from_record(cls, read: RecordReader) -> "Novelty":
         """Check and read the stored form."""
-        return cls(read.depths(), read.numbers("novelty_limit", len(read.depths())))
+        depths = read.depths()
+        if read.has("novelty_limit"):
+            return cls(depths, read.numbers("novelty_limit", len(depths)), None)
+        return cls(depths, read.numbers("usual_novelty", len(depths)), read.numbers("usual_mixing", len(depths)))
 
 
-def pool(score: np.ndarray, margin: np.ndarray, threshold: np.ndarray, positions: np.ndarray, used: np.ndarray) -> None:
-    """Average the used cells over their neighbours, and allow for the platform. The arrays are changed in place."""
-    if not used.any():
-        return
-    values = np.column_stack([score[used], margin[used]])
-    score[used], margin[used] = pooled(positions if used.all() else positions[used], values).T
-    if used.sum() >= CELLS_FOR_FULL_POOLING:  # An average needs no allowance for the noise of single cells.
-        threshold[:] = _USUAL_THRESHOLD
-    threshold *= np.interp(np.quantile(score[used], 0.25), *_FACTOR_BY_QUARTILE)
+def single_threshold(usual: np.ndarray) -> np.ndarray:
+    """Return the threshold for a cell by itself, which may come from any lab."""
+    return usual + _ALLOWANCE
 
 
-def tighten(score: np.ndarray, margin: np.ndarray, threshold: np.ndarray, used: np.ndarray, weight: float) -> None:
-    """A query from the reference's own platform needs no allowance for another. Its known cells set the standard."""
-    known = used & (score / threshold <= 1)
-    if weight <= 0 or known.sum() < CELLS_FOR_FULL_POOLING:
-        return
-    penalty = margin_penalty(margin, _MARGIN_SHARE * float(np.median(margin[known])))
-    tight = max(float(np.quantile(score[known], 0.25)), 0) + _ABOVE_QUARTILE
-    score[used] += weight * _MARGIN_WEIGHT * penalty[used]
-    threshold -= weight * np.maximum(threshold - tight, 0)
+def pooled_threshold(usual: np.ndarray, quartile: float, weight: float) -> np.ndarray:
+    """Return the threshold for scores that are averaged over neighbours, given their lower quartile.
+
+    That quartile is the platform's doing, and half of it is forgiven. But if it is itself unusual, the query is another
+    tissue. `weight` runs from 0 for the reference's own study to 1 for another.
+    """
+    usual = usual + weight * (_USUAL_ELSEWHERE - usual)
+    return np.maximum(usual + np.clip(quartile, 0, usual) / 2, _ALLOWANCE / 2)

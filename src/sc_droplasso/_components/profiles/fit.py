@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
+from sc_droplasso._components.profiles.log_scale import LogProfiles, log_counts
 from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
 from sc_droplasso._components.profiles.similarity import most_informative
 from sc_droplasso._data.subsample import Sample
@@ -32,12 +33,21 @@ class Profiler:
 
     def learn(self, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None = None) -> Profiles:
         """Return the profiles of the genes of the mask. A class that these cells lack is taken from all cells."""
+        return self._learn(self.sqrt_counts, gene_mask, keep_prob, cells)
+
+    def learn_logs(self, gene_mask: np.ndarray, keep_prob: np.ndarray) -> LogProfiles:
+        """Return the same on the logarithmic scale, from all cells."""
+        return LogProfiles.rounded(self._learn(log_counts(self.sqrt_counts, gene_mask), gene_mask, keep_prob, None))
+
+    def _learn(
+        self, values: sparse.csr_array, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None
+    ) -> Profiles:
         y = self.target.y
         n_classes = len(self.target.classes)
         if cells is not None:
             cells = cells | (np.bincount(y[cells], minlength=n_classes) == 0)[y]
         rows = np.arange(len(y)) if cells is None else np.flatnonzero(cells)
-        matrix = self.sqrt_counts if gene_mask.all() else self.sqrt_counts[:, gene_mask]
+        matrix = values if gene_mask.all() else values[:, gene_mask]
         scale = scale_to(matrix.shape[1], row_sums(matrix))
         size = np.bincount(y[rows], minlength=n_classes)
 

@@ -45,12 +45,12 @@ class Profiles(NamedTuple):
         return {"profiles": self.mean, "variance": self.variance, "factors": self.factors, "usable": usable}
 
     @classmethod
-    def from_record(cls, read: RecordReader) -> "Profiles":
+    def from_record(cls, read: RecordReader, prefix: str = "") -> "Profiles":
         """Check and read the stored form."""
         return cls(
-            read.numbers("profiles", read.n_classes, read.n_genes, dtype=np.float32),
-            read.numbers("variance", read.n_genes),
-            read.numbers("factors", None, read.n_genes, dtype=np.float32),
+            read.numbers(f"{prefix}profiles", read.n_classes, read.n_genes, dtype=np.float32),
+            read.numbers(f"{prefix}variance", read.n_genes),
+            read.numbers(f"{prefix}factors", None, read.n_genes, dtype=np.float32),
             read.numbers("usable", read.n_genes) > 0,
         )
 

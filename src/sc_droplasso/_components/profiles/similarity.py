@@ -29,7 +29,7 @@ class Similarity(NamedTuple):
     scale: np.ndarray
     templates: np.ndarray  # Genes by classes
     shrunk: np.ndarray  # Genes by directions. A cell's products with these are taken out of its length.
-    margin: np.ndarray  # By how much each profile is closer to itself than to the classes on average
+    correlation: np.ndarray  # Between the profiles
 
     @classmethod
     def align(cls, profiles: Profiles, column: np.ndarray) -> "Similarity":
@@ -47,13 +47,12 @@ class Similarity(NamedTuple):
         )
         templates = means.T - shrunk @ (shrunk.T @ means.T)
         lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
-        similarity = means @ (templates / lengths) / lengths[:, None]
-        margin = similarity.diagonal() - similarity.mean(axis=1)
-        return cls(genes, column[genes], scale, templates / lengths, shrunk, margin)
+        templates /= lengths
+        return cls(genes, column[genes], scale, templates, shrunk, means @ templates / lengths[:, None])
 
-    def measure(self, sqrt_counts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    def measure(self, cells: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the similarities, cells by classes, and how many of the compared genes each cell shows."""
-        products, length, n_detected = self.products(sqrt_counts)
+        products, length, n_detected = self.products(cells)
         return products / length[:, None], n_detected
 
     def margin_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
@@ -62,15 +61,15 @@ class Similarity(NamedTuple):
         It allows for depth. A cell of another tissue is about equally far from all classes, and has a margin near 0.
         """
         margin = similarity.max(axis=1) - similarity.mean(axis=1)
-        full = self.margin[similarity.argmax(axis=1)]
+        full = (self.correlation.diagonal() - self.correlation.mean(axis=1))[similarity.argmax(axis=1)]
         margin = np.divide(margin, full, out=np.ones(len(margin)), where=full > 1e-6)  # Equal profiles allow no margin.
         return margin * (1 + _HALF_MARGIN_GENES / np.maximum(n_detected, 1))
 
-    def products(self, sqrt_counts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def products(self, cells: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same, with each cell's length apart."""
         n_classes = self.templates.shape[1]
         products, squares, n_detected, _ = multiply(
-            sqrt_counts, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
+            cells, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
         )
         remaining = squares - np.einsum("ij,ij->i", products[:, n_classes:], products[:, n_classes:])
         return products[:, :n_classes], np.sqrt(np.maximum(remaining, 1e-6 * squares + 1e-300)), n_detected

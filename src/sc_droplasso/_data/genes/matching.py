@@ -23,6 +23,7 @@ class Match(NamedTuple):
 
     column: np.ndarray  # For each reference gene, or -1
     added_to: np.ndarray | None = None  # For each column, the one to which it is added, where genes are merged
+    other_genome: np.ndarray | None = None  # The columns of another species, in a query that was aligned to several
 
 
 def naming_columns(var_columns: Mapping[str, np.ndarray]) -> list[str]:

@@ -61,6 +61,14 @@ def split_prefixes(names: Sequence[str]) -> dict[str, list[str]]:
     return {}
 
 
+def of_other_genomes(names: Names, matched: np.ndarray) -> np.ndarray | None:
+    """Tell which names carry the prefix of a genome, such as 'mm10___', that the matched ones do not."""
+    prefixes = [prefix for prefix in split_prefixes(list(names)) if _GENOME.match(prefix)]
+    genomes = [np.char.startswith(np.asarray(names, str), prefix) for prefix in prefixes]
+    others = [genes for genes in genomes if not genes[matched].any()]
+    return np.any(others, axis=0) if 0 < len(others) < len(genomes) else None
+
+
 def are_row_numbers(names: Names) -> bool:
     """Tell '0', '1', '2' and what is left of them after a cut, which no ids fill so densely."""
     if not all(name.isascii() and name.isdigit() and (name == "0" or name[0] != "0") for name in names):
