@@ -1,6 +1,6 @@
 """Choose the constants of labelling, novelty and confidence with each tissue left out, and score the tissues left out.
 
-The constants are chosen one after another, each by its own rule, from the mean over the other tissues' transfers.
+Each constant is varied by itself, and chosen by its own rule from the mean over the other tissues' transfers.
 """
 
 import functools
@@ -13,28 +13,31 @@ import tasks
 from common import hardware, parser, quiet
 
 COMPONENTS = "sc_droplasso._components"
-MOST_KNOWN_FLAGGED = 0.06
-FEWEST_SURE = 0.65
+FEWEST_SURE = 2 / 3
 
 
 def most_accurate(figures):
     return figures["macro-F1"].idxmax()
 
 
-def strictest(figures):
-    return min(figures.index[figures["known flagged"] <= MOST_KNOWN_FLAGGED], default=figures.index.max())
+def strictest(most_flagged, figures):
+    return min(figures.index[figures["known flagged"] <= most_flagged], default=figures.index.max())
 
 
 def most_doubtful(figures):
     return max(figures.index[figures["sure"] >= FEWEST_SURE], default=figures.index.min())
 
 
-# A constant's values, whether it is judged with `adapt=True`, and its rule
+# A constant's values, the settings of `adapt` that it is judged with, and its rule
 CHOICES = {
-    "calibration.model._LOG_SHARE": ((0, 1 / 3, 2 / 3, 1), False, most_accurate),
-    "novelty.threshold._ALLOWANCE": ((0.9, 1.0, 1.1, 1.2, 1.3), False, strictest),
-    "novelty.threshold._USUAL_ELSEWHERE": ((1.2, 1.25, 1.3, 1.35, 1.4, 1.5), True, strictest),
-    "calibration.doubt._AT_THRESHOLD": ((0.2, 0.3, 0.35, 0.4, 0.5), True, most_doubtful),
+    "calibration.model._LOG_SHARE": ((0, 1 / 3, 2 / 3, 1), (False, True), most_accurate),
+    "novelty.threshold._ALLOWANCE": ((0.9, 1.0, 1.1, 1.2, 1.3), (False,), functools.partial(strictest, 0.05)),
+    "novelty.threshold._USUAL_ELSEWHERE": (
+        (1.2, 1.25, 1.3, 1.35, 1.4, 1.5),
+        (True,),
+        functools.partial(strictest, 0.06),
+    ),
+    "calibration.doubt._AT_THRESHOLD": ((0.2, 0.3, 0.35, 0.4, 0.5), (True,), most_doubtful),
 }
 
 
@@ -45,7 +48,7 @@ def main():
     fitted = [(task, methods.fit(task.reference)) for task in tasks.transfers(given.data)]
 
     @functools.cache
-    def measure(constants, adapt):
+    def measure(constants, adapt, tissue=None):
         with ExitStack() as stack:
             for name, value in constants:
                 stack.enter_context(mock.patch(f"{COMPONENTS}.{name}", value))
@@ -53,13 +56,15 @@ def main():
                 tasks.judge(task.reference, query, *methods.results(model, query, adapt=adapt))
                 | {"tissue": task.tissue}
                 for task, model in fitted
+                if tissue in (None, task.tissue)
                 for query in task.queries.values()
             ).set_index("tissue")
 
     def choose(left_out):
         chosen = ()
-        for name, (values, adapt, rule) in CHOICES.items():
-            figures = {value: measure((*chosen, (name, value)), adapt).drop(left_out).mean() for value in values}
+        for name, (values, modes, rule) in CHOICES.items():
+            runs = {value: pd.concat(measure(((name, value),), adapt) for adapt in modes) for value in values}
+            figures = {value: run.drop(left_out).mean() for value, run in runs.items()}
             chosen += ((name, rule(pd.DataFrame(figures).T)),)
         return chosen
 
@@ -67,7 +72,7 @@ def main():
     table = {tissue: dict(constants) for tissue, constants in (chosen | {"none": choose([])}).items()}
     tasks.print_frame("The constants, by the tissue left out", pd.DataFrame(table).T)
     for adapt in (False, True):
-        figures = pd.concat(measure(constants, adapt).loc[[tissue]] for tissue, constants in chosen.items())
+        figures = pd.concat(measure(constants, adapt, tissue) for tissue, constants in chosen.items())
         means = pd.concat([figures.groupby("tissue", sort=False).mean(), figures.mean().to_frame("all").T])
         tasks.print_frame(f"The tissues left out, adapt={adapt}", means)
 

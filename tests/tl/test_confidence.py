@@ -1,5 +1,7 @@
 """Confidence away from the reference, the runner-up, doublets and cells of another genome."""
 
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -127,3 +129,19 @@ def test_stimulated_monocytes_are_not_surely_their_sibling():
     for adapt in (False, True):
         obs = obs_of(query, reference, adapt=adapt)[stimulated]
         assert np.mean((obs["label"] != "CD14+ Mono") & (obs["confidence"] >= 0.9) & ~obs["novel"]) <= 0.1
+
+
+@needs_shared
+def test_recognised_cells_do_not_raise_a_warning_of_misaligned_genes():
+    """The query has only variable genes, so some of its types are unrelated to the reference's mean."""
+    names = "lung_immune_zilionis", "lung_flu_steuerman_1858g"
+    reference, query = (ad.read_h5ad(SHARED / "data" / f"{name}.h5ad") for name in names)
+    query = query[query.obs["common"].isin(reference.obs["common"])].copy()
+    for adata in (reference, query):
+        adata.X = log_normalised(adata.X)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sdl.tl.fit(reference, "common", **QUICK)
+        obs = obs_of(query, reference)
+    assert obs["novel"].mean() < 0.1
+    assert not [each for each in caught if "misaligned" in str(each.message)]

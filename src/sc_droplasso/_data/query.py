@@ -77,13 +77,18 @@ def prepare_query(
     return plan
 
 
-def find_doubts(reference: ReferenceStats, query: Description, match: Match, column: np.ndarray) -> list[str]:
-    """Return the ways in which a query differs as a whole. `column` leaves out the genes that a batch lacks."""
+def find_doubts(
+    reference: ReferenceStats, query: Description, match: Match, column: np.ndarray, recognised: np.ndarray
+) -> list[str]:
+    """Return the ways in which a query differs as a whole.
+
+    `column` leaves out the genes that a batch lacks. `recognised` tells the cells of the sample that match a class.
+    """
     if not query.n_cells or reference.units == "scaled":
         return []
     if match.added_to is not None:
         query = _merged(query, match.added_to)
-    doubts = list(_misaligned(reference, query, reference.measured(match.column)))
+    doubts = list(_misaligned(reference, query, reference.measured(match.column), recognised))
     if reference.units == "log":
         doubts += _unlike(reference, query, reference.measured(column))
     return doubts
@@ -142,9 +147,16 @@ def _remark_on_transform(plan: Preparation, query: Description) -> None:
         )
 
 
-def _misaligned(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:
+def _misaligned(
+    reference: ReferenceStats, query: Description, column: np.ndarray, recognised: np.ndarray
+) -> Iterator[str]:
+    """Among variable genes alone, a rare type is unrelated to the mean too. But it is recognised."""
+    if recognised.all():
+        return
     genes = np.flatnonzero(column >= 0)
-    unrelated = unrelated_cells(query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes])
+    unrelated = unrelated_cells(
+        query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes], ~recognised[:_CELLS_FOR_ALIGNMENT]
+    )
     if unrelated.any():
         yield (
             f"In about {unrelated.mean():.0%} of the query's cells, the abundant genes are unrelated to those of the "

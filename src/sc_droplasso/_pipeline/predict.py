@@ -93,9 +93,9 @@ def predict_query(
     for warning in plan.warnings:
         warn(warning)
     column = plan.measured_in_all(match.column)
-    doubts = find_doubts(model.stats, description, match, column)
     sample = converted.convert(scan.sample)
     predictions = Predictions.stack(parts)
+    doubts = find_doubts(model.stats, description, match, column, predictions.novelty[scan.sample_rows] <= 1)
     if match.other_genome is not None and (units := classifier.of_batch[0].units) != "scaled":
         share = functools.partial(_share_of_counts, match.other_genome, units)
         predictions = predictions._replace(other_genome=np.concatenate(collect(converted, lambda _: share, "Scoring")))

@@ -15,7 +15,7 @@ _MIXED = 0.015
 # How far above the usual novelty score a known cell from another lab may lie
 _ALLOWANCE = 1.1
 # The usual score of a known cell from another lab, once it is averaged over its neighbours
-_USUAL_ELSEWHERE = 1.35
+_USUAL_ELSEWHERE = 1.3
 # A known cell from another lab has some likeness to a second class, however clean the reference is.
 _LEAST_MIXED = 0.14
 # Format 2 stored no usual score below the first number. The second is typical of those that it hid.

@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.05
 _RELATED = 0.3
 
 
-def unrelated_cells(sample: sparse.csr_array, level: np.ndarray) -> np.ndarray:
+def unrelated_cells(sample: sparse.csr_array, level: np.ndarray, suspects: np.ndarray | bool = True) -> np.ndarray:
     """Tell the cells (rows) whose values are no higher in the genes of a high `level` than in any others."""
     n_cells, n_genes = sample.shape
     if n_genes < _FEWEST_GENES or np.ptp(level) == 0:
@@ -32,7 +32,7 @@ def unrelated_cells(sample: sparse.csr_array, level: np.ndarray) -> np.ndarray:
     ranks = (ranks - ranks.mean()) / ranks.std()
     values = sample.astype(np.float64)
     spread = np.sqrt(np.maximum(values.power(2).sum(axis=1) - values.sum(axis=1) ** 2 / n_genes, 0))
-    unrelated = (values @ ranks < _CHANCE * spread) & (np.diff(sample.indptr) >= _FEWEST_DETECTED)
+    unrelated = suspects & (values @ ranks < _CHANCE * spread) & (np.diff(sample.indptr) >= _FEWEST_DETECTED)
     return unrelated & (unrelated.sum() >= max(_FEWEST_CELLS, _LEAST_SHARE * n_cells))
 
 
