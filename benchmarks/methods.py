@@ -40,20 +40,23 @@ def results(model, query, **options):
     return [obs[f"droplasso_{name}"] for name in ("label", "novelty", "novel", "confidence")]
 
 
+def _from_any_genes(model, query):
+    """A model without a signature would refuse a query that shares few of its genes."""
+    with mock.patch("sc_droplasso._pipeline.match._LEAST_SHARED", 0):
+        return results(model, query)
+
+
 def ours(reference, **options):
     """The whole classifier, adapted or not, and each of its two parts, calibrated without the other."""
     with mock.patch.object(pipeline, "fit_calibrations", wraps=pipeline.fit_calibrations) as calibrate:
         model = fit(reference, **options)
     both = components(model)
     signature = pipeline.fit_calibrations(*calibrate.call_args.args[:-1], False)[0]
-    parts = {"signature alone": {"calibration": signature}, "profiles alone": {"signature": None}}
     return {
         "sc-droplasso": functools.partial(results, model),
         "sc-droplasso, adapted": functools.partial(results, model, adapt=True),
-        **{
-            part: functools.partial(results, sdl.Model(dataclasses.replace(both, **change)))
-            for part, change in parts.items()
-        },
+        "signature alone": functools.partial(results, sdl.Model(dataclasses.replace(both, calibration=signature))),
+        "profiles alone": functools.partial(_from_any_genes, sdl.Model(dataclasses.replace(both, signature=None))),
     }
 
 

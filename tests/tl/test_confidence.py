@@ -145,3 +145,15 @@ def test_recognised_cells_do_not_raise_a_warning_of_misaligned_genes():
         obs = obs_of(query, reference)
     assert obs["novel"].mean() < 0.1
     assert not [each for each in caught if "misaligned" in str(each.message)]
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_b_cells_that_their_own_study_lacks_are_novel():
+    adata = ad.read_h5ad(SHARED / "data" / "pbmc3k.h5ad")
+    adata.X = log_normalised(adata.X)
+    is_b = (adata.obs["label"] == "B").to_numpy()
+    reference = sdl.tl.fit(adata[::2][~is_b[::2]].copy(), "label", copy=True)
+    novel = sdl.tl.predict(adata[1::2], reference, adapt=True, copy=True).obs["droplasso_novel"]
+    assert novel[is_b[1::2]].mean() > 0.8
+    assert novel[~is_b[1::2]].mean() < 0.03

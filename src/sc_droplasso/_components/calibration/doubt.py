@@ -6,14 +6,16 @@ The logits are calibrated on the reference's own cells. They say which class is 
 import numpy as np
 from scipy.special import log_softmax
 
+from sc_droplasso._components.novelty.threshold import LEAST_THRESHOLD
+
 # For a cell at the threshold of novelty
 _AT_THRESHOLD = 0.35
 _LEAST_FIT = 0.05
 
 
 def from_novelty(score: np.ndarray, usual: np.ndarray | float, threshold: np.ndarray) -> np.ndarray:
-    """Return a doubt that rises from nothing at the usual score to its height at the threshold."""
-    return _AT_THRESHOLD * np.clip((score - usual) / np.maximum(threshold - usual, 0.1), 0, 1)
+    """Return a doubt that rises from nothing at the usual score to its height at the threshold, if that is not too near."""
+    return _AT_THRESHOLD * np.clip((score - usual) / np.maximum(threshold - usual, LEAST_THRESHOLD), 0, 1)
 
 
 def from_fit(similarity: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ _MIXED = 0.015
 _ALLOWANCE = 1.1
 # The usual score of a known cell from another lab, once it is averaged over its neighbours
 _USUAL_ELSEWHERE = 1.3
+# The states of one type differ by this much, even within a study.
+LEAST_THRESHOLD = 0.65
 # A known cell from another lab has some likeness to a second class, however clean the reference is.
 _LEAST_MIXED = 0.14
 # Format 2 stored no usual score below the first number. The second is typical of those that it hid.
@@ -79,5 +81,6 @@ def pooled_threshold(usual: np.ndarray, quartile: float, weight: float) -> np.nd
     That quartile is the platform's doing, and half of it is forgiven. But if it is itself unusual, the query is another
     tissue. `weight` runs from 0 for the reference's own study to 1 for another.
     """
-    usual = usual + weight * (_USUAL_ELSEWHERE - usual)
-    return np.maximum(usual + np.clip(quartile, 0, usual) / 2, _ALLOWANCE / 2)
+    at_home = usual / 2  # About half of it is the noise of single cells, which an average lacks.
+    usual = at_home + weight * (_USUAL_ELSEWHERE - at_home)
+    return np.maximum(usual + np.clip(quartile, 0, usual) / 2, LEAST_THRESHOLD)
