@@ -37,7 +37,7 @@ CHOICES = {
         (True,),
         functools.partial(strictest, 0.06),
     ),
-    "calibration.doubt._AT_THRESHOLD": ((0.2, 0.3, 0.35, 0.4, 0.5), (True,), most_doubtful),
+    "novelty.doubt._AT_THRESHOLD": ((0.2, 0.3, 0.35, 0.4, 0.5), (True,), most_doubtful),
 }
 
 

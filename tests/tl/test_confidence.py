@@ -14,7 +14,7 @@ from scipy.special import softmax
 from support import QUICK, SHARED, dense, log_normalised, needs_shared, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._components.calibration.doubt import log_probabilities
+from sc_droplasso._components.novelty.doubt import log_probabilities
 from sc_droplasso._components.novelty.mixing import mixing_score
 
 both_ways = pytest.mark.parametrize("adapt", [False, True])
@@ -157,3 +157,16 @@ def test_b_cells_that_their_own_study_lacks_are_novel():
     novel = sdl.tl.predict(adata[1::2], reference, adapt=True, copy=True).obs["droplasso_novel"]
     assert novel[is_b[1::2]].mean() > 0.8
     assert novel[~is_b[1::2]].mean() < 0.03
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_brain_cells_draw_a_warning_from_a_small_model_of_blood():
+    reference, query = (
+        ad.read_h5ad(SHARED / "data" / f"{name}.h5ad") for name in ("pbmc_zanini_ss2", "zeisel_47types")
+    )
+    for adata in (reference, query):
+        adata.X = log_normalised(adata.X)
+    sdl.tl.fit(reference, "label")
+    with pytest.warns(UserWarning, match="another tissue"):
+        sdl.tl.predict(query[::5].copy(), reference)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._components.calibration import doubt
 from sc_droplasso._components.calibration.model import Calibration
+from sc_droplasso._components.novelty import doubt
 from sc_droplasso._components.novelty.mixing import mixing_score
 from sc_droplasso._components.novelty.score import NoveltyScorer
 from sc_droplasso._components.novelty.threshold import single_threshold

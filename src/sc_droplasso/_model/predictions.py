@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._components.calibration.doubt import log_probabilities
+from sc_droplasso._components.novelty.doubt import log_probabilities
 
 
 class Predictions(NamedTuple):
@@ -16,7 +16,7 @@ class Predictions(NamedTuple):
     n_genes: np.ndarray  # How many genes of the signature it shows
     empty: np.ndarray  # Whether there is nothing to label it by
     trust: np.ndarray  # See `Calibration.weights`.
-    doubt: np.ndarray  # See `calibration.doubt`.
+    doubt: np.ndarray  # See `novelty.doubt`.
     similarity: np.ndarray  # To the nearest profile
     novelty_score: np.ndarray
     usual: np.ndarray  # That score in the reference, at this depth

@@ -6,7 +6,7 @@ from scipy.special import log_softmax
 from sc_droplasso._chunks.source import collect
 from sc_droplasso._components.adaptation.embedding import fit_embedding
 from sc_droplasso._components.adaptation.mixture import FEWEST_CELLS, adaptation_weight, correct_logits
-from sc_droplasso._components.calibration import doubt
+from sc_droplasso._components.novelty import doubt
 from sc_droplasso._components.novelty.smoothing import pooled
 from sc_droplasso._components.novelty.threshold import pooled_threshold
 from sc_droplasso._components.profiles.model import sqrt_counts

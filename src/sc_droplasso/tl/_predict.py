@@ -16,6 +16,7 @@ from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, an
 from sc_droplasso._anndata.results.hierarchy import read_hierarchy
 from sc_droplasso._anndata.results.read import read_reference
 from sc_droplasso._anndata.results.write import check_destination, write_slots
+from sc_droplasso._components.novelty.threshold import pooled_threshold
 from sc_droplasso._messages import warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.model import Model
@@ -182,6 +183,14 @@ def _labelling(
     )
 
 
+def _is_another_tissue(predictions: Predictions) -> bool:
+    """Tell whether even the most familiar quarter of the cells would be novel together, from whatever lab."""
+    score = predictions.novelty_score[~predictions.empty]
+    usual = predictions.usual[~predictions.empty]
+    quartile = float(np.quantile(score, 0.25))
+    return bool(quartile > max(np.median(usual), np.median(pooled_threshold(usual, quartile, 1))))
+
+
 def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
     """Give one warning for all the signs that the query is unlike the reference as a whole."""
     novel = predictions.is_novel[~predictions.empty]
@@ -189,6 +198,12 @@ def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
         verdict = (
             f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "
             "their labels should not be trusted. Is the model for another tissue, or are the gene names out of order?"
+        )
+        doubts = [verdict, *doubts]
+    elif len(novel) >= _FEWEST_FOR_VERDICT and _is_another_tissue(predictions):
+        verdict = (
+            "The query as a whole is unlike the reference, though single cells may not show it. Is the model for "
+            "another tissue? `adapt=True` judges cells together, and flags the novel ones."
         )
         doubts = [verdict, *doubts]
     if doubts:

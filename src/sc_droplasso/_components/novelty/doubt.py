@@ -14,7 +14,7 @@ _LEAST_FIT = 0.05
 
 
 def from_novelty(score: np.ndarray, usual: np.ndarray | float, threshold: np.ndarray) -> np.ndarray:
-    """Return a doubt that rises from nothing at the usual score to its height at the threshold, if that is not too near."""
+    """Return a doubt that rises from 0 at the usual score to its height at the threshold, unless that is very near."""
     return _AT_THRESHOLD * np.clip((score - usual) / np.maximum(threshold - usual, LEAST_THRESHOLD), 0, 1)
 
 
