@@ -188,7 +188,7 @@ def _is_another_tissue(predictions: Predictions) -> bool:
     score = predictions.novelty_score[~predictions.empty]
     usual = predictions.usual[~predictions.empty]
     quartile = float(np.quantile(score, 0.25))
-    return bool(quartile > max(np.median(usual), np.median(pooled_threshold(usual, quartile, 1))))
+    return bool(quartile > np.median(pooled_threshold(usual, quartile, 1)))
 
 
 def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
