@@ -19,7 +19,7 @@ from scipy import io, sparse
 from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA
 from sklearn.neighbors import KNeighborsClassifier
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 
 import sc_droplasso as sdl
@@ -83,7 +83,7 @@ def class_means(reference, query):
 
 
 def harmony(reference, query):
-    """Harmony on 30 components of both sides' 2,000 most variable genes, and then a vote of 15 neighbours."""
+    """Harmony on 30 components of both sides' 2,000 most variable genes, then a vote of 15 cosine neighbours."""
     import harmonypy  # Only this peer needs it.
 
     X, labels, cells = _shared(reference, query)
@@ -91,11 +91,12 @@ def harmony(reference, query):
     joined.obs["side"] = pd.Categorical(np.repeat(["reference", "query"], [len(labels), cells.shape[0]]))
     if joined.n_vars > 2000:
         sc.pp.highly_variable_genes(joined, n_top_genes=2000, batch_key="side", subset=True)
-    values = np.minimum(StandardScaler().fit_transform(joined.X.toarray()), 10)
+    # Genes at unit variance, with Euclidean neighbours, would cost this peer 0.06 of macro-F1.
+    values = joined.X.toarray()
     positions = PCA(min(30, min(values.shape) - 1), random_state=0).fit_transform(values)
     n_clusters = int(np.clip(len(positions) // 30, 2, 100))
     positions = harmonypy.run_harmony(positions, joined.obs, "side", nclust=n_clusters, verbose=False).Z_corr
-    known, new = np.split(np.asarray(positions), [len(labels)])
+    known, new = np.split(normalize(np.asarray(positions)), [len(labels)])
     model = KNeighborsClassifier(15).fit(known, labels)
     return model.predict(new), model.kneighbors(new)[0].mean(axis=1), None, model.predict_proba(new).max(axis=1)
 
