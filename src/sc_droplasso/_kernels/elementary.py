@@ -1,6 +1,8 @@
-"""exp and cis across lanes, where the processor's library has no vector version."""
+"""exp, cis and log, where the processor's library has no vector version."""
 
 import math
+
+import numpy as np
 
 from sc_droplasso._kernels.jit import inlined
 from sc_droplasso._kernels.lanes import Lanes, is_float32, larger, nearest_whole
@@ -37,6 +39,18 @@ def decay(x: Lanes) -> Lanes:
     for _ in range(5):
         loss = loss * (loss + 2.0)
     return loss + 1.0
+
+
+@inlined
+def logarithm(x: np.float32) -> np.float32:
+    """Return log(x) for x >= 1, from its exponent and the series of artanh. A loop over this is vectorised."""
+    bits = np.float32(x).view(np.int32)
+    mantissa = np.int32(bits & 0x007FFFFF | 0x3F800000).view(np.float32)
+    ratio = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
+    series = np.float32(0)
+    for order in range(13, 0, -2):
+        series = series * ratio * ratio + np.float32(2 / order)
+    return np.float32(np.int32((bits >> 23) - 127)) * np.float32(math.log(2)) + series * ratio
 
 
 @inlined

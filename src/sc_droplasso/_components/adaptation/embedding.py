@@ -27,7 +27,7 @@ class Embedding(NamedTuple):
 
     def place(self, chunk: sparse.csr_array) -> np.ndarray:
         """Return each cell's position."""
-        products, squares, *_ = multiply(sqrt_counts(chunk, self.units), self.columns, self.components, self.scale)
+        products, squares, _ = multiply(sqrt_counts(chunk, self.units), self.columns, self.components, self.scale)
         return _unit_rows(products / np.sqrt(np.maximum(squares, 1e-300))[:, None] - self.centre).astype(np.float32)
 
 

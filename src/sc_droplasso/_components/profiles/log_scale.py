@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._kernels.elementary import logarithm
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._kernels.values import with_values
@@ -49,13 +50,12 @@ class LogProfiles(Profiles):
 def log_counts(sqrt_counts: sparse.csr_array, gene_mask: np.ndarray, out: np.ndarray | None = None) -> sparse.csr_array:
     """Return log1p of the counts, in units of each cell's typical detected gene among those of the mask."""
     values = np.empty(len(sqrt_counts.data), np.float32) if out is None else out
-    _relative_counts(as_rows(sqrt_counts), gene_mask, values)
-    return with_values(sqrt_counts, np.log(values, out=values))
+    _log_counts(as_rows(sqrt_counts), gene_mask, values)
+    return with_values(sqrt_counts, values)
 
 
 @kernel
-def _relative_counts(rows: Rows, gene_mask: np.ndarray, out: np.ndarray) -> None:
-    """Write 1 more than each count, because numpy's log is vectorised and its log1p is not."""
+def _log_counts(rows: Rows, gene_mask: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(rows.start) - 1):
         total = 0.0
         n_detected = 0
@@ -66,4 +66,4 @@ def _relative_counts(rows: Rows, gene_mask: np.ndarray, out: np.ndarray) -> None
         factor = np.float32(np.sqrt(_TYPICAL_COUNT) * n_detected / max(total, 1e-30))
         for entry in range(rows.start[i], rows.start[i + 1]):
             root = min(factor * rows.value[entry], np.float32(1e15))
-            out[entry] = np.float32(1) + root * root
+            out[entry] = logarithm(np.float32(1) + root * root)

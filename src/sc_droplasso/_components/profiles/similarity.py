@@ -68,7 +68,7 @@ class Similarity(NamedTuple):
     def products(self, cells: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same, with each cell's length apart."""
         n_classes = self.templates.shape[1]
-        products, squares, n_detected, _ = multiply(
+        products, squares, n_detected = multiply(
             cells, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
         )
         remaining = squares - np.einsum("ij,ij->i", products[:, n_classes:], products[:, n_classes:])

@@ -26,8 +26,9 @@ class Linear(NamedTuple):
 
     def score(self, chunk: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the scores, cells by classes, and how many of the columns each cell has above 0."""
-        found = multiply(self.scaling.renormalised(chunk), self.columns, self.coef, gene_mask=self.scaling.gene_mask)
-        return found.products * self.scaling.depth_scale(found.totals)[:, None] + self.intercept, found.n_detected
+        matrix, scale = self.scaling.apply(chunk)
+        found = multiply(matrix, self.columns, self.coef)
+        return found.products * scale[:, None] + self.intercept, found.n_detected
 
 
 class Signature(NamedTuple):
