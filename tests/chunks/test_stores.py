@@ -107,7 +107,8 @@ def test_a_store_without_any_chunk_is_refused(adata, tmp_path):
 def test_a_missing_chunk_of_the_labels_gets_a_warning(adata, tmp_path):
     path = stored(adata, adata.X, tmp_path)
     root = zarr.open_group(path, use_consolidated=False)
-    ad.io.write_elem(root["obs"], "type", adata.obs["type"].array, dataset_kwargs={"chunks": (60,)})
+    layout = {"chunks": (60,), "shards": None}  # Newer anndata would put all chunks in one file.
+    ad.io.write_elem(root["obs"], "type", adata.obs["type"].array, dataset_kwargs=layout)
     zarr.consolidate_metadata(root.store)
     lose_a_file(path / "obs" / "type" / "codes")
     with pytest.warns(UserWarning, match="25.0% of the chunks of 'obs/type/codes'"):

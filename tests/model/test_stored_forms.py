@@ -102,6 +102,7 @@ def test_format_3_opens_whole():
 @pytest.mark.parametrize("version", [1, 2])
 def test_pickles_of_earlier_releases_open_whole(version):
     """They were written by releases 0.1.0 and 0.2.0. Never write them again."""
+    pytest.importorskip("numpy._core", reason="numpy 1.26.0 reads no pickle of numpy 2")
     objects = pickle.loads((DATA / f"format{version}_objects.pickle").read_bytes())
     wanted = components(sdl.read_model(DATA / f"format{version}_model.h5")).to_record()
     for model in (objects["model"], pickle.loads(pickle.dumps(objects["model"]))):
