@@ -34,14 +34,12 @@ class Scaling(NamedTuple):
         linear = undo_log(matrix) if self.from_log else matrix
         return log_normalised(linear, self.linear_total)
 
-    def depth_scale(self, totals: np.ndarray) -> np.ndarray:
-        """Return the second step's factor for cells with these totals."""
-        return scale_to(self.depth_total, totals) if self.depth_total else np.ones(len(totals))
-
     def apply(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the renormalised matrix and each cell's factor."""
         matrix = self.renormalised(matrix)
-        return matrix, self.depth_scale(row_sums(matrix, self.gene_mask))
+        if not self.depth_total:
+            return matrix, np.ones(matrix.shape[0])
+        return matrix, scale_to(self.depth_total, row_sums(matrix, self.gene_mask))
 
     def design(self, matrix: sparse.csr_array) -> Design:
         """Return the matrix as the solver reads it."""

@@ -185,10 +185,9 @@ def _labelling(
 
 def _is_another_tissue(predictions: Predictions) -> bool:
     """Tell whether even the most familiar quarter of the cells would be novel together, from whatever lab."""
-    score = predictions.novelty_score[~predictions.empty]
-    usual = predictions.usual[~predictions.empty]
-    quartile = float(np.quantile(score, 0.25))
-    return bool(quartile > np.median(pooled_threshold(usual, quartile, 1)))
+    quartile = float(np.quantile(predictions.novelty_score[~predictions.empty], 0.25))
+    # For another lab, the reference's own usual score has no part in the threshold.
+    return bool(quartile > pooled_threshold(np.zeros(()), quartile, weight=1))
 
 
 def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
