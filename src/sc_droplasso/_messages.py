@@ -13,6 +13,7 @@ from typing import Any
 _PACKAGE = str(Path(__file__).parent)
 _PROGRESS_DELAY_SECONDS = 3
 _bar_is_open = contextvars.ContextVar("bar_is_open", default=False)
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
 
 class _FallbackHandler(logging.Handler):
@@ -25,6 +26,7 @@ class _FallbackHandler(logging.Handler):
 
 logger = logging.getLogger("sc_droplasso")
 logger.addHandler(_FallbackHandler())
+logger.addFilter(lambda _: not _is_quiet.get())
 if logger.level == logging.NOTSET:
     logger.setLevel(logging.INFO)
 
@@ -56,6 +58,16 @@ def progress(total: float, description: str, unit: str) -> Iterator[Any]:
             yield bar
     finally:
         _bar_is_open.reset(token)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Log nothing of a step that is repeated on parts of the data."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

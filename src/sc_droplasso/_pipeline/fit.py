@@ -1,7 +1,6 @@
 """A whole fit, from a matrix and labels to a model."""
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy import sparse
 
 from sc_droplasso import __version__
 from sc_droplasso._chunks.schedule import Meanwhile
-from sc_droplasso._components.calibration.fit import Stack, calibrate_profiles_only, fit_calibrations
 from sc_droplasso._components.calibration.model import Calibration
 from sc_droplasso._components.novelty.threshold import Novelty
 from sc_droplasso._components.profiles.fit import Profiler
@@ -27,15 +25,16 @@ from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.provenance import Provenance
 from sc_droplasso._options import FitSettings
+from sc_droplasso._pipeline.calibrate import calibrate
+from sc_droplasso._pipeline.nested import nested_models
 from sc_droplasso._pipeline.result import CrossValidation, Fit
 from sc_droplasso._pipeline.select import Selection, Training, select_model
 from sc_droplasso._selection.folds import training_folds, two_halves, warn_small_classes
-from sc_droplasso._selection.out_of_fold import FoldModel, predict_all
+from sc_droplasso._selection.out_of_fold import predict_all
 from sc_droplasso._selection.panel import within
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import check_solutions
-from sc_droplasso._threads import threaded
 
 # The cells that choose the model: this many, or this many for each class if that is more
 _SAMPLE_SIZE = 20_000
@@ -56,9 +55,11 @@ def train(data: Data, settings: FitSettings) -> Fit:
     folds = _assign_folds(data, settings)
     cells = _read_sample(data, folds, settings)
     selection = select_model(cells, settings)
-    calibrate = functools.cache(functools.partial(_calibrate, selection, settings))
-    paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrate)
-    calibration, fold_models = calibrate()
+    calibrated = functools.cache(functools.partial(calibrate, selection, settings))
+    paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrated)
+    calibration, fold_models = calibrated()
+    if fold_models and data.groups is not None:
+        fold_models = nested_models(cells, data.groups[cells.sample.rows], settings)
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
     eligible = np.isfinite(settings.penalty_factor) & (detection_counts(cells.sample.matrix) > 0)
@@ -134,33 +135,6 @@ def _finish(
         [*final.values(), *paths.solutions(), *(selection.validation.unconverged if selection.validation else ())]
     )
     return paths, final, n_passes
-
-
-def _calibrate(selection: Selection, settings: FitSettings) -> tuple[Calibration, Sequence[FoldModel]]:
-    """Return the calibration of the final model, and the classifiers of the folds."""
-    validation = selection.validation
-    tried = selection.held_out_profiles
-    if validation is None and tried is not None:
-        return calibrate_profiles_only(tried.similarity, tried.n_detected, selection.held_out_target), ()
-    if validation is None:
-        return Calibration.plain(1), ()
-    n_folds = len(validation.models)
-    calibrations = [Calibration.plain(1)] * (1 + n_folds)
-    if tried is not None:
-        stack = Stack.of(validation.scores, tried.similarity, settings.balanced)
-        stackers = list(
-            threaded(stack.fit_stacker, [stack.folds != fold for fold in range(-1, n_folds)], settings.n_jobs)
-        )
-        # Where no gene predicts the labels, the profiles would add only noise.
-        with_profiles = bool(validation.n_genes[selection.candidate, selection.step])
-        calibrations = fit_calibrations(stack, stackers, selection.held_out_target, tried.n_detected, with_profiles)
-    fold_models = []
-    for fold, (linear, part) in enumerate(zip(validation.models, validation.parts, strict=True)):
-        similarity = tried.of_fold[fold] if tried else None
-        fold_models.append(
-            FoldModel(linear, calibrations[1 + fold], similarity, part.unfitted, part.target.class_sizes() == 0)
-        )
-    return calibrations[0], fold_models
 
 
 def _assemble(

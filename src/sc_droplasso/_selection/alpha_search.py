@@ -32,13 +32,13 @@ class Found(NamedTuple):
 
 
 def search(
-    measure: Callable[[int, list[int], int | None], Sequence[Loss]],
+    measure: Callable[[int, list[int]], Sequence[Loss]],
     alphas: np.ndarray,
     earliest: Sequence[int],
     target: Target,
     settings: FitSettings,
 ) -> Found:
-    """`measure` takes a candidate, rising steps, and the one among them that is to be solved in full.
+    """`measure` takes a candidate and rising steps.
 
     `alphas` are one class's, for their spacing. A candidate's best step is sought from its `earliest` on.
     """
@@ -46,25 +46,23 @@ def search(
     last = len(alphas) - 1
     first_steps = _first_steps(len(alphas), spacing, settings)
     losses: list[dict[int, Loss]] = [{} for _ in settings.keep_probs]
-    in_full = set()
     refined = set()
     class_weight = np.bincount(target.y, target.cell_weights(settings.balanced))
 
-    def add(candidate: int, steps: list[int], delivered: int | None) -> None:
-        losses[candidate] |= zip(steps, measure(candidate, steps, delivered), strict=True)
-        in_full.add((candidate, delivered))
+    def add(candidate: int, steps: list[int]) -> None:
+        losses[candidate] |= zip(steps, measure(candidate, steps), strict=True)
 
     for candidate in range(len(losses)):
-        add(candidate, first_steps, last)  # It is the usual winner.
+        add(candidate, first_steps)
     while True:
         curves = [_interpolated(known, len(alphas), class_weight) for known in losses]
         candidate, best, step = _choose(losses, curves, earliest, target, settings)
         between = None if best == last or candidate in refined else _near(best, losses[candidate], spacing)
         if between is not None and between >= earliest[candidate]:
             refined.add(candidate)
-            add(candidate, [between], between)
-        elif (candidate, step) not in in_full:
-            add(candidate, [step], step)
+            add(candidate, [between])
+        elif step not in losses[candidate]:
+            add(candidate, [step])
         else:
             measured = [np.isin(np.arange(len(alphas)), list(known)) for known in losses]
             return Found(candidate, step, curves, np.array(measured))
@@ -90,7 +88,7 @@ def _near(best: int, known: Mapping[int, Loss], spacing: float) -> int | None:
         # The loss climbs steeply toward the model without genes, which would push the parabola's vertex away.
         losses[0] = min(losses[0], least + 3 * (losses[2] - least)) if around[0] == 0 else losses[0]
         quadratic, linear, constant = np.polyfit(around, losses, 2)
-        step = round(-linear / (2 * quadratic)) if quadratic > 0 else best
+        step = round(np.clip(-linear / (2 * quadratic), around[0], around[2])) if quadratic > 0 else best
         gain = least - np.polyval([quadratic, linear, constant], step)
     return step if step not in known and abs(step - best) * spacing > _FINE and gain > _WORTHWHILE * error else None
 

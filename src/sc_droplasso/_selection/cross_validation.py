@@ -46,8 +46,8 @@ def cross_validate(
         whole = [candidates[candidate].whole.at(step) for step in steps]
         return held_out.scores([models[candidate, step] for step in steps], unfitted, whole, settings.n_jobs)
 
-    def measure(candidate: int, steps: list[int], delivered: int | None) -> list[Loss]:
-        fitted, solved = candidates[candidate].fit(steps, delivered, source)
+    def measure(candidate: int, steps: list[int]) -> list[Loss]:
+        fitted, solved = candidates[candidate].fit(steps, source)
         models.update(((candidate, step), of_folds) for step, of_folds in zip(steps, fitted, strict=True))
         unconverged.extend(solution for solution in solved if not solution.converged)
         loss = functools.partial(held_out_loss, similarity=similarities[candidate], balanced=settings.balanced)
@@ -64,7 +64,8 @@ def cross_validate(
     # A panel's genes are chosen already, and the penalty is not to choose among them again.
     earliest = [0 if settings.max_genes is None else int(np.argmax(counts)) for counts in n_genes]
     found = search(measure, next(iter(first_paths.of_class.values())).alphas, earliest, held_out.target, settings)
-    if 0 < found.step == first_paths.n_steps - 1 and settings.grid.last is None and settings.max_genes is None:
+    has_no_budget = settings.grid.last is None and settings.grid.most_genes is None and settings.max_genes is None
+    if 0 < found.step == first_paths.n_steps - 1 and has_no_budget:
         before, last = found.curves[found.candidate].mean[found.measured[found.candidate]][-2:]
         logger.info(
             f"The best alpha is the smallest that was tried, with a loss {1 - last / max(before, 1e-300):.1%} below "

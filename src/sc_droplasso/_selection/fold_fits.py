@@ -26,8 +26,6 @@ from sc_droplasso._solver.solve import ROUGH_TOLERANCE, solve_path
 
 # No penalised gene enters at this multiple of alpha_max, in any fold.
 _FAR_ABOVE = 1e6
-# Models that are only compared stop at this violation, as a share of alpha, on the screened genes alone.
-_COMPARING = 0.1
 _Solutions = dict[tuple[int, int], Solution]  # By step and fold
 
 
@@ -39,14 +37,9 @@ class Folds(NamedTuple):
     sampling: NegativeSampling | None
     settings: FitSettings
 
-    def fit(
-        self, steps: Sequence[int], delivered: int | None, source: Source
-    ) -> tuple[list[list[Linear]], list[Solution]]:
-        """Return the folds' models at each of the rising steps, and all of their solutions.
-
-        The models of the `delivered` step may give the out-of-fold labels. The others only serve to compare alphas.
-        """
-        work = functools.partial(_fit_class, self, steps, delivered)
+    def fit(self, steps: Sequence[int], source: Source) -> tuple[list[list[Linear]], list[Solution]]:
+        """Return the folds' models at each of the rising steps, and all of their solutions."""
+        work = functools.partial(_fit_class, self, steps)
         found = map_classes(work, list(self.whole.of_class), source, "Cross-validation")
         models: list[list[Linear]] = [[] for _ in steps]
         for (place, step), (fold, part) in itertools.product(enumerate(steps), enumerate(self.parts)):
@@ -54,7 +47,7 @@ class Folds(NamedTuple):
         return models, [solution for solutions in found.values() for solution in solutions.values()]
 
 
-def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: int) -> _Solutions:
+def _fit_class(folds: Folds, steps: Sequence[int], code: int) -> _Solutions:
     path = folds.whole.of_class[code]
     solver = folds.settings.solver
     whole, parts = _sampled(folds, code)
@@ -85,13 +78,7 @@ def _fit_class(folds: Folds, steps: Sequence[int], delivered: int | None, code: 
     for step, alpha in alphas.items():
         near = path.solutions[step].point
         stop = path.null_model.stopping_rule(alpha, ROUGH_TOLERANCE * solver.tol, solver.max_iter)
-        if step == delivered:
-            solved = [each.solution for each in solve_everywhere(screened_set, stop, near, subsets)]
-        else:
-            solved = [
-                screened_set.solve(stop._replace(tol=_COMPARING), near, part=subproblem).solution
-                for subproblem in subsets
-            ]
+        solved = [each.solution for each in solve_everywhere(screened_set, stop, near, subsets)]
         solutions |= {(step, fold): solution for fold, solution in zip(parts, solved, strict=True)}
     return solutions
 

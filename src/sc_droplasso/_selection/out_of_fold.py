@@ -22,9 +22,10 @@ class FoldModel(NamedTuple):
 
     linear: Linear
     calibration: Calibration
-    similarity: Similarity | None  # None for regression
-    unfitted: np.ndarray  # The classes for which it has no score
-    unseen: np.ndarray  # The classes without cells in its training part
+    similarity: Similarity | None  # None where the score is the answer
+    classes: np.ndarray  # Those that its parts list, by their numbers in the whole fit
+    unfitted: np.ndarray  # Among them, those for which it has no score
+    unseen: np.ndarray  # And those without cells in its training part
 
     def predict(self, chunk: sparse.csr_array, units: Units, stand_in: np.ndarray) -> np.ndarray:
         """Return each cell's class or value. A class that the fold never trained on is never predicted."""
@@ -32,8 +33,8 @@ class FoldModel(NamedTuple):
         if self.similarity is None:
             return scores[:, 0]
         similarity, _ = self.similarity.measure(sqrt_counts(chunk, units))
-        logits = self.calibration.logits(np.where(self.unfitted, stand_in, scores), [similarity])
-        return np.argmax(np.where(self.unseen, -np.inf, logits), axis=1)
+        logits = self.calibration.logits(np.where(self.unfitted, stand_in[:, self.classes], scores), [similarity])
+        return self.classes[np.argmax(np.where(self.unseen, -np.inf, logits), axis=1)]
 
 
 def predict_all(

@@ -16,8 +16,10 @@ from sc_droplasso._solver.settings import ExactSolver, Solver
 # What "rough" means for each solver.
 ROUGH_TOLERANCE = 10
 _ROUGH_PASSES = 0.05
-# The tolerance at which an SGD result is measured.
+# The tolerance at which an SGD result is measured, and at which genes are counted.
 _MEASURING = ExactSolver(tol=1e-3)
+# Of the path on which genes are counted
+_TRIAL_STEPS = 16
 
 
 class Grid(NamedTuple):
@@ -26,6 +28,22 @@ class Grid(NamedTuple):
     alphas: int | np.ndarray  # A count, or falling values
     min_ratio: float
     last: float | None = None  # Where the path must end
+    most_genes: int | None = None  # It ends before `min_ratio`, where about this many penalised genes have entered.
+
+    def alphas_of(self, problem: Subproblem, null_model: NullModel) -> np.ndarray:
+        """Return the alphas of one problem's path."""
+        alphas = self.below(null_model.optimum.alpha)
+        if self.most_genes is None:
+            return alphas
+        trial = np.geomspace(alphas[0], self.min_ratio * alphas[0], _TRIAL_STEPS)
+        before = 0
+        for step, (solution, _) in enumerate(solve_path(problem, null_model, trial, _MEASURING, rough=True)):
+            count = int(np.count_nonzero(problem.objective.penalty_factor[solution.point.genes]))
+            if count > self.most_genes:
+                steps = step - 1 + (self.most_genes - before) / (count - before)
+                return self._replace(min_ratio=self.min_ratio ** (steps / (len(trial) - 1))).below(alphas[0])
+            before = count
+        return alphas
 
     def below(self, alpha_max: float) -> np.ndarray:
         """Return the alphas of a path from this alpha_max. Their number does not depend on it."""

@@ -49,7 +49,7 @@ def fit(
     dropout_groups: str | ArrayLike | None = None,
     alpha: float | None = None,
     alphas: int | ArrayLike = 20,
-    alpha_min_ratio: float = 0.01,
+    alpha_min_ratio: float | None = None,
     cv: int = 5,
     class_weight: Literal["balanced"] | None = "balanced",
     fit_intercept: bool = True,
@@ -79,6 +79,7 @@ def fit(
         Use `raw.X`. It is never chosen unasked.
     cv_groups
         A column of `obs`, such as the donor, whose groups are held out whole. The accuracy then holds for new donors.
+        The whole fit is repeated without each fold, which takes about four times as long.
     max_genes
         Choose a panel of at most this many genes, for all classes together. The model then also works on data that
         holds only those genes. See :func:`~sc_droplasso.get.panel`.
@@ -119,7 +120,8 @@ def fit(
         The regularisation path: its values, or their number. A counted path starts at each class's own `alpha_max`,
         where its first gene enters, and is cross-validated at a few of its values. Listed values are all tried.
     alpha_min_ratio
-        Where a counted path ends, as a share of `alpha_max`.
+        Where a counted path ends, as a share of `alpha_max`. By default each class's path ends where it has about 120
+        genes, or else at 0.01, as do the paths of regression and of a panel.
     cv
         The number of stratified folds.
     class_weight
@@ -182,7 +184,7 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     n_threads = _checks.n_jobs(given["n_jobs"])
     matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
     labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
-    settings = read_settings(given, matrix, n_threads)
+    settings = read_settings(given, matrix, labels.target.family, n_threads)
     donors = read_groups(obs, given["cv_groups"], labels.target)
     counts = read_counts(adata, given["counts_layer"], matrix)
     features.warn_of_names(matrix)

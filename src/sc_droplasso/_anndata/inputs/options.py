@@ -10,16 +10,18 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.matrix import Matrix
 from sc_droplasso._options import FitSettings
+from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 from sc_droplasso._solver.solve import Grid
 
 MAX_FOLDS = 100
 MAX_KEEP_PROBS = 20
+_MIN_RATIO = 0.01
+_GENES_PER_CLASS = 120
 
 
-def read_settings(given: Mapping[str, Any], matrix: Matrix, n_jobs: int) -> FitSettings:
+def read_settings(given: Mapping[str, Any], matrix: Matrix, family: Family, n_jobs: int) -> FitSettings:
     """Check every option, before any work is done."""
-    alpha = given["alpha"]
     min_depth = given["min_depth"]
     class_weight = given["class_weight"]
     if class_weight is not None:
@@ -29,11 +31,7 @@ def read_settings(given: Mapping[str, Any], matrix: Matrix, n_jobs: int) -> FitS
     keep_probs = _keep_probs(given["keep_prob"], matrix, np.isfinite(penalty))
     settings = FitSettings(
         keep_probs=keep_probs,
-        grid=Grid(
-            _checks.alphas(given["alphas"]),
-            _checks.number("alpha_min_ratio", given["alpha_min_ratio"], 0, 1, above=True),
-            None if alpha is None else _checks.number("alpha", alpha, 0),
-        ),
+        grid=_grid(given, family),
         max_genes=_max_genes(given["max_genes"], penalty),
         cv=_checks.whole("cv", given["cv"], 2, MAX_FOLDS),
         cv_rule=_checks.choice("cv_rule", given["cv_rule"], ("best", "1se")),
@@ -50,6 +48,19 @@ def read_settings(given: Mapping[str, Any], matrix: Matrix, n_jobs: int) -> FitS
     )
     _refuse_impossible(settings, matrix)
     return settings
+
+
+def _grid(given: Mapping[str, Any], family: Family) -> Grid:
+    """Unless the user says where a path ends, a class's ends when its signature is full.
+
+    Further genes add little to the labels, since the profiles hold them all. Regression has no profiles.
+    """
+    alphas = _checks.alphas(given["alphas"])
+    last = None if given["alpha"] is None else _checks.number("alpha", given["alpha"], 0)
+    if given["alpha_min_ratio"] is not None:
+        return Grid(alphas, _checks.number("alpha_min_ratio", given["alpha_min_ratio"], 0, 1, above=True), last)
+    is_open = isinstance(alphas, int) and last is None and given["max_genes"] is None
+    return Grid(alphas, _MIN_RATIO, last, _GENES_PER_CLASS if is_open and family == "binomial" else None)
 
 
 def _from_var(value: Any, option: str, matrix: Matrix, used: np.ndarray) -> Any:

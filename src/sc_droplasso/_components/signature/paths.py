@@ -101,7 +101,7 @@ def _fit_path(
 ) -> ClassPath:
     subproblem = problem.sampled_for(code, sampling).subproblem(code)
     null_model = fit_null_model(subproblem)
-    alphas = grid.below(null_model.optimum.alpha)
+    alphas = grid.alphas_of(subproblem, null_model)
     path = ClassPath(null_model, alphas, [], [], [])
     steps = solve_path(subproblem, null_model, alphas, solver, rough=True)
     for alpha, (solution, gradient) in zip(alphas, steps, strict=True):

@@ -1,0 +1,67 @@
+"""Nested cross-validation: every choice of a fit is made again without each fold.
+
+Alpha, the blend and the softmax layer are chosen on out-of-fold scores. Among a few donors that is enough to fit
+their labels: the layer can even turn a reversed prediction round. So they must not have seen the donors they label.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from sc_droplasso._components.calibration.model import Calibration
+from sc_droplasso._components.profiles.fit import Profiler
+from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._components.signature.model import Linear
+from sc_droplasso._data.scaling import Scaling
+from sc_droplasso._data.subsample import Sample
+from sc_droplasso._messages import progress, quietly
+from sc_droplasso._options import FitSettings
+from sc_droplasso._pipeline.calibrate import calibrate
+from sc_droplasso._pipeline.select import Training, select_model
+from sc_droplasso._selection.folds import assign_folds, two_halves
+from sc_droplasso._selection.out_of_fold import FoldModel
+
+_MOST_INNER_FOLDS = 4
+
+
+def nested_models(cells: Training, groups: np.ndarray, settings: FitSettings) -> list[FoldModel]:
+    """Return a classifier for each fold. `groups` are those of the sample's cells."""
+    settings = dataclasses.replace(settings, cv=min(settings.cv, _MOST_INNER_FOLDS))
+    n_folds = cells.folds.max() + 1
+    models = []
+    with progress(n_folds, "Nested cross-validation", "folds") as bar, quietly():
+        for fold in range(n_folds):
+            models.append(_fit_on(np.flatnonzero(cells.folds != fold), cells, groups, settings))
+            bar.update()
+    return models
+
+
+def _fit_on(rows: np.ndarray, cells: Training, groups: np.ndarray, settings: FitSettings) -> FoldModel:
+    target = cells.sample.target.take(rows)
+    classes, codes = np.unique(target.y, return_inverse=True)
+    none = np.zeros(len(classes), bool)
+    if np.ptp(target.values) == 0:  # One class or one value is all that is left to answer.
+        scaling = Scaling(np.ones(len(settings.penalty_factor), bool))
+        constant = Linear(scaling, np.empty(0, np.int64), np.empty((0, 1)), target.values[:1].astype(float))
+        return FoldModel(constant, Calibration.plain(1), None, classes, none, none)
+    if target.family == "binomial":
+        target = target._replace(classes=tuple(target.classes[code] for code in classes), values=codes)
+
+    sample = Sample(
+        cells.sample.rows[rows], cells.sample.matrix[rows], target, cells.sample.units, cells.sample.median_total
+    )
+    folds = two_halves(target)
+    if np.bincount(target.strata).max() > 1:  # A single group is divided by cell.
+        folds = assign_folds(target, groups[rows] if np.ptp(groups[rows]) else None, settings.cv, settings.seed)
+    counts = None if cells.counts is None else cells.counts[rows]
+    selection = select_model(cells._replace(sample=sample, folds=folds, counts=counts), settings)
+    linear = selection.paths.at(selection.step)
+    similarity = None
+    if target.family == "binomial":
+        mask = linear.scaling.gene_mask
+        profiles = selection.profiles
+        if profiles is None or selection.panels:
+            profiles = Profiler(sample, settings).learn(mask, settings.keep_probs[selection.candidate])
+        column = np.flatnonzero(mask)
+        similarity = Similarity.align(profiles, np.where(cells.reference.measured[column], column, -1))
+    return FoldModel(linear, calibrate(selection, settings)[0], similarity, classes, none, none)
