@@ -61,6 +61,17 @@ _PREDICT: _Options = {
     "vote_by": ("the obs column of clusters that each get their commonest label", _COLUMN),
     "key_added": ("the prefix of the new columns (default: droplasso)", {"metavar": "PREFIX"}),
 }
+_COMPARE: _Options = {
+    "groupby": ("the obs column of cell types (default: all cells as one)", _COLUMN),
+    "conditions": ("the two conditions to compare, the control first", {"nargs": 2, "metavar": "NAME"}),
+    "genes": ("also write a table with a row for each stable gene", _FILE),
+    "min_cells": ("the fewest cells of a type in each condition (default: 10)", _WHOLE),
+    "max_false": ("the expected number of false genes for a type (default: 1)", _NUMBER),
+    "labels": _LABELS["labels"],
+    "mask_var": _FIT["mask_var"],
+    "mask_obs": ("the boolean obs column of the cells to compare", _COLUMN),
+    "rng": _FIT["rng"],
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -91,6 +102,12 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--model", type=Path, required=True, metavar="FILE", help="the model file")
     _add(predict, _PREDICT | _MATRIX | _FORMAT)
 
+    compare = command("compare", "Find the cell types and genes that show a condition.", "a table (.csv, .tsv)")
+    compare.add_argument("cells", type=Path, help=_FORMATS_HELP)
+    compare.add_argument("--key", required=True, metavar="COLUMN", help="the obs column with the condition")
+    compare.add_argument("--sample-key", required=True, metavar="COLUMN", help="the obs column of donors or animals")
+    _add(compare, _COMPARE | _MATRIX | _FORMAT)
+
     signature = command("signature", "List a model's genes and weights.", "a table (.csv, .tsv) or gene sets (.gmt)")
     signature.add_argument("model", type=Path, help="the model file")
     _add(
@@ -106,7 +123,7 @@ def as_flags(message: str) -> str:
     def flag(found: re.Match[str]) -> str:
         name = found[1]
         value = (found[2] or "").strip("'\"")
-        if name not in {"key", *_MATRIX, *_FIT, *_PREDICT}:
+        if name not in {"key", "sample_key", *_MATRIX, *_FIT, *_PREDICT, *_COMPARE} - {"genes", "labels"}:
             return found[0]
         return f"`{_flag(name)}`" if value in ("", "True") else f"`{_flag(name)} {value}`"
 

@@ -1,7 +1,6 @@
 """What each command does."""
 
 import dataclasses
-import inspect
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from sc_droplasso._model.markers import markers_first, ranking
 from sc_droplasso._model.model import components, read_model
 from sc_droplasso._record import check_storable
 from sc_droplasso._text.tables import read_text_table
-from sc_droplasso.tl._fit import run_fit
+from sc_droplasso.tl._fit import fit_arguments, run_fit
 
 
 def fit(
@@ -25,17 +24,8 @@ def fit(
     """Fit, and save the model."""
     writing.check_output(output, [reference] if labels is None else [reference, labels], None)
     check_storable([description], "`description`")
-    table = None if labels is None else LabelTable(labels, key)
-    clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
-    adata = _read(reference, options, clues, [key, options.get("cv_groups"), options.get("mask_obs")])
-    if table is not None:
-        key = table.key
-        adata.obs = table.join(adata.obs, key, options.get("family"), options.get("cv_groups"), options.get("mask_obs"))
-    elif adata.obs.columns.empty:
-        raise ValueError(f"{str(reference)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
-    arguments = inspect.signature(tl.fit).bind_partial(key=key, **options)
-    arguments.apply_defaults()
-    run_fit(adata, arguments.arguments, normalise=True)
+    adata, key = _read_labelled(reference, labels, key, [options.get("cv_groups")], options.get("family"), options)
+    run_fit(adata, fit_arguments(key=key, **options), normalise=True)
     get.model(adata).write(output, description=description)
 
 
@@ -72,6 +62,40 @@ def signature(model: Path, output: Path, by: str = "contribution") -> None:
         writing.write_gmt({name: genes.tolist() for name, genes in up}, "sc-droplasso: positive weights", output)
     else:
         writing.write_table(table, output)
+
+
+def compare(
+    cells: Path, key: str, output: Path, labels: Path | None = None, genes: Path | None = None, **options: Any
+) -> None:
+    """Compare two conditions, and save a row for each cell type."""
+    inputs = [cells] if labels is None else [cells, labels]
+    writing.check_output(output, inputs, writing.TABLES)
+    if genes is not None:
+        writing.check_output(genes, inputs, writing.TABLES)
+        if genes.resolve() == output.resolve():
+            raise ValueError("`--genes` and `--output` name the same file. Choose two.")
+    names = [options["sample_key"], options.get("groupby")]
+    adata, key = _read_labelled(cells, labels, key, names, "binomial", options)
+    tl.compare(adata, key, **options)
+    table = get.comparison(adata)
+    if genes is not None:
+        writing.write_table(get.comparison(adata, per="gene"), genes)
+    writing.write_table(table.assign(genes=table["genes"].map(";".join)).reset_index(), output)
+
+
+def _read_labelled(
+    path: Path, labels: Path | None, key: str, names: list[str | None], family: str | None, options: dict[str, Any]
+) -> tuple[AnnData, str]:
+    """Read cells with the column `key`, as it is spelt there, and the columns `names`."""
+    table = None if labels is None else LabelTable(labels, key)
+    clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
+    adata = _read(path, options, clues, [key, *names, options.get("mask_obs")])
+    if table is not None:
+        key = table.key
+        adata.obs = table.join(adata.obs, key, family, names, options.get("mask_obs"))
+    elif adata.obs.columns.empty:
+        raise ValueError(f"{str(path)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
+    return adata, key
 
 
 def _read(path: Path, options: dict[str, Any], clues: Clues, columns: list[str | None]) -> AnnData:

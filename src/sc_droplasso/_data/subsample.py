@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     median_total: float  # Over all training cells
 
 
-def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int, folds: np.ndarray) -> Sample:
+def draw_sample(source: Source, units: Units, target: Target, size: int, seed: int, folds: np.ndarray | None) -> Sample:
     """Read the matrix once."""
     rows, sample_weight = stratified_part(target, size, seed, folds)
 

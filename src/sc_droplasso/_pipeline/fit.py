@@ -1,10 +1,8 @@
 """A whole fit, from a matrix and labels to a model."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sc_droplasso import __version__
 from sc_droplasso._chunks.schedule import Meanwhile
@@ -14,13 +12,8 @@ from sc_droplasso._components.profiles.fit import Profiler
 from sc_droplasso._components.signature.final_fit import AllCells, finish_on_all, finish_on_sample
 from sc_droplasso._components.signature.model import Linear, Signature
 from sc_droplasso._components.signature.paths import Paths, fit_paths
-from sc_droplasso._data.downsample import plan_downsampling
-from sc_droplasso._data.reference import Reference
 from sc_droplasso._data.stats import fit_stats
-from sc_droplasso._data.subsample import draw_sample
-from sc_droplasso._data.target import Target
-from sc_droplasso._kernels.values import detection_counts, only_columns
-from sc_droplasso._messages import logger
+from sc_droplasso._kernels.values import detection_counts
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.provenance import Provenance
@@ -28,32 +21,19 @@ from sc_droplasso._options import FitSettings
 from sc_droplasso._pipeline.calibrate import calibrate
 from sc_droplasso._pipeline.nested import nested_models
 from sc_droplasso._pipeline.result import CrossValidation, Fit
-from sc_droplasso._pipeline.select import Selection, Training, select_model
-from sc_droplasso._selection.folds import training_folds, two_halves, warn_small_classes
+from sc_droplasso._pipeline.select import Selection, select_model
+from sc_droplasso._pipeline.training import Data, Training, read_sample
+from sc_droplasso._selection.folds import training_folds, warn_small_classes
 from sc_droplasso._selection.out_of_fold import predict_all
 from sc_droplasso._selection.panel import within
 from sc_droplasso._solver.problem import Solution
-from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._solver.solve import check_solutions
-
-# The cells that choose the model: this many, or this many for each class if that is more
-_SAMPLE_SIZE = 20_000
-_SAMPLE_SIZE_PER_CLASS = 100
-
-
-class Data(NamedTuple):
-    """What is trained on."""
-
-    reference: Reference
-    target: Target
-    groups: np.ndarray | None  # Cells of one group stay in one fold.
-    counts: sparse.csr_array | None
 
 
 def train(data: Data, settings: FitSettings) -> Fit:
     """Choose a model on a sample in memory, finish it on all cells, and score them."""
     folds = _assign_folds(data, settings)
-    cells = _read_sample(data, folds, settings)
+    cells = read_sample(data, folds if settings.cross_validates else None, settings)
     selection = select_model(cells, settings)
     calibrated = functools.cache(functools.partial(calibrate, selection, settings))
     paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrated)
@@ -90,24 +70,6 @@ def _assign_folds(data: Data, settings: FitSettings) -> np.ndarray:
     if not settings.cross_validates:
         return np.full(len(data.target.y), -1)
     return training_folds(data.target, data.groups, data.reference.originals, settings.cv, settings.seed)
-
-
-def _read_sample(data: Data, folds: np.ndarray, settings: FitSettings) -> Training:
-    reference = data.reference
-    size = n_cells = int(np.count_nonzero(data.target.sample_weight))
-    if isinstance(settings.solver, ExactSolver):
-        size = settings.solver.max_cells or max(_SAMPLE_SIZE, _SAMPLE_SIZE_PER_CLASS * len(data.target.classes))
-    if size < n_cells:
-        what = "The path and the cross-validation use" if settings.cross_validates else "The path uses"
-        logger.info(f"{what} a stratified subsample of {size:,} cells. The final model uses all {n_cells:,}.")
-    sample = draw_sample(reference.source, reference.units, data.target, size, settings.seed, folds)
-    counts = None if data.counts is None else only_columns(data.counts[sample.rows], ~reference.left_out)
-    downsampling = None
-    if settings.cross_validates or settings.min_depth is not None:
-        downsampling = plan_downsampling(sample, counts, reference.genes, settings.min_depth, settings.seed)
-    # Without cross-validation only the profiles are tried on held-out cells, which costs little.
-    folds = folds[sample.rows] if settings.cross_validates else two_halves(sample.target)
-    return Training(reference, sample, folds, counts, downsampling)
 
 
 def _finish(

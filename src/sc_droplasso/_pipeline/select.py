@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sc_droplasso._components.profiles.fit import Profiler
 from sc_droplasso._components.profiles.model import Profiles
@@ -13,35 +12,21 @@ from sc_droplasso._components.profiles.similarity import Similarity
 from sc_droplasso._components.signature.negative_sampling import Samplings
 from sc_droplasso._components.signature.one_vs_rest import OneVsRest
 from sc_droplasso._components.signature.paths import Paths, fit_paths
-from sc_droplasso._data.downsample import Downsampling
-from sc_droplasso._data.reference import Reference
-from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._data.subsample import Sample
 from sc_droplasso._data.target import Target
-from sc_droplasso._data.units.kinds import IN_WORDS
 from sc_droplasso._kernels.rows import row_blocks
 from sc_droplasso._options import FitSettings
+from sc_droplasso._pipeline.training import Training, problems_of
 from sc_droplasso._selection.cross_validation import Validation, cross_validate
 from sc_droplasso._selection.fold_fits import Folds
 from sc_droplasso._selection.held_out import HeldOut
 from sc_droplasso._selection.panel import Panels, choose_panels, within
 from sc_droplasso._selection.profile_folds import HeldOutProfiles, try_profiles
-from sc_droplasso._solver.problem import Objective
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._threads import release_memory, threaded
 
 # Above this many cells times classes, even a path is taken from a sample of each class's negatives.
 _LARGE_PATHS = 500_000
-
-
-class Training(NamedTuple):
-    """The cells in memory, and what is known of them."""
-
-    reference: Reference
-    sample: Sample
-    folds: np.ndarray
-    counts: sparse.csr_array | None
-    downsampling: Downsampling | None
 
 
 class Selection(NamedTuple):
@@ -71,7 +56,7 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     """What only the choice needs is freed on return, for the passes over all cells need the room."""
     source = cells.reference.source
     release_memory(cells.sample.matrix.shape)
-    problems = _problems(cells, settings)
+    problems = problems_of(cells.sample, cells.counts, cells.downsampling, settings)
     prepare = functools.cache(functools.partial(_prepare, cells, problems[0], settings))
     paths = []
     for problem in problems:
@@ -95,23 +80,6 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     return Selection(
         problems[k], paths[k], k, step, samplings, panels, profiles[k], tried[k], held_out.target, validation
     )
-
-
-def _problems(cells: Training, settings: FitSettings) -> list[OneVsRest]:
-    """Return a problem for each keep_prob. With `min_depth`, the sample is stacked with its downsampled copies."""
-    _, matrix, target, units, median_total = cells.sample
-    correct = settings.depth_correction
-    if units == "scaled" and correct:
-        raise ValueError(f"The matrix holds {IN_WORDS['scaled']}. `depth_correction=True` needs values that are not.")
-    if correct is None:
-        correct = units != "scaled" and matrix.shape[1] >= FEWEST_GENES_FOR_DEPTH
-    scaling = Scaling(np.ones(matrix.shape[1], bool), median_total if correct else 0.0)
-    if cells.downsampling and settings.min_depth:
-        matrix, target = cells.downsampling.stacked(matrix, cells.counts, target)
-    design = scaling.design(matrix)
-    rules = settings.penalty_factor, settings.fit_intercept, settings.positive, settings.dropout_groups
-    objectives = (Objective(target.family, keep_prob, *rules) for keep_prob in settings.keep_probs)
-    return [OneVsRest(design, scaling, target, objective, settings.balanced) for objective in objectives]
 
 
 def _is_large(sample: Sample, settings: FitSettings) -> bool:
@@ -150,13 +118,16 @@ def _prepare(cells: Training, problem: OneVsRest, settings: FitSettings) -> _Pre
     profiles = [profiler.learn(all_genes, keep) for keep in distinct] * repeats
     samplings = Samplings()
     if is_sampled:
-        aligned = Similarity.align(profiles[0], np.arange(len(all_genes)))
-        found = np.concatenate(
-            [each for each, _ in threaded(aligned.measure, row_blocks(profiler.sqrt_counts), settings.n_jobs)]
-        )
-        similarity = np.ascontiguousarray((found - found.max(axis=1, keepdims=True)).T, np.float32)
+        similarity = class_similarity(profiler, profiles[0], settings.n_jobs)
         samplings = Samplings.of(similarity, len(problem.target.y) // len(sample.rows), is_large)
     return _Prepared(held_out, panels, samplings, profiles, tried)
+
+
+def class_similarity(profiler: Profiler, profiles: Profiles, n_jobs: int) -> np.ndarray:
+    """Return how much each of the sample's cells resembles each class, as classes by cells. The best is 0."""
+    aligned = Similarity.align(profiles, np.arange(profiles.mean.shape[1]))
+    found = np.concatenate([each for each, _ in threaded(aligned.measure, row_blocks(profiler.sqrt_counts), n_jobs)])
+    return np.ascontiguousarray((found - found.max(axis=1, keepdims=True)).T, np.float32)
 
 
 def _fold_problems(problem: OneVsRest, cells: Training, panels: Panels | None) -> list[OneVsRest]:

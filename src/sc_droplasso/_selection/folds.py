@@ -57,6 +57,17 @@ def assign_folds(target: Target, groups: np.ndarray | None, n_folds: int, seed: 
     return folds
 
 
+def deal_units(y: np.ndarray, units: np.ndarray, n_parts: int, rng: np.random.Generator) -> np.ndarray:
+    """Return each cell's part, with whole units dealt out in turn. Both arrays hold numbers from 0.
+
+    Units are sorted by the mean of their classes. Of two classes, those with both then stand in the middle, and every
+    part gets a class that has `n_parts` units.
+    """
+    unit, code = np.divmod(np.unique(units * (y.max() + 1) + y), y.max() + 1)
+    place = np.bincount(unit, code) / np.bincount(unit)
+    return (np.argsort(np.lexsort((rng.random(len(place)), place))) % n_parts)[units]
+
+
 def two_halves(target: Target) -> np.ndarray:
     """Return two stratified folds, where none were asked for."""
     return np.argsort(np.argsort(target.y, kind="stable")) % 2

@@ -8,9 +8,9 @@ import numpy as np
 from sc_droplasso._messages import warn
 from sc_droplasso._solver import sgd
 from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.path import NullModel, PathStep, follow
+from sc_droplasso._solver.newton.path import NullModel, PathStep, fit_null_model, follow
 from sc_droplasso._solver.newton.screening import ScreenedSet, screen_genes, solve_everywhere
-from sc_droplasso._solver.problem import Point, Solution
+from sc_droplasso._solver.problem import Point, Solution, absent
 from sc_droplasso._solver.settings import ExactSolver, Solver
 
 # What "rough" means for each solver.
@@ -19,7 +19,9 @@ _ROUGH_PASSES = 0.05
 # The tolerance at which an SGD result is measured, and at which genes are counted.
 _MEASURING = ExactSolver(tol=1e-3)
 # Of the path on which genes are counted
-_TRIAL_STEPS = 16
+_COUNTED_STEPS = 16
+# Where a path ends by default, as a share of alpha_max
+MIN_RATIO = 0.01
 
 
 class Grid(NamedTuple):
@@ -35,15 +37,11 @@ class Grid(NamedTuple):
         alphas = self.below(null_model.optimum.alpha)
         if self.most_genes is None:
             return alphas
-        trial = np.geomspace(alphas[0], self.min_ratio * alphas[0], _TRIAL_STEPS)
-        before = 0
-        for step, (solution, _) in enumerate(solve_path(problem, null_model, trial, _MEASURING, rough=True)):
-            count = int(np.count_nonzero(problem.objective.penalty_factor[solution.point.genes]))
-            if count > self.most_genes:
-                steps = step - 1 + (self.most_genes - before) / (count - before)
-                return self._replace(min_ratio=self.min_ratio ** (steps / (len(trial) - 1))).below(alphas[0])
-            before = count
-        return alphas
+        fewer, more = _around(problem, null_model, self.min_ratio, self.most_genes)
+        if more is fewer:
+            return alphas
+        share = (self.most_genes - fewer.n_genes) / (more.n_genes - fewer.n_genes)
+        return self._replace(min_ratio=fewer.ratio ** (1 - share) * more.ratio**share).below(alphas[0])
 
     def below(self, alpha_max: float) -> np.ndarray:
         """Return the alphas of a path from this alpha_max. Their number does not depend on it."""
@@ -93,6 +91,34 @@ def solve(
         screened = screen_genes(problem, null_model.optimum.point, null_model.optimum.gradient, alpha)
     stop = null_model.stopping_rule(alpha, solver.tol, solver.max_iter)
     return solve_everywhere(ScreenedSet(problem, screened), stop, start, [None])[0].solution
+
+
+def first_genes(problem: Subproblem, count: int) -> np.ndarray:
+    """Return the first `count` penalised genes to enter the path, and those that are forced in."""
+    fewer, more = _around(problem, fit_null_model(problem), MIN_RATIO, count)
+    genes, coef, _ = more.point
+    is_new = absent(genes, fewer.point.genes) & (problem.objective.penalty_factor[genes] > 0)
+    # Of those that entered within the last step, the largest weights have usually grown for longest.
+    return np.delete(genes, np.lexsort((np.abs(coef), ~is_new))[: max(more.n_genes - count, 0)])
+
+
+class _Counted(NamedTuple):
+    ratio: float  # Of alpha to alpha_max
+    point: Point
+    n_genes: int  # Penalised ones
+
+
+def _around(problem: Subproblem, null_model: NullModel, min_ratio: float, count: int) -> tuple[_Counted, _Counted]:
+    """Return the steps of a rough path between which it exceeds this many genes, or else its last step twice."""
+    ratios = np.geomspace(1, min_ratio, _COUNTED_STEPS)[1:]
+    path = solve_path(problem, null_model, ratios * null_model.optimum.alpha, _MEASURING, rough=True)
+    last = _Counted(1.0, null_model.optimum.point, 0)
+    for ratio, ((point, *_), _) in zip(ratios, path, strict=True):
+        step = _Counted(ratio, point, int(np.count_nonzero(problem.objective.penalty_factor[point.genes])))
+        if step.n_genes > count:
+            return last, step
+        last = step
+    return last, last
 
 
 def check_solutions(solutions: Sequence[Solution]) -> None:

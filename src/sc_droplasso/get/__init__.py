@@ -1,6 +1,7 @@
 """Results as tables and objects."""
 
 from sc_droplasso.get._clusters import clusters
+from sc_droplasso.get._comparison import comparison
 from sc_droplasso.get._cv_results import cv_results
 from sc_droplasso.get._enrichment import enrichment
 from sc_droplasso.get._explain import explain
@@ -10,4 +11,15 @@ from sc_droplasso.get._panel import panel
 from sc_droplasso.get._probabilities import probabilities
 from sc_droplasso.get._signature import signature
 
-__all__ = ["clusters", "cv_results", "enrichment", "explain", "markers", "model", "panel", "probabilities", "signature"]
+__all__ = [
+    "clusters",
+    "comparison",
+    "cv_results",
+    "enrichment",
+    "explain",
+    "markers",
+    "model",
+    "panel",
+    "probabilities",
+    "signature",
+]

@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._anndata.inputs.labels import pick_groups
-from sc_droplasso._anndata.results.read import stored_model
+from sc_droplasso._anndata.results.read import stored_fit, stored_model
+from sc_droplasso._anndata.results.stability import class_stability
 from sc_droplasso._model.model import Model
 
 
@@ -31,20 +32,31 @@ def signature(
     most positive weight; its negative weights come last. The contribution is the weight times the gene's excess in the
     class over the other cells, and tells better how much a gene matters. It is NaN for a model of release 0.1.0.
 
+    After :func:`~sc_droplasso.tl.stability`, an AnnData's table also has `stability` and `stable`. A gene that most
+    halves select, but that has no weight in the model, then follows its class's others with a coefficient of 0.
+
     Examples
     --------
     >>> sdl.get.signature(pbmc, groups="CD19+ B").columns.tolist()
     ['group', 'gene', 'coefficient', 'rank', 'contribution']
     """
     model = stored_model(adata, key)
-    genes = model.genes
+    record = None if isinstance(adata, Model) else stored_fit(adata, key).get("stability")
     tables = []
     for group in pick_groups(model.classes, groups):
         code = model.classes.index(group)
-        coef = model.weights.coef[:, code]
-        used = np.flatnonzero(coef)
-        used = used[np.argsort(-coef[used], kind="stable")]
-        columns = {"group": group, "gene": genes[used], "coefficient": coef[used], "rank": np.arange(len(used)) + 1}
-        contribution = np.nan if model.weights.contribution is None else model.weights.contribution[used, code]
-        tables.append(pd.DataFrame(columns | {"contribution": contribution}))
+        table = pd.DataFrame(
+            {"group": group, "gene": model.genes, "coefficient": model.weights.coef[:, code], "rank": 0}
+        )
+        table["contribution"] = np.nan if model.weights.contribution is None else model.weights.contribution[:, code]
+        is_listed = table["coefficient"] != 0
+        if record is not None:
+            selected = class_stability(record, code)
+            table = table.reindex(selected.index, fill_value=0).assign(
+                group=group, **selected.drop(columns="difference")
+            )
+            is_listed = (table["coefficient"] != 0) | (table["stability"] >= record["threshold"])
+        table = table[is_listed]
+        table = table.iloc[np.lexsort((-table["coefficient"], table["coefficient"] == 0))]
+        tables.append(table.assign(rank=np.arange(len(table)) + 1))
     return pd.concat(tables, ignore_index=True)

@@ -1,6 +1,8 @@
-"""Tools: fit a model, and annotate other cells with it."""
+"""Tools: fit a model, annotate other cells with it, and find the genes of a condition."""
 
+from sc_droplasso.tl._compare import compare
 from sc_droplasso.tl._fit import fit
 from sc_droplasso.tl._predict import predict
+from sc_droplasso.tl._stability import stability
 
-__all__ = ["fit", "predict"]
+__all__ = ["compare", "fit", "predict", "stability"]

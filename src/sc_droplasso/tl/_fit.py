@@ -1,6 +1,6 @@
 """`tl.fit`."""
 
-import dataclasses
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -10,21 +10,18 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.inputs import features, label_checks
-from sc_droplasso._anndata.inputs.labels import read_groups, read_labels
-from sc_droplasso._anndata.inputs.matrix import read_counts, read_matrix
-from sc_droplasso._anndata.inputs.options import read_settings
+from sc_droplasso._anndata.inputs import features, label_checks, study_design
+from sc_droplasso._anndata.inputs.training import Inputs
 from sc_droplasso._anndata.results.fit import fit_slots
 from sc_droplasso._anndata.results.tables import class_scores
 from sc_droplasso._anndata.results.write import check_destination, write_slots
-from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._messages import listing, logger, warn
-from sc_droplasso._model.components import Components
-from sc_droplasso._pipeline.fit import Data, train
+from sc_droplasso._pipeline.fit import train
+from sc_droplasso._pipeline.result import Fit
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
-from sc_droplasso._threads import computing
 
 _MISPLACED = "Check that the labels are in the order of the cells: join them by cell name, not by position."
+_NO_EFFECT = "What tells these groups apart may not carry over to others. `tl.compare` tests a condition."
 
 
 def fit(
@@ -174,6 +171,13 @@ def fit(
     return run_fit(adata, {name: value for name, value in locals().items() if name != "adata"})
 
 
+def fit_arguments(**given: Any) -> dict[str, Any]:
+    """Return these arguments of `tl.fit`, with the defaults of the others."""
+    arguments = inspect.signature(fit).bind_partial(**given)
+    arguments.apply_defaults()
+    return dict(arguments.arguments)
+
+
 def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False) -> AnnData | None:
     """Fit with all the arguments of `tl.fit`. With `normalise`, counts are log-normalised as they are read."""
     frames.check_anndata(adata)
@@ -181,44 +185,40 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"]))
     _checks.flag("safe_names", given["safe_names"])
     obs = frames.checked(adata.obs, given["key"], given["cv_groups"], given["mask_obs"])
-    n_threads = _checks.n_jobs(given["n_jobs"])
-    matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
-    labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
-    settings = read_settings(given, matrix, labels.target.family, n_threads)
-    donors = read_groups(obs, given["cv_groups"], labels.target)
-    counts = read_counts(adata, given["counts_layer"], matrix)
+    inputs = Inputs.read(adata, obs, given)
+    matrix = inputs.matrix
+    labels = inputs.labels
     features.warn_of_names(matrix)
     label_checks.warn_of_confounding(obs, given["key"], labels.target)
-    not_genes = features.not_genes(matrix, None if given["mask_var"] is None else np.isfinite(settings.penalty_factor))
+    if inputs.groups is None:
+        study_design.warn_of_samples(obs, given["key"], labels.target)
 
-    with matrix.reading(), computing():
-        reference = prepare_reference(matrix.source, matrix.genes, labels.target, matrix.hints, not_genes, normalise)
-        label_checks.warn_of_copies(reference.originals, matrix.cells)
-        settings = dataclasses.replace(
-            settings, penalty_factor=np.where(reference.left_out, np.inf, settings.penalty_factor)
-        )
-        result = train(Data(reference, labels.target, donors, counts), settings).reorder(labels.order, labels.colors)
+    with inputs.opened(normalise) as (data, settings):
+        label_checks.warn_of_copies(data.reference.originals, matrix.cells)
+        result = train(data, settings).reorder(labels.order, labels.colors)
         results = fit_slots(result, labels, matrix, adata.var_names, given, settings)
     if given["mask_var"] is None:
         features.warn_of_non_genes(result.model.genes)
-    _summarise(result.model, results.entry)
+    _summarise(result, results.entry, inputs)
 
     adata = adata.copy() if given["copy"] else adata
     write_slots(adata, results)
     return adata if given["copy"] else None
 
 
-def _summarise(model: Components, entry: Mapping[str, Any]) -> None:
+def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:
     """Say what came of the fit. It comes before the writing, because a warning may be set to raise."""
+    model = result.model
+    advice = _MISPLACED if inputs.groups is None else _NO_EFFECT
     if not len(model.genes):
         cause = (
-            f"no gene predicts the labels better than chance. {_MISPLACED}"
+            f"no gene predicts the labels better than chance. {advice}"
             if "cv" in entry
             else "`alpha` is too large, or there is no signal."
         )
         warn(f"The model has no genes, only intercepts: {cause}")
-    elif "cv" in entry and label_checks.is_at_chance(entry["cv"]):
-        warn(f"Out of fold, the model is no better than chance, so do not trust its genes. {_MISPLACED}")
+    elif result.cv is not None and _is_at_chance(entry["cv"], result.cv.y_pred, inputs):
+        warn(f"Out of fold, the model is no better than chance, so do not trust its genes. {advice}")
     elif empty := [
         name for name, weights in zip(model.classes, model.weights.coef.T, strict=True) if not weights.any()
     ]:
@@ -233,3 +233,10 @@ def _summarise(model: Components, entry: Mapping[str, Any]) -> None:
     elif cv:
         line += f" Out of fold: R2 {cv['r2']:.3f}."
     logger.info(line)
+
+
+def _is_at_chance(cv: Mapping[str, Any], y_pred: np.ndarray, inputs: Inputs) -> bool:
+    target, order, _ = inputs.labels
+    used = target.sample_weight > 0
+    y = np.array([order.index(name) for name in target.classes])[target.y[used]]
+    return label_checks.is_at_chance(cv, y, y_pred[used], None if inputs.groups is None else inputs.groups[used])

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
-from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.inputs.study_design import batch_columns
 from sc_droplasso._data.target import Target
 from sc_droplasso._messages import listing, warn
 
@@ -21,13 +21,6 @@ _LOOKS_MISSING = re.compile(
     r"|not[ _-]?(available|assigned|determined)"
     r"|un(assigned|labell?ed|classified|annotated|identified|determined|defined)"
 )
-# Only its name tells a column of batches from a coarser annotation, in which a class may also stand alone.
-_BATCH_WORDS = re.compile(
-    r"batch|stud(y|ies)|data ?set|cohort|project|experiment|publication|donor|patient|subject|individual|sample"
-    r"|specimen|replicate|librar|treat|condition|stim|platform|chemistry|protocol|assay|technolog|orig ident|source"
-    r"|\b(lab|site|cent(er|re)|run|lane|plate|chip|pool|channel|tech|method|kit|origin|mouse|animal|gs[em])s?\b"
-)
-_ANNOTATION_WORDS = re.compile(r"cell ?type|cluster|annot|label|leiden|louvain|lineage")
 # A batch links to a class if this share of either one's cells is in the other. Fewer are strays.
 _LEAST_LINK = 0.05
 
@@ -66,15 +59,7 @@ def warn_of_confounding(obs: pd.DataFrame, key: str, target: Target) -> None:
     if target.family != "binomial":
         return
     used = target.sample_weight > 0
-    for column, values in obs.items():
-        words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(column)).casefold()
-        is_batch = _BATCH_WORDS.search(words) and not _ANNOTATION_WORDS.search(words)
-        if column == key or not is_batch or (values.dtype.kind == "f" and (values.dropna() % 1).any()):
-            continue
-        try:
-            batches, names = frames.as_names(values[used])
-        except (TypeError, ValueError):  # Such a column names no batches.
-            continue
+    for column, batches, names in batch_columns(obs, key, used):
         if confined := _confined_classes(target.y[used], batches, target.classes, names):
             warn(
                 f"These classes are confounded with obs[{column!r}]: {listing(confined)}. Each comes from one batch "
@@ -113,14 +98,21 @@ def warn_of_copies(originals: np.ndarray, cells: pd.Index) -> None:
         )
 
 
-def is_at_chance(cv: Mapping[str, Any]) -> bool:
-    """Tell whether out-of-fold labels agree with the true ones no more than random ones would, at the 5% level."""
+def is_at_chance(cv: Mapping[str, Any], y: np.ndarray, y_pred: np.ndarray, groups: np.ndarray | None) -> bool:
+    """Tell whether out-of-fold labels agree with the true ones no more than random ones would, at the 5% level.
+
+    The arrays are those of the training cells. Cells of one group err together, which widens the margin.
+    """
     if "confusion" not in cv:
         return bool(cv["r2"] <= 0)
     confusion = cv["confusion"]
     n_true = confusion.sum(axis=1)
     called = confusion.sum(axis=0) / confusion.sum()
     # The recalls then have the means `called`, which add up to 1.
-    return bool(
-        np.sum(confusion.diagonal() / n_true) - 1 <= ndtri(0.95) * np.sqrt(np.sum(called * (1 - called) / n_true))
-    )
+    margin = ndtri(0.95) * np.sqrt(np.sum(called * (1 - called) / n_true))
+    recall = confusion.diagonal() / n_true
+    if groups is not None:
+        deviation = np.bincount(np.unique(groups, return_inverse=True)[1], ((y_pred == y) - recall[y]) / n_true[y])
+        df = len(deviation) - 1
+        margin = max(margin, stdtrit(df, 0.95) * np.sqrt(np.sum(deviation**2) * len(deviation) / df))
+    return bool(recall.sum() - 1 <= margin)

@@ -48,19 +48,17 @@ def read_labels(adata: AnnData, obs: pd.DataFrame, key: str, family: str, mask_o
     return Labels(_response(values, used), (key,), ())
 
 
-def read_groups(obs: pd.DataFrame, cv_groups: str | None, target: Target) -> np.ndarray | None:
+def read_groups(obs: pd.DataFrame, name: str | None, target: Target, option: str = "cv_groups") -> np.ndarray | None:
     """Return a number for each cell's group, in an order that does not depend on the categories'."""
-    if cv_groups is None:
+    if name is None:
         return None
-    codes, names = frames.as_names(frames.column(obs, cv_groups, "cv_groups", "obs"))
+    codes, names = frames.as_names(frames.column(obs, name, option, "obs"))
     if n_missing := np.sum((codes < 0) & (target.sample_weight > 0)):
-        raise ValueError(
-            f"`cv_groups`: obs[{cv_groups!r}] is missing in {n_missing:,} cells. Fill it, or use `mask_obs`."
-        )
+        raise ValueError(f"`{option}`: obs[{name!r}] is missing in {n_missing:,} cells. Fill it, or use `mask_obs`.")
     return np.argsort(np.argsort(names))[codes]
 
 
-def pick_groups(names: Iterable[str], groups: Any) -> list[str]:
+def pick_groups(names: Iterable[str], groups: Any, option: str = "groups") -> list[str]:
     """Return the classes that `groups` asks for, in its order."""
     names = list(names)
     if groups is None:
@@ -70,7 +68,7 @@ def pick_groups(names: Iterable[str], groups: Any) -> list[str]:
     unknown = [name for name in wanted if name not in names]
     if unknown or not wanted:
         problem = f"names {listing(unknown)}" if wanted else "is empty"
-        raise KeyError(f"`groups` {problem}, but the classes are: {listing(names, 30)}.")
+        raise KeyError(f"`{option}` {problem}, but the classes are: {listing(names, 30)}.")
     return wanted
 
 

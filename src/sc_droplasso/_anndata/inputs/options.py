@@ -12,11 +12,10 @@ from sc_droplasso._anndata.inputs.matrix import Matrix
 from sc_droplasso._options import FitSettings
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
-from sc_droplasso._solver.solve import Grid
+from sc_droplasso._solver.solve import MIN_RATIO, Grid
 
 MAX_FOLDS = 100
 MAX_KEEP_PROBS = 20
-_MIN_RATIO = 0.01
 _GENES_PER_CLASS = 120
 
 
@@ -60,7 +59,7 @@ def _grid(given: Mapping[str, Any], family: Family) -> Grid:
     if given["alpha_min_ratio"] is not None:
         return Grid(alphas, _checks.number("alpha_min_ratio", given["alpha_min_ratio"], 0, 1, above=True), last)
     is_open = isinstance(alphas, int) and last is None and given["max_genes"] is None
-    return Grid(alphas, _MIN_RATIO, last, _GENES_PER_CLASS if is_open and family == "binomial" else None)
+    return Grid(alphas, MIN_RATIO, last, _GENES_PER_CLASS if is_open and family == "binomial" else None)
 
 
 def _from_var(value: Any, option: str, matrix: Matrix, used: np.ndarray) -> Any:

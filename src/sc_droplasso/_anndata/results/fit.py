@@ -38,11 +38,14 @@ def fit_slots(
     key = given["key_added"]
     model = fit.model
     slots = annotate(model, fit.predictions, key, Labelling(safe_names=given["safe_names"]))
-    slots.varm[f"{key}_coef"] = _aligned_coef(fit, matrix.var.index, var_names)
+    coef = np.zeros((len(matrix.genes), len(model.classes)))
+    coef[fit.columns] = model.weights.coef
+    slots.varm[f"{key}_coef"] = over_var(coef, matrix.var.index, var_names)
     params = _params(fit, given, settings)
     cv = None if fit.cv is None else _cv(fit.cv, labels, settings)
     slots.entry = {
         "params": params,
+        "inputs": _inputs(fit, labels, given, settings),
         "model": _with_provenance(model, params, cv).to_record(),
         "alpha": np.array([result.alphas[fit.step] for result in fit.classes]),
         "n_cells": int(np.count_nonzero(labels.target.sample_weight)),
@@ -84,14 +87,27 @@ def _with_provenance(model: Components, params: Mapping[str, Any], cv: Mapping[s
     return dataclasses.replace(model, provenance=about)
 
 
-def _aligned_coef(fit: Fit, fitted_names: pd.Index, var_names: pd.Index) -> np.ndarray:
-    """Lay the weights over `var`, whose genes differ from the matrix's when that is `.raw`."""
-    coef = np.zeros((len(fitted_names) + 1, len(fit.model.classes)))
-    coef[fit.columns] = fit.model.weights.coef
+def over_var(table: np.ndarray, fitted_names: pd.Index, var_names: pd.Index) -> np.ndarray:
+    """Lay a table of the matrix's genes over `var`, whose genes differ when the matrix is `.raw`."""
     if fitted_names.equals(var_names):
-        return coef[:-1]
+        return table
     unique = np.flatnonzero(~fitted_names.duplicated(keep=False))
-    return coef[np.append(unique, -1)[fitted_names[unique].get_indexer(var_names)]]
+    rows = np.append(unique, -1)[fitted_names[unique].get_indexer(var_names)]
+    return np.where(rows[:, None] >= 0, table[rows], 0)
+
+
+def _inputs(fit: Fit, labels: Labels, given: Mapping[str, Any], settings: FitSettings) -> dict[str, Any]:
+    """Keep what `params` cannot, so that the problem can be posed again: its size, and options given as arrays."""
+    allowed = np.isfinite(settings.penalty_factor)
+    groups = np.full(len(allowed), -1) if settings.dropout_groups is None else settings.dropout_groups
+    arrays = {
+        "mask_obs": labels.target.sample_weight > 0,
+        "mask_var": allowed,
+        "penalty_factor": np.where(allowed, settings.penalty_factor, 1),
+        "dropout_groups": np.where(groups < 0, -1 - np.arange(len(groups)), groups),  # A group of one is none.
+    }
+    kept = {name: array for name, array in arrays.items() if not isinstance(given[name], str | None)}
+    return {"n_obs": len(labels.target.values), "n_genes": len(allowed), "columns": fit.columns, **kept}
 
 
 def _params(fit: Fit, given: Mapping[str, Any], settings: FitSettings) -> dict[str, Any]:

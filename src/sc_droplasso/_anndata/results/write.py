@@ -88,15 +88,17 @@ def write_slots(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None
         # One concatenation: hundreds of single insertions make pandas warn.
         "obs": pd.concat([obs, pd.DataFrame(written, index=obs.index)], axis=1),
         "obsm": _without(adata.obsm, {f"{key}_proba", f"{key}_layout"}) | slots.obsm,
-        "varm": _without(adata.varm, set() if keep_fit else {f"{key}_coef"}) | slots.varm,
+        "varm": _without(adata.varm, set() if keep_fit else {f"{key}_coef", f"{key}_stability"}) | slots.varm,
         "uns": _without(adata.uns, {f"{name}_colors" for name in stale}) | slots.uns | {key: entry},
     }
-    before = {"obs": adata.obs, "obsm": dict(adata.obsm), "varm": dict(adata.varm), "uns": adata.uns}
-    try:
-        _assign(adata, new)
-    except BaseException:
-        _assign(adata, before)
-        raise
+    _assign_all(adata, new)
+
+
+def write_beside(adata: AnnData, *, uns: Mapping[str, Any], varm: Mapping[str, Any] | None = None) -> None:
+    """Add or replace results that say nothing of single cells; all of them, or none."""
+    if adata.is_view:
+        adata.obs = frames.in_memory(adata.obs).copy()
+    _assign_all(adata, {"varm": {**adata.varm, **(varm or {})}, "uns": {**adata.uns, **uns}})
 
 
 def _check_finite(value: Any, name: str) -> None:
@@ -131,6 +133,15 @@ def _is_reserved(name: Any, key: str) -> bool:
 
 def _without(mapping: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
     return {name: value for name, value in mapping.items() if name not in names}
+
+
+def _assign_all(adata: AnnData, attributes: Mapping[str, Any]) -> None:
+    before = {"obs": adata.obs, "obsm": dict(adata.obsm), "varm": dict(adata.varm), "uns": adata.uns}
+    try:
+        _assign(adata, attributes)
+    except BaseException:
+        _assign(adata, {name: before[name] for name in attributes})
+        raise
 
 
 def _assign(adata: AnnData, attributes: Mapping[str, Any]) -> None:

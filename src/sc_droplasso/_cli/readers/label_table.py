@@ -50,11 +50,11 @@ class LabelTable:
         return [name for column in distinct or columns for name in column]
 
     def join(
-        self, obs: pd.DataFrame, key: str, family: str | None, groups: str | None, mask: str | None
+        self, obs: pd.DataFrame, key: str, family: str | None, names: Sequence[str | None], mask: str | None
     ) -> pd.DataFrame:
-        """Return `obs` with the columns that a fit uses. Cells that the table lacks get no label."""
-        groups, mask = (title and closest_name(title, self._header) for title in (groups, mask))
-        wanted = [title for title in (key, groups, mask) if title is not None]
+        """Return `obs` with the columns that a call uses, of which `names` stay text. Other cells get no label."""
+        mask, *names = (title and closest_name(title, self._header) for title in (mask, *names))
+        wanted = [title for title in (key, *names, mask) if title is not None]
         if absent := [
             title for title in wanted if title not in self._header and closest_name(title, obs.columns) not in obs
         ]:
@@ -65,7 +65,7 @@ class LabelTable:
         rows = self._match(list(map(str, obs.index)), list(places.values()))
         columns = {}
         for title, place in places.items():
-            values = columns[title] = self._typed(place, rows, family if title == key else None, title == groups)
+            values = columns[title] = self._typed(place, rows, family if title == key else None, title in names)
             if title == mask and values.dtype == object:
                 columns[title] = np.array([False if value is None else value for value in values], object)
         return obs.assign(**columns)

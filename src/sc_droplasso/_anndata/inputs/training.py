@@ -1,0 +1,55 @@
+"""From an AnnData and the arguments of `tl.fit` to what is trained on."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata.inputs import features
+from sc_droplasso._anndata.inputs.labels import Labels, read_groups, read_labels
+from sc_droplasso._anndata.inputs.matrix import Matrix, read_counts, read_matrix
+from sc_droplasso._anndata.inputs.options import read_settings
+from sc_droplasso._data.reference import prepare_reference
+from sc_droplasso._options import FitSettings
+from sc_droplasso._pipeline.training import Data
+from sc_droplasso._threads import computing
+
+
+class Inputs(NamedTuple):
+    """All that is checked before a value of the matrix is read."""
+
+    matrix: Matrix
+    labels: Labels
+    settings: FitSettings
+    groups: np.ndarray | None
+    counts: sparse.csr_array | None
+    not_genes: np.ndarray
+
+    @classmethod
+    def read(cls, adata: AnnData, obs: pd.DataFrame, given: Mapping[str, Any]) -> "Inputs":
+        """`given` has every argument of `tl.fit`."""
+        n_threads = _checks.n_jobs(given["n_jobs"])
+        matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
+        labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
+        settings = read_settings(given, matrix, labels.target.family, n_threads)
+        groups = read_groups(obs, given["cv_groups"], labels.target)
+        counts = read_counts(adata, given["counts_layer"], matrix)
+        asked_for = None if given["mask_var"] is None else np.isfinite(settings.penalty_factor)
+        return cls(matrix, labels, settings, groups, counts, features.not_genes(matrix, asked_for))
+
+    @contextmanager
+    def opened(self, normalise: bool) -> Iterator[tuple[Data, FitSettings]]:
+        """Check the values, and keep them ready. With `normalise`, counts are log-normalised as they are read."""
+        matrix = self.matrix
+        target = self.labels.target
+        with matrix.reading(), computing():
+            reference = prepare_reference(matrix.source, matrix.genes, target, matrix.hints, self.not_genes, normalise)
+            penalty_factor = np.where(reference.left_out, np.inf, self.settings.penalty_factor)
+            settings = dataclasses.replace(self.settings, penalty_factor=penalty_factor)
+            yield Data(reference, target, self.groups, self.counts), settings
