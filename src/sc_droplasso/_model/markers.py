@@ -5,12 +5,14 @@ gene's contribution is its weight times the difference between its mean in the c
 adds to the gap between their scores.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from sc_droplasso import _checks
-from sc_droplasso._model.components import Components
+from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._model.components import Components, needs_refit
 
 # A marker of a class's own stands this far above every other class, in units of its noise: a margin, and the number
 # of standard errors that the best of many genes reaches by chance.
@@ -50,12 +52,48 @@ def without_own_marker(model: Components) -> list[str]:
     """Return the classes none of whose up-regulated genes is clearly higher in them than in every other class."""
     if model.profiles is None or model.provenance is None:
         return []
-    profiles = model.profiles
-    genes = model.weights.genes
-    mean = profiles.mean[:, genes]
-    noise = profiles.noise(profiles.between)[genes]
-    # The floor in that noise would drown a weakly expressed marker. No class's own deviation can exceed this.
-    noise = np.minimum(noise, np.sqrt(len(mean) * profiles.variance[genes] + 1e-12))
-    margin = np.where(model.weights.coef.T > 0, (mean - np.sort(mean, axis=0)[-2]) / noise, 0).max(axis=1, initial=0)
+    mean = (model.profiles.mean / _noise(model.profiles))[:, model.weights.genes]
+    margin = np.where(model.weights.coef.T > 0, mean - np.sort(mean, axis=0)[-2], 0).max(axis=1, initial=0)
     needed = np.minimum(_MARGIN + _CHANCE / np.sqrt(np.maximum(model.provenance.n_cells, 1)), _CLEAR)
     return [model.classes[code] for code in np.flatnonzero(margin < needed)]
+
+
+def nearest_class(model: Components, code: int) -> int:
+    """Return the class whose profile is most like this one's, beyond what the draw of their cells explains."""
+    profiles, n_cells = _class_statistics(model)
+    noise = _noise(profiles)[profiles.usable]
+    mean = profiles.mean[:, profiles.usable] / noise
+    distance = (
+        np.sum((mean - mean[code]) ** 2, axis=1) - np.sum(profiles.variance[profiles.usable] / noise**2) / n_cells
+    )
+    distance[code] = np.inf
+    return int(np.argmin(distance))
+
+
+def higher_than(model: Components, code: int, others: Sequence[int]) -> np.ndarray:
+    """Return the genes, among all that were measured, that are clearly higher in a class than in each of the others.
+
+    The clearest comes first. Each must exceed what the largest of so many differences reaches by chance.
+    """
+    profiles, n_cells = _class_statistics(model)
+    noise = _noise(profiles)
+    # A gene that only this class shows has all of its variance here, not a share of the classes' average.
+    level = np.maximum(profiles.mean[code] / np.maximum(profiles.mean.mean(axis=0), 1e-30), 1)
+    spread = np.maximum(np.sqrt(profiles.variance * level), noise)
+    chance = np.sqrt(2 * np.log(max(profiles.usable.sum(), 2)) * (1 / n_cells[code] + 1 / n_cells[list(others)]))
+    excess = ((profiles.mean[code] - profiles.mean[list(others)]) / spread - chance[:, None]).min(axis=0)
+    genes = np.flatnonzero((excess > 0) & profiles.usable)
+    return model.stats.genes[genes[np.argsort(-excess[genes], kind="stable")]]
+
+
+def _class_statistics(model: Components) -> tuple[Profiles, np.ndarray]:
+    if model.family != "binomial":
+        raise ValueError("A regression has no classes to compare.")
+    if model.profiles is None or model.provenance is None:
+        raise needs_refit("A comparison of two classes")
+    return model.profiles, np.maximum(model.provenance.n_cells, 1)
+
+
+def _noise(profiles: Profiles) -> np.ndarray:
+    """The floor in the profiles' noise would drown a weakly expressed marker. No class's own deviation exceeds this."""
+    return np.minimum(profiles.noise(profiles.between), np.sqrt(len(profiles.mean) * profiles.variance + 1e-12))

@@ -1,7 +1,7 @@
 """Nested cross-validation: every choice of a fit is made again without each fold.
 
-Alpha, the blend and the softmax layer are chosen on out-of-fold scores. Among a few donors that is enough to fit
-their labels: the layer can even turn a reversed prediction round. So they must not have seen the donors they label.
+Alpha, the blend and the softmax layer are chosen on out-of-fold scores. Among a few donors, or where the signal is
+weak, that is enough to fit noise: the layer can even turn a reversed prediction round.
 """
 
 import dataclasses
@@ -25,9 +25,10 @@ from sc_droplasso._selection.out_of_fold import FoldModel
 _MOST_INNER_FOLDS = 4
 
 
-def nested_models(cells: Training, groups: np.ndarray, settings: FitSettings) -> list[FoldModel]:
-    """Return a classifier for each fold. `groups` are those of the sample's cells."""
+def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSettings) -> list[FoldModel]:
+    """Return a classifier for each fold."""
     settings = dataclasses.replace(settings, cv=min(settings.cv, _MOST_INNER_FOLDS))
+    groups = np.zeros(len(cells.folds), int) if groups is None else groups[cells.sample.rows]
     n_folds = cells.folds.max() + 1
     models = []
     with progress(n_folds, "Nested cross-validation", "folds") as bar, quietly():

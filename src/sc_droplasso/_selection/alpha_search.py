@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.special import chdtri
+from scipy.special import chdtri, entr
 
 from sc_droplasso._components.calibration.fit import calibration_weights
 from sc_droplasso._data.target import Target
@@ -20,6 +20,8 @@ _FEWEST_STEPS = 4
 _WORTHWHILE = 0.2
 # The level at which a model must beat the one without genes
 _SIGNIFICANCE = 0.05
+# With this many times the evidence that this takes, a few choices made on the same cells no longer flatter a model.
+_CLEAR = 10
 
 
 class Found(NamedTuple):
@@ -29,6 +31,7 @@ class Found(NamedTuple):
     step: int
     curves: list[Loss]  # For each candidate. They are interpolated between the steps that were measured.
     measured: np.ndarray  # Candidates by steps
+    is_clear: bool  # Whether the signal is far beyond chance
 
 
 def search(
@@ -65,7 +68,10 @@ def search(
             add(candidate, [step])
         else:
             measured = [np.isin(np.arange(len(alphas)), list(known)) for known in losses]
-            return Found(candidate, step, curves, np.array(measured))
+            evidence = _evidence(
+                _loss_of_guessing(target, settings), curves[candidate].of_signature[step], target, settings
+            )
+            return Found(candidate, step, curves, np.array(measured), evidence > _CLEAR)
 
 
 def _first_steps(n_steps: int, spacing: float, settings: FitSettings) -> list[int]:
@@ -125,10 +131,21 @@ def _choose(
     if fixed:
         return candidate, last, last
     mean, error, _, alone = curves[candidate]
-    if isinstance(settings.grid.alphas, int):  # Then step 0 has no penalised gene.
-        n_cells = 1 / np.sum(calibration_weights(target, settings.balanced) ** 2)
-        ratio = alone[0] / max(alone[best], 1e-300)
-        gain = 2 * (alone[0] - alone[best]) if target.family == "binomial" else np.log(ratio)
-        if n_cells * gain < chdtri(max(len(target.classes) - 1, 1), _SIGNIFICANCE):
-            return candidate, best, 0
+    starts_empty = isinstance(settings.grid.alphas, int)
+    if starts_empty and _evidence(alone[0], alone[best], target, settings) < 1:
+        return candidate, best, 0
     return candidate, best, int(np.argmax(mean <= mean[best] + error[best])) if settings.cv_rule == "1se" else best
+
+
+def _evidence(null_loss: float, loss: float, target: Target, settings: FitSettings) -> float:
+    """Return the likelihood ratio statistic of the gain, as a multiple of its critical value."""
+    n_cells = 1 / np.sum(calibration_weights(target, settings.balanced) ** 2)
+    gain = 2 * (null_loss - loss) if target.family == "binomial" else np.log(null_loss / max(loss, 1e-300))
+    return float(n_cells * gain / chdtri(max(len(target.classes) - 1, 1), _SIGNIFICANCE))
+
+
+def _loss_of_guessing(target: Target, settings: FitSettings) -> float:
+    weight = calibration_weights(target, settings.balanced)
+    if target.family == "binomial":
+        return float(entr(np.bincount(target.y, weight)).sum())
+    return max(float(weight @ (target.values - weight @ target.values) ** 2), 1e-300)

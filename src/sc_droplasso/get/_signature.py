@@ -32,8 +32,9 @@ def signature(
     most positive weight; its negative weights come last. The contribution is the weight times the gene's excess in the
     class over the other cells, and tells better how much a gene matters. It is NaN for a model of release 0.1.0.
 
-    After :func:`~sc_droplasso.tl.stability`, an AnnData's table also has `stability` and `stable`. A gene that most
-    halves select, but that has no weight in the model, then follows its class's others with a coefficient of 0.
+    After :func:`~sc_droplasso.tl.stability`, an AnnData's table also has `stability` and `stable`. Genes without a
+    weight are then listed too, last and with a coefficient of 0, if they are stable; or if the class has fewer genes
+    than a half selects, and they are among that many most often selected.
 
     Examples
     --------
@@ -55,7 +56,11 @@ def signature(
             table = table.reindex(selected.index, fill_value=0).assign(
                 group=group, **selected.drop(columns="difference")
             )
-            is_listed = (table["coefficient"] != 0) | (table["stability"] >= record["threshold"])
+            is_listed = (table["coefficient"] != 0) | table["stable"]
+            if is_listed.sum() < record["n_genes"]:  # Among a few donors, the fit's alpha is largely chance.
+                is_listed |= table["stability"].rank(method="first", ascending=False).le(record["n_genes"]) & (
+                    table["stability"] > 0
+                )
         table = table[is_listed]
         table = table.iloc[np.lexsort((-table["coefficient"], table["coefficient"] == 0))]
         tables.append(table.assign(rank=np.arange(len(table)) + 1))
