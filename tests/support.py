@@ -122,3 +122,27 @@ def small_problem(seed=0, n_cells=80, n_genes=7):
     X = rng.poisson(1.2, (n_cells, n_genes)) * rng.uniform(0.5, 1.5, (n_cells, n_genes))
     score = X[:, :3] @ [1.2, -1.0, 0.6] - 0.7
     return X, rng.random(n_cells) < expit(score), score + 0.5 * rng.standard_normal(n_cells)
+
+
+def study(n_donors=8, paired=True, seed=0, fold_change=1, n_genes=200, n_cells=20, programme=0):
+    """`n_donors` in each condition, who differ in some genes far more than in others. "treated" raises genes 0 to 9.
+
+    `programme` is how much those genes rise and fall together from cell to cell.
+    """
+    rng = np.random.default_rng(seed)
+    sample = np.arange(2 * n_donors * n_cells) % (2 * n_donors)
+    donor, treated = sample // 2 if paired else sample, sample % 2
+    base = np.append(np.full(10, 1.0), rng.normal(0.5, 1, n_genes - 10))
+    spread = np.append(np.full(10, 0.15), rng.lognormal(-1.5, 0.6, n_genes - 10))
+    of_donor, of_sample = spread * rng.normal(size=(2, 2 * n_donors, n_genes))
+    logs = base + of_donor[donor] + of_sample[sample] / 2
+    logs[:, :10] += (np.log(fold_change) * treated + programme * rng.normal(size=len(sample)))[:, None]
+    obs = {"condition": pd.Categorical.from_codes(treated, ["control", "treated"]), "donor": [f"d{i}" for i in donor]}
+    counts = rng.poisson(np.exp(logs))
+    adata = ad.AnnData(log_normalised(counts), obs=pd.DataFrame(obs).rename(index=str))
+    adata.var_names = [f"GENE{j}" for j in range(n_genes)]
+    adata.layers["counts"] = sparse.csr_matrix(counts.astype(np.float32))
+    return adata
+
+
+RAISED = {f"GENE{j}" for j in range(10)}

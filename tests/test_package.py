@@ -26,6 +26,7 @@ LAYERS = [
     ["_anndata.inputs"],
     ["_anndata", "_arrays"],
     ["_pipeline"],
+    ["_inference"],
     ["_selection"],
     ["_model"],
     ["_components.adaptation", "_components.novelty", "_components.calibration"],

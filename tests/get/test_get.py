@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 from sklearn.metrics import precision_recall_fscore_support
-from support import QUICK, coef, dense, toy
+from support import QUICK, coef, dense, log_normalised, toy
 
 import sc_droplasso as sdl
 
@@ -42,6 +42,28 @@ def test_a_class_without_a_marker_of_its_own_is_named_and_gets_none(caplog):
     assert "no marker" in sdl.pl.signature(adata, groups="T", show=False).get_xlabel()
     assert len(sc.pl.dotplot(adata, markers, "type", show=False)["mainplot_ax"].get_xticklabels()) == 10
     assert len(sdl.get.markers(adata, by="coefficient")["T"]) == 5
+
+
+def test_a_class_between_two_others_is_set_against_its_sibling(caplog):
+    adata = toy(400, classes=("B", "NK", "T", "memory T"))
+    counts, kind = dense(adata.layers["counts"]), adata.obs["type"].to_numpy(str)
+    # Memory T cells have the markers of T cells, and the last two of NK cells.
+    counts[kind == "memory T"] = dense(toy(400, classes="abcd", seed=1).layers["counts"])[kind == "T"]
+    counts[kind == "memory T", 14:16] = counts[kind == "NK", 14:16]
+    adata.X = log_normalised(counts)
+    sdl.tl.fit(adata, "type", **QUICK)
+    markers = sdl.get.markers(sdl.get.model(adata))
+    assert set(markers["memory T"]) == {"GENE14", "GENE15"}
+    assert markers["T"] == []
+    assert "'memory T' against 'T'" in caplog.text
+    assert "their lists are empty: 'T'" in caplog.text
+    versus = sdl.get.markers(adata, versus=["NK", "B"], n_genes=20)
+    assert list(versus) == ["T", "memory T"]
+    assert set(versus["T"]) == set(versus["memory T"]) == {f"GENE{j}" for j in range(16, 24)}
+    with pytest.raises(KeyError, match="`versus` names 'C'"):
+        sdl.get.markers(adata, versus="C")
+    with pytest.raises(ValueError, match="against itself"):
+        sdl.get.markers(adata, groups="B", versus="B")
 
 
 def test_cv_results_are_scikit_learns_metrics(fitted_pbmc):

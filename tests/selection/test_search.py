@@ -35,8 +35,8 @@ def test_a_fold_that_starts_from_the_whole_fit_keeps_nothing_of_it(monkeypatch, 
     monkeypatch.setattr(screening, "_SPARE", 1)  # So that each fold needs genes that are not listed
     monkeypatch.setattr(screening, "_GROWTH", 0)
     monkeypatch.setattr(fold_fits.Folds, "fit", lambda *given: seen.append((given[0], fit(*given))) or seen[-1][1])
-    sdl.tl.fit(adata, "type", alphas=[0.01], cv_groups="donor", dropout_groups=groups, **PLAIN)
-    ((folds, ((models,), _)),) = seen
+    sdl.tl.fit(adata, "type", alphas=[0.01, 0.005], cv_groups="donor", dropout_groups=groups, **PLAIN)
+    folds, ((models, _), _) = seen[0]
     for part, model in zip(folds.parts, models, strict=True):
         wanted = one_class(adata, "T", 0.01, part.target.sample_weight > 0, dropout_groups=groups)
         np.testing.assert_allclose(np.bincount(model.columns, model.coef[:, 2], 300), wanted, atol=3e-4)
@@ -88,7 +88,8 @@ def test_the_final_model_is_exact_although_paths_and_folds_are_sampled(monkeypat
 
 def test_sampled_folds_stay_at_chance_on_random_labels(monkeypatch):
     monkeypatch.setattr(negative_sampling, "_OF_FOLD", 60)
-    adata = toy(240, n_genes=1000, classes="abcdefgh", fold_change=1)
-    with pytest.warns(UserWarning, match="no better than chance"):
-        sdl.tl.fit(adata, "type", alphas=[0.01], cv=3)
-    assert accuracy(adata, "droplasso_cv_label") < 0.2
+    draws = [toy(240, n_genes=1000, classes="abcdefgh", fold_change=1, seed=seed) for seed in range(3)]
+    with pytest.warns(UserWarning, match="no better than chance") as caught:
+        draws = [sdl.tl.fit(adata, "type", alphas=[0.01], cv=3, copy=True) for adata in draws]
+    assert len(caught) >= 2  # The test behind it has a level of 5%.
+    assert np.mean([accuracy(adata, "droplasso_cv_label") for adata in draws]) < 0.16

@@ -24,18 +24,24 @@ def test_folds_are_stratified_and_keep_groups_whole():
     assert len(set(folds)) == 5
 
 
-def test_out_of_fold_scores_are_those_of_a_model_without_the_fold(adata):
-    sdl.tl.fit(adata, "dose", alphas=[0.05], cv_groups="donor", depth_correction=False)
+@pytest.mark.parametrize("cv_groups", [None, "donor"])
+def test_out_of_fold_scores_are_those_of_a_model_without_the_fold(adata, monkeypatch, cv_groups):
+    monkeypatch.setattr(
+        "sc_droplasso._pipeline.fit.training_folds", lambda *_: adata.obs["donor"].cat.codes.to_numpy(int)
+    )
+    sdl.tl.fit(adata, "dose", alphas=[0.05], cv_groups=cv_groups, depth_correction=False)
     X, y = dense(adata.X), adata.obs["dose"].to_numpy()
     for donor in adata.obs["donor"].cat.categories:
         held = (adata.obs["donor"] == donor).to_numpy()
         wanted = sdl.DropLassoRegressor(0.05).fit(X[~held], y[~held]).predict(X[held])
         np.testing.assert_allclose(adata.obs["droplasso_cv_score"][held], wanted, atol=2e-3)
     squared = np.mean((adata.obs["droplasso_cv_score"] - y) ** 2)
+    assert sdl.get.cv_results(adata)["r2"].item() == pytest.approx(1 - squared / y.var())
+    if cv_groups:  # Its scores come from fits of their own, not from those of the curve.
+        return
     assert sdl.get.cv_results(adata, per="alpha")["loss"].item() == pytest.approx(squared)
     by_donor = ((adata.obs["droplasso_cv_score"] - y) ** 2).groupby(adata.obs["donor"], observed=True).mean()
     assert sdl.get.cv_results(adata, per="alpha")["loss_se"].item() == pytest.approx(by_donor.sem())
-    assert sdl.get.cv_results(adata)["r2"].item() == pytest.approx(1 - squared / y.var())
 
 
 @pytest.mark.parametrize("options", [{}, {"max_genes": 12}])

@@ -9,13 +9,13 @@ from sc_droplasso._components.signature.one_vs_rest import OneVsRest
 from sc_droplasso._data.reference import Reference
 from sc_droplasso._data.subsample import Sample, draw_sample
 from sc_droplasso._data.target import FITTED_OF_TWO, Target
+from sc_droplasso._inference.permutation import PermutationTest, permutation_test
+from sc_droplasso._inference.pseudobulk import Samples
+from sc_droplasso._inference.stability import Resampling, Stability, measure_stability
 from sc_droplasso._kernels.values import detection_counts, scaled_rows
 from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.training import problems_of
 from sc_droplasso._selection.folds import deal_units
-from sc_droplasso._selection.permutation import PermutationTest, permutation_test
-from sc_droplasso._selection.pseudobulk import Samples
-from sc_droplasso._selection.stability import Resampling, Stability, measure_stability
+from sc_droplasso._selection.training import problems_of
 from sc_droplasso._solver.newton.path import fit_null_model
 from sc_droplasso._solver.solve import solve
 from sc_droplasso._threads import threaded

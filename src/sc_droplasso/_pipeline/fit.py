@@ -22,10 +22,10 @@ from sc_droplasso._pipeline.calibrate import calibrate
 from sc_droplasso._pipeline.nested import nested_models
 from sc_droplasso._pipeline.result import CrossValidation, Fit
 from sc_droplasso._pipeline.select import Selection, select_model
-from sc_droplasso._pipeline.training import Data, Training, read_sample
 from sc_droplasso._selection.folds import training_folds, warn_small_classes
 from sc_droplasso._selection.out_of_fold import predict_all
 from sc_droplasso._selection.panel import within
+from sc_droplasso._selection.training import Data, Training, read_sample
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.solve import check_solutions
 

@@ -18,9 +18,9 @@ from sc_droplasso._messages import progress, quietly
 from sc_droplasso._options import FitSettings
 from sc_droplasso._pipeline.calibrate import calibrate
 from sc_droplasso._pipeline.select import select_model
-from sc_droplasso._pipeline.training import Training
 from sc_droplasso._selection.folds import assign_folds, two_halves
 from sc_droplasso._selection.out_of_fold import FoldModel
+from sc_droplasso._selection.training import Training
 
 _MOST_INNER_FOLDS = 4
 

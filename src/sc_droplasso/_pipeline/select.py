@@ -16,12 +16,12 @@ from sc_droplasso._data.subsample import Sample
 from sc_droplasso._data.target import Target
 from sc_droplasso._kernels.rows import row_blocks
 from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.training import Training, problems_of
 from sc_droplasso._selection.cross_validation import Validation, cross_validate
 from sc_droplasso._selection.fold_fits import Folds
 from sc_droplasso._selection.held_out import HeldOut
 from sc_droplasso._selection.panel import Panels, choose_panels, within
 from sc_droplasso._selection.profile_folds import HeldOutProfiles, try_profiles
+from sc_droplasso._selection.training import Training, problems_of
 from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._threads import release_memory, threaded
 

@@ -2,11 +2,11 @@
 
 from sc_droplasso._components.profiles.fit import Profiler
 from sc_droplasso._components.signature.negative_sampling import Samplings
+from sc_droplasso._inference.stability import Resampling, Stability, measure_stability
 from sc_droplasso._kernels.values import scaled_rows
 from sc_droplasso._options import FitSettings
 from sc_droplasso._pipeline.select import class_similarity
-from sc_droplasso._pipeline.training import Data, problems_of, read_sample
-from sc_droplasso._selection.stability import Resampling, Stability, measure_stability
+from sc_droplasso._selection.training import Data, problems_of, read_sample
 
 
 def stability_of_fit(data: Data, settings: FitSettings, options: Resampling) -> Stability:

@@ -33,8 +33,8 @@ def signature(
     class over the other cells, and tells better how much a gene matters. It is NaN for a model of release 0.1.0.
 
     After :func:`~sc_droplasso.tl.stability`, an AnnData's table also has `stability` and `stable`. Genes without a
-    weight are then listed too, last and with a coefficient of 0, if they are stable; or if the class has fewer genes
-    than a half selects, and they are among that many most often selected.
+    weight are then listed too, last and with a coefficient of 0, if they are stable. Where `cv_groups` has left a
+    class with fewer genes than a half selects, so are the genes that are selected most often.
 
     Examples
     --------
@@ -54,14 +54,11 @@ def signature(
         if record is not None:
             selected = class_stability(record, code)
             table = table.reindex(selected.index, fill_value=0).assign(
-                group=group, **selected.drop(columns="difference")
+                group=group, **selected.drop(columns=["difference", "listed"])
             )
-            is_listed = (table["coefficient"] != 0) | table["stable"]
-            if is_listed.sum() < record["n_genes"]:  # Among a few donors, the fit's alpha is largely chance.
-                is_listed |= table["stability"].rank(method="first", ascending=False).le(record["n_genes"]) & (
-                    table["stability"] > 0
-                )
+            is_listed = (table["coefficient"] != 0) | selected["listed"]
         table = table[is_listed]
-        table = table.iloc[np.lexsort((-table["coefficient"], table["coefficient"] == 0))]
+        is_zero = table["coefficient"] == 0
+        table = table.iloc[np.lexsort((-table["coefficient"].mask(is_zero, table.get("stability", 0)), is_zero))]
         tables.append(table.assign(rank=np.arange(len(table)) + 1))
     return pd.concat(tables, ignore_index=True)

@@ -14,11 +14,11 @@ from sc_droplasso._anndata.inputs import label_checks, study_design
 from sc_droplasso._anndata.inputs.labels import pick_groups, read_groups
 from sc_droplasso._anndata.inputs.training import Inputs
 from sc_droplasso._anndata.results.comparison import LEVEL, Row, comparison_entry, comparison_key
-from sc_droplasso._anndata.results.write import check_destination, write_beside
+from sc_droplasso._anndata.results.write import check_destination, check_key, write_beside
 from sc_droplasso._data.target import FITTED_OF_TWO, Target
+from sc_droplasso._inference.stability import N_SPLITS, Resampling
 from sc_droplasso._messages import listing, logger, progress, quietly, warn
 from sc_droplasso._pipeline.compare import compare_cells
-from sc_droplasso._selection.stability import N_SPLITS, Resampling
 from sc_droplasso.tl._fit import fit_arguments
 
 _ALL_CELLS = "all cells"
@@ -95,7 +95,7 @@ def compare(
     """
     frames.check_anndata(adata)
     key, sample_key, groupby = (frames.column_name(adata.obs, name) for name in (key, sample_key, groupby))
-    check_destination(adata, comparison_key(key_added) if isinstance(key_added, str) else key_added, copy, ())
+    check_destination(adata, comparison_key(check_key(key_added)), copy, ())
     min_cells = _checks.whole("min_cells", min_cells, 2)
     max_false = _checks.number("max_false", max_false, 0, above=True)
     obs = frames.checked(adata.obs, key, sample_key, groupby, mask_obs)

@@ -13,10 +13,10 @@ from sc_droplasso._anndata.results.fit import over_var
 from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._anndata.results.stability import stability_record
 from sc_droplasso._anndata.results.write import check_destination, write_beside
+from sc_droplasso._inference.stability import N_SPLITS, Resampling, Stability
 from sc_droplasso._messages import listing, logger, quietly, warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._pipeline.stability import stability_of_fit
-from sc_droplasso._selection.stability import N_SPLITS, Resampling, Stability
 from sc_droplasso.tl._fit import fit_arguments
 
 # The options that say what the problem is. The others say how to choose among its solutions.
@@ -96,7 +96,10 @@ def stability(
     obs = frames.checked(adata.obs, given["key"], given["cv_groups"], given["mask_obs"])
     columns = entry["inputs"]["columns"]
     with quietly():  # The fit has made its remarks.
-        inputs = Inputs.read(adata, obs, given)
+        try:
+            inputs = Inputs.read(adata, obs, given)
+        except (KeyError, ValueError) as error:  # The fit took these very arguments.
+            raise ValueError(f"{_CHANGED} ({error.args[0]})") from None
         target = inputs.labels.target
         genes = inputs.matrix.genes
         is_same = len(genes) == entry["inputs"]["n_genes"] and list(genes[columns]) == list(model.genes)
@@ -107,7 +110,7 @@ def stability(
     _summarise(found, target.classes, given["cv_groups"])
 
     order = np.array([target.classes.index(name) for name in model.classes])
-    record = stability_record(found, order, columns, genes, options.max_false)
+    record = stability_record(found, order, entry, genes, options.max_false)
     frequency = over_var(found.frequency[:, order], inputs.matrix.var.index, adata.var_names)
     adata = adata.copy() if copy else adata
     write_beside(adata, uns={key: {**entry, "stability": record}}, varm={f"{key}_stability": frequency})

@@ -17,7 +17,7 @@ from sc_droplasso._anndata.inputs.matrix import Matrix, read_counts, read_matrix
 from sc_droplasso._anndata.inputs.options import read_settings
 from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.training import Data
+from sc_droplasso._selection.training import Data
 from sc_droplasso._threads import computing
 
 

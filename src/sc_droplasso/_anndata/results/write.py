@@ -39,10 +39,16 @@ class Slots:
     entry: dict[str, Any] = field(default_factory=dict)  # uns[key]
 
 
-def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]) -> None:
-    """Refuse, before any work, what could not be written or would overwrite something of the user's."""
+def check_key(key: Any) -> str:
+    """Refuse a prefix that no file could hold."""
     if not isinstance(key, str) or key.strip(".") == "" or any(character in key for character in "/\\\0"):
         raise ValueError(f"`key_added` must be a name without slashes, not {key!r}.")
+    return key
+
+
+def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]) -> None:
+    """Refuse, before any work, what could not be written or would overwrite something of the user's."""
+    check_key(key)
     if key in adata.uns:
         if not is_ours(adata.uns[key]):
             raise ValueError(f"uns[{key!r}] holds something else. Choose another `key_added`, or delete it.")

@@ -14,9 +14,9 @@ from scipy import sparse
 from sc_droplasso._components.signature.negative_sampling import NegativeSampling
 from sc_droplasso._components.signature.one_vs_rest import OneVsRest
 from sc_droplasso._data.target import FITTED_OF_TWO, Target
+from sc_droplasso._inference.pseudobulk import Samples
 from sc_droplasso._messages import progress
 from sc_droplasso._selection.folds import deal_units
-from sc_droplasso._selection.pseudobulk import Samples
 from sc_droplasso._solver.solve import first_genes
 from sc_droplasso._threads import threaded
 

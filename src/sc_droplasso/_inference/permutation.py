@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._selection.pseudobulk import Samples
+from sc_droplasso._inference.pseudobulk import Samples
 from sc_droplasso._threads import threaded
 
 # Designs with more relabellings than this get a random draw of them.
