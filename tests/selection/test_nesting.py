@@ -17,7 +17,7 @@ def cv_labels(adata, **options):
 
 @pytest.mark.parametrize("options", [{"cv_groups": "donor"}, {}, {"cv_groups": "donor", "max_genes": 8}])
 def test_a_folds_labels_have_no_say_in_its_predictions(monkeypatch, options):
-    adata = study(6, fold_change=1.7, n_cells=16)
+    adata = study(6, fold_change=2.2, n_cells=12)
     monkeypatch.setattr(alpha_search, "_CLEAR", 10 if options else np.inf)
     folds = adata.obs["donor"].str[1].astype(int).to_numpy() % 3
     monkeypatch.setattr(fit, "training_folds", lambda *_: folds)
