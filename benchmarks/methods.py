@@ -24,7 +24,7 @@ from sklearn.svm import LinearSVC
 
 import sc_droplasso as sdl
 from sc_droplasso._model.model import components
-from sc_droplasso._pipeline import fit as pipeline
+from sc_droplasso._pipeline import calibrate as pipeline
 
 
 def fit(reference, **options):
@@ -51,7 +51,7 @@ def ours(reference, **options):
     with mock.patch.object(pipeline, "fit_calibrations", wraps=pipeline.fit_calibrations) as calibrate:
         model = fit(reference, **options)
     both = components(model)
-    signature = pipeline.fit_calibrations(*calibrate.call_args.args[:-1], False)[0]
+    signature = pipeline.fit_calibrations(*calibrate.call_args_list[0].args[:-1], False)[0]
     return {
         "sc-droplasso": functools.partial(results, model),
         "sc-droplasso, adapted": functools.partial(results, model, adapt=True),
