@@ -103,11 +103,17 @@ def harmony(reference, query):
 
 def singler(reference, query):
     X, labels, cells = _shared(reference, query)
+    return run_singler([(X, labels)], cells)
+
+
+def run_singler(references, cells):
+    """Each reference is a log-normalised matrix and its labels. All have the genes of `cells`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        io.mmwrite(folder / "reference.mtx", X.T)
+        for number, (X, labels) in enumerate(references):
+            io.mmwrite(folder / f"reference{number}.mtx", sparse.coo_matrix(X.T))
+            (folder / f"labels{number}.txt").write_text("\n".join(labels) + "\n")
         io.mmwrite(folder / "query.mtx", cells.T)
-        (folder / "labels.txt").write_text("\n".join(labels) + "\n")
         subprocess.run(["Rscript", PEERS / "singler.R", folder], check=True, capture_output=True)
         found, scores = ((folder / each).read_text().splitlines() for each in ("found.txt", "scores.txt"))
     return found, -np.nan_to_num(np.array([score.replace("NA", "nan") for score in scores], float))

@@ -14,6 +14,7 @@ _PACKAGE = str(Path(__file__).parent)
 _PROGRESS_DELAY_SECONDS = 3
 _bar_is_open = contextvars.ContextVar("bar_is_open", default=False)
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
+_is_silent = contextvars.ContextVar("is_silent", default=False)
 
 
 class _FallbackHandler(logging.Handler):
@@ -33,6 +34,8 @@ if logger.level == logging.NOTSET:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package."""
+    if _is_silent.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -68,6 +71,17 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _is_quiet.reset(token)
+
+
+@contextlib.contextmanager
+def silently() -> Iterator[None]:
+    """Neither log nor warn of a step whose remarks have been made already."""
+    token = _is_silent.set(True)
+    try:
+        with quietly():
+            yield
+    finally:
+        _is_silent.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -42,6 +43,7 @@ _FIT: _Options = {
     "counts_layer": ("the layer of raw counts to downsample", {"metavar": "LAYER"}),
     "cv": ("folds (default: 5)", _WHOLE),
     "cv_groups": ("the obs column, such as the donor, that is never split across folds", _COLUMN),
+    "batch_key": ("the obs column of studies or batches, which are not to be learnt as types", _COLUMN),
     "cv_rule": ("1se takes a sparser model (default: best)", {"choices": ["best", "1se"]}),
     "family": ("classes or regression (default: by the column)", {"choices": ["binomial", "gaussian"]}),
     "positive": ("use up-regulated markers only", _SWITCH),
@@ -50,6 +52,11 @@ _FIT: _Options = {
     "mask_obs": ("the boolean obs column of the cells to train on", _COLUMN),
     "groups": ("the classes to train on", {"nargs": "+", "metavar": "CLASS"}),
     "rng": ("the seed (default: 0)", _WHOLE),
+}
+_REFERENCES: _Options = {
+    "model": ("a model file. Several references of any kind label together", {**_FILE, "action": "append"}),
+    "profiles": ("a table of genes by types, on any scale", {**_FILE, "action": "append"}),
+    "markers": ("a table with a row for each type and gene, or a GMT file", {**_FILE, "action": "append"}),
 }
 _PREDICT: _Options = {
     "adapt": ("let the query's own clusters correct the labels; for cells from another lab", _SWITCH),
@@ -79,8 +86,16 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"sc-droplasso: error: {message} (see {self.prog} --help)\n")
 
 
-def parser() -> argparse.ArgumentParser:
-    """Return the parser of all commands."""
+def parse(argv: Sequence[str] | None) -> dict[str, Any]:
+    """Return the command and its options, or exit."""
+    root = _parser()
+    arguments = vars(root.parse_args(argv))
+    if arguments["command"] == "predict" and _REFERENCES.keys().isdisjoint(arguments):
+        root.error("a reference is required: --model, --profiles or --markers")
+    return arguments
+
+
+def _parser() -> argparse.ArgumentParser:
     root = _Parser(prog="sc-droplasso", description="Learn sparse gene signatures, and annotate cells with them.")
     root.add_argument("--version", action="version", version=f"sc-droplasso {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
@@ -97,10 +112,11 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--key", required=True, metavar="COLUMN", help="the obs column to predict")
     _add(fit, _LABELS | _FIT | _MATRIX | _FORMAT)
 
-    predict = command("predict", "Annotate cells with a model.", "a table (.csv, .tsv), or an annotated copy (.h5ad)")
+    predict = command(
+        "predict", "Annotate cells with a reference.", "a table (.csv, .tsv), or an annotated copy (.h5ad)"
+    )
     predict.add_argument("query", type=Path, help=_FORMATS_HELP)
-    predict.add_argument("--model", type=Path, required=True, metavar="FILE", help="the model file")
-    _add(predict, _PREDICT | _MATRIX | _FORMAT)
+    _add(predict, _REFERENCES | _PREDICT | _MATRIX | _FORMAT)
 
     compare = command("compare", "Find the cell types and genes that show a condition.", "a table (.csv, .tsv)")
     compare.add_argument("cells", type=Path, help=_FORMATS_HELP)

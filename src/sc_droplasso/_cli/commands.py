@@ -1,19 +1,24 @@
 """What each command does."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import get, tl
+from sc_droplasso._anndata.results.references import References
 from sc_droplasso._cli import writing
 from sc_droplasso._cli.readers import files
 from sc_droplasso._cli.readers.label_table import LabelTable
 from sc_droplasso._cli.readers.orientation import Clues
+from sc_droplasso._messages import listing
 from sc_droplasso._model.markers import markers_first, ranking
 from sc_droplasso._model.model import components, read_model
 from sc_droplasso._record import check_storable
+from sc_droplasso._text.references import read_marker_file, read_profiles
 from sc_droplasso._text.tables import read_text_table
 from sc_droplasso.tl._fit import fit_arguments, run_fit
 
@@ -24,24 +29,44 @@ def fit(
     """Fit, and save the model."""
     writing.check_output(output, [reference] if labels is None else [reference, labels], None)
     check_storable([description], "`description`")
-    adata, key = _read_labelled(reference, labels, key, [options.get("cv_groups")], options.get("family"), options)
+    adata, key = _read_labelled(
+        reference, labels, key, [options.get("cv_groups"), options.get("batch_key")], options.get("family"), options
+    )
     run_fit(adata, fit_arguments(key=key, **options), normalise=True)
     get.model(adata).write(output, description=description)
 
 
-def predict(query: Path, model: Path, output: Path, key_added: str = "droplasso", **options: Any) -> None:
+def predict(
+    query: Path,
+    output: Path,
+    model: Sequence[Path] = (),
+    profiles: Sequence[Path] = (),
+    markers: Sequence[Path] = (),
+    key_added: str = "droplasso",
+    **options: Any,
+) -> None:
     """Annotate, and save the new columns or an annotated copy."""
+    paths = [*model, *profiles, *markers]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"A reference is named twice: {listing(paths)}.")
     writing.check_output(
         output,
-        [query, model, *(options[name] for name in ("gene_map", "parents") if name in options)],
+        [query, *paths, *(options[name] for name in ("gene_map", "parents") if name in options)],
         (*writing.TABLES, ".h5ad"),
     )
-    fitted = read_model(model)
+    tables = (pd.DataFrame(values, rows, columns) for rows, columns, values in map(read_profiles, profiles))
+    references: list[Any] = [*map(read_model, model), *tables]
     modality = options.get("modality")
     mapped = [name for row in read_text_table(options["gene_map"]) for name in row] if "gene_map" in options else []
     matrix = {name: options[name] for name in ("layer", "use_raw") if name in options}
-    adata = _read(query, options, Clues(genes=[*components(fitted).stats.genes, *mapped]), [options.get("vote_by")])
-    tl.predict(adata, fitted, key_added=key_added, **options)
+    clues = [name for path in markers for item in read_marker_file(path, ()).items() for name in (item[0], *item[1])]
+    clues += [gene for each in references for gene in References.read(each, key_added).possible_genes]
+    adata = _read(query, options, Clues(genes=[*clues, *mapped]), [options.get("vote_by")])
+    references += [read_marker_file(path, [*map(str, adata.var_names), *mapped]) for path in markers]
+    tl.predict(adata, references if len(references) > 1 else references[0], key_added=key_added, **options)
+    if len(references) > 1:
+        column = f"{key_added}_reference"
+        adata.obs[column] = adata.obs[column].cat.rename_categories(list(map(str, paths)))
     adata.uns[key_added]["prediction"]["read_with"] |= matrix  # It was X for the call, but is not in the output.
     if output.suffix.lower() == ".h5ad":
         writing.write_annotated(query, adata, key_added, output, modality, as_read=not matrix)

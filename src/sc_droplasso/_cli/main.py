@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from sc_droplasso._cli.arguments import as_flags, parser
+from sc_droplasso._cli.arguments import as_flags, parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command; return the exit status."""
-    arguments = vars(parser().parse_args(argv))
+    arguments = parse(argv)
     # A scheduler ends a step with SIGTERM. Raising lets a half-written output be removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -122,7 +122,8 @@ def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Descrip
     if ours == "log" and theirs in UNLOGGED:
         plan.renormalise = True
         plan.from_log = False
-        plan.warnings.append(f"{differ} {_AS_REFERENCE}")
+        if reference.linear_mean.any():  # A table or a list of markers has no normalisation to agree with.
+            plan.warnings.append(f"{differ} {_AS_REFERENCE}")
     elif ours in UNLOGGED and theirs in UNLOGGED:
         plan.warnings.append(differ)
     elif ours in UNLOGGED and theirs == "log" and reference.depth_total:

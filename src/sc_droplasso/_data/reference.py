@@ -17,7 +17,7 @@ from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description, d
 from sc_droplasso._data.units.infer import SAME_TOTALS, Hints, unevenness
 from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED, Units
 from sc_droplasso._data.units.scan import Scan, joined, scanner
-from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums, undo_log
+from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums, undo_log, with_values, without_zeros
 from sc_droplasso._messages import listing, logger, warn
 
 TARGET_SUM = 10_000
@@ -40,6 +40,8 @@ def prepare_reference(
     source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool
 ) -> Reference:
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
+    if target.batches is not None:
+        source = ConvertedSource(source, (_without_nan,))
     scan, counts, keys = _scan_reference(source)
     found = describe(scan, hints)
     units = found.units
@@ -68,6 +70,12 @@ def prepare_reference(
     originals = find_originals(keys, target.sample_weight > 0)
     converted = ConvertedSource(source, conversion)
     return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out, originals)
+
+
+def _without_nan(chunk: sparse.csr_array) -> sparse.csr_array:
+    """An outer join of dense matrices fills in NaN, where that of sparse ones leaves zeros."""
+    is_nan = np.isnan(chunk.data)
+    return without_zeros(with_values(chunk, np.where(is_nan, 0, chunk.data))) if is_nan.any() else chunk
 
 
 def _scan_reference(source: Source) -> tuple[Scan, np.ndarray, np.ndarray]:
@@ -119,14 +127,14 @@ def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.nda
             "another genome. Check the order of each batch's `var_names`, and join them again."
         )
         return missing
-    for batch in unmeasured_in_reference(sample, classes):
+    for batch in unmeasured_in_reference(sample, classes) if target.batches is None else ():
         if not batch.unmeasured.any():
             continue
         commonest = genes[batch.unmeasured][np.argsort(-detection_counts(found.sample)[batch.unmeasured])]
         warn(
             f"{batch.unmeasured.sum():,} genes are zero in about {batch.share_of_cells:.0%} of the cells, as if one "
             f"batch had not measured them and an outer join filled them in: {listing(commonest, 4)}. They are left "
-            "out."
+            "out; with `batch_key`, each batch keeps its own."
         )
         missing |= batch.unmeasured
     return missing

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty import doubt
+from sc_droplasso._components.novelty import chance, doubt
 from sc_droplasso._components.novelty.mixing import mixing_score
 from sc_droplasso._components.novelty.score import NoveltyScorer
 from sc_droplasso._components.novelty.threshold import single_threshold
@@ -43,13 +43,15 @@ class Classifier(NamedTuple):
     def align(cls, model: Components, column: np.ndarray, scaling: Scaling) -> "Classifier":
         """Lay each component over the matrix."""
         measured = model.stats.measured(column)
+        # Scores that lean on genes which a study lacks are not comparable between its classes and the others.
+        known = model.profiles.known(column) if model.profiles else column
         return cls(
             model,
             column,
             model.stats.units if scaling.from_log else "counts",
             model.weights.align(column, scaling, model.stats.mean),
             model.calibration or Calibration.plain(len(model.classes)),
-            model.signature.coverage(column) if model.signature else 0.0,
+            model.signature.coverage(known) if model.signature else 0.0,
             Similarity.align(model.profiles, measured) if model.profiles else None,
             Similarity.align(model.log_profiles, measured) if model.log_profiles else None,
             NoveltyScorer.align(model.profiles, measured, len(scaling.gene_mask)) if model.profiles else None,
@@ -66,6 +68,8 @@ class Classifier(NamedTuple):
         scales = self.scales(roots, scratch("log counts", len(chunk.data), np.float32))
         similarities, detected = zip(*(profiles.measure(cells) for profiles, cells in scales), strict=True)
         n_detected = detected[0]
+        if self.model.signature is None:
+            n_genes = n_detected
         trust = np.full(len(scores), self.coverage**2)
         logits = self.calibration.logits(scores, similarities, trust)
         result = Predictions.of_signature(scores, logits, n_genes, empty)
@@ -89,6 +93,12 @@ class Classifier(NamedTuple):
                 threshold=threshold,
                 mixed=novelty.is_mixed(mixing, n_detected),
             )
+        else:
+            score = chance.chance_score(similarities[-1], len(self.similarity.genes))
+            usual = np.full(len(score), chance.USUAL)
+            threshold = np.ones(len(score))
+            doubts = doubt.from_novelty(score, usual, threshold)
+            result = result._replace(doubt=doubts, novelty_score=score, usual=usual, threshold=threshold)
         empty = self._still_empty(empty, chunk, logits.argmax(axis=1), n_detected)
         return result._replace(
             logits=logits * self.calibration.inverse_temperature_at(n_detected)[:, None],

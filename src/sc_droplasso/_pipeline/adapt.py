@@ -43,15 +43,15 @@ def adapt_predictions(model: Components, query: Query) -> Predictions:
     for block in np.array_split(np.arange(len(logits)), 1 + len(logits) // _BLOCK):
         logits[block] = np.logaddexp(log_softmax(logits[block], axis=1), log_softmax(first.logits[block], axis=1))
     logger.info(f"Adapting changed the label of {np.mean(logits.argmax(axis=1) != y_pred):.1%} of the cells.")
-    return _pool_novelty(first._replace(logits=logits), positions, used, weight)
+    return _pool_novelty(first._replace(logits=logits), positions, used, weight if model.novelty else None)
 
 
-def _pool_novelty(cells: Predictions, positions: np.ndarray, used: np.ndarray, weight: float) -> Predictions:
-    """Judge each cell together with its neighbours, and against the rest of the query."""
+def _pool_novelty(cells: Predictions, positions: np.ndarray, used: np.ndarray, weight: float | None) -> Predictions:
+    """Judge each cell together with its neighbours and, given a `weight`, against the rest of the query."""
     values = np.column_stack([cells.novelty_score[used], cells.similarity[used]])
     score, similarity = pooled(positions if used.all() else positions[used], values).T
     quartile = float(np.quantile(score, 0.25))
-    threshold = pooled_threshold(cells.usual[used], quartile, weight)
+    threshold = cells.threshold[used] if weight is None else pooled_threshold(cells.usual[used], quartile, weight)
     # Novelty is distance from the reference, which bears on only one of the two opinions.
     doubts = np.maximum(doubt.from_novelty(score, quartile, threshold) / 2, doubt.from_fit(similarity))
     cells = cells._replace(

@@ -58,13 +58,15 @@ def is_enough(model: Components, column: np.ndarray, n_columns: int) -> bool:
         return True
     if model.profiles is None or n_shared < _LEAST_SHARED * min(len(column), n_columns):
         return False
-    return np.sum((model.stats.measured(column) >= 0) & model.profiles.usable) >= _FEWEST_SHARED
+    return np.sum((model.stats.measured(column) >= 0) & model.profiles.usable) >= min(_FEWEST_SHARED, len(column))
 
 
 def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
     """Say what the genes that a query lacks cost; return the pairs of classes that the rest cannot tell apart."""
     lost = model.weights.lost_weight(column)
     pairs = np.empty((0, 2), np.int64)
+    if model.signature is None and model.profiles is not None:
+        return _report_equal_profiles(model.classes, Similarity.align(model.profiles, model.stats.measured(column)))
     if not (n_missing := np.sum(column[model.weights.genes] < 0)):
         return pairs
     shares = ", ".join(f"{model.classes[k]!r} {lost[k]:.1%}" for k in np.argsort(-lost)[:3])
@@ -89,12 +91,26 @@ def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
     return pairs
 
 
+def _report_equal_profiles(classes: Sequence[str], similarity: Similarity) -> np.ndarray:
+    """Without cells, nothing tells how near is too near. But equal profiles, or equal markers, surely are."""
+    is_flat = similarity.correlation.diagonal() < 0.5
+    pairs = np.argwhere(np.triu((similarity.correlation > 1 - 1e-6) | np.outer(is_flat, is_flat), 1))
+    named = listing((f"{classes[first]} | {classes[second]}" for first, second in pairs), 10)
+    if 2 * len(pairs) == len(classes) * (len(classes) - 1):
+        raise ValueError(f"The genes that the query shares with the reference tell no two types apart: {named}.")
+    if len(pairs):
+        warn(f"The genes of the query cannot tell these types apart, which share their probability: {named}.")
+    return pairs
+
+
 def _refusal(model: Components, column: np.ndarray, names: QueryNames) -> str:
     ours = model.stats.genes
     n_shared = int(np.sum(column >= 0))
     n_found = np.sum(column[model.weights.genes] >= 0)
     start = f"The query has {n_found:,} of the model's {len(model.genes):,} genes, too few to predict."
-    if n_shared > min(len(ours), len(names.genes)) / 2:
+    if model.signature is None:
+        start = f"The query has {n_shared:,} of the reference's {len(ours):,} genes, too few to predict."
+    elif n_shared > min(len(ours), len(names.genes)) / 2:
         refit = "Refit it with this release, or" if model.provenance is None and model.family == "binomial" else "Fit"
         return f"{start} The names match, but the model uses others. {refit} with `mask_var` set to the query's genes."
     if len(names.cells) < 200_000 and is_enough(model, match_names(ours, names.cells)[0], len(names.cells)):

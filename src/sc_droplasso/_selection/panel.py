@@ -47,7 +47,7 @@ class Panels(NamedTuple):
         """Return the order, and the out-of-fold F1 or R2 after each gene."""
         if not self.of_fold or not all(len(order.genes) for order in self.of_fold):
             return PanelResult(self.whole.genes, self.whole.gain, None)
-        family, classes, truth, sample_weight = self.target
+        family, classes, truth, sample_weight, _ = self.target
         by_size = (
             np.concatenate([order.predictions[min(size, len(order.genes) - 1)] for order in self.of_fold])
             for size in range(len(self.whole.genes))

@@ -1,10 +1,7 @@
 """`get.explain`."""
 
 import contextlib
-import logging
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from os import PathLike
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,13 +15,13 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._anndata.results.read import is_ours, read_reference
-from sc_droplasso._messages import listing, logger
+from sc_droplasso._anndata.results.read import is_ours
+from sc_droplasso._anndata.results.references import AnyReference, References
+from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.model import Model
 from sc_droplasso._pipeline.adapt import adapt_predictions
+from sc_droplasso._pipeline.combine import predict_combined
 from sc_droplasso._pipeline.explain import new_genes, split_log_odds
-from sc_droplasso._pipeline.predict import predict_query
 from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000
@@ -32,7 +29,7 @@ _MOST_GROUPS = 1000
 
 def explain(
     query: AnnData,
-    reference: AnnData | Model | str | PathLike[str],
+    reference: AnyReference,
     *,
     groupby: str | None = None,
     cells: str | ArrayLike | None = None,
@@ -49,7 +46,7 @@ def explain(
     query
         The cells, annotated or not.
     reference
-        A fitted AnnData, a :class:`~sc_droplasso.Model`, or a model file.
+        Any that :func:`~sc_droplasso.tl.predict` takes.
     groupby
         A column of `obs`, each of whose groups is explained. By default all of `cells` are one group, and without
         `cells` the groups are the labels.
@@ -80,8 +77,8 @@ def explain(
     True
     """
     frames.check_anndata(query, "query")
-    model = read_reference(reference, key)
-    if model.family == "gaussian":
+    references = References.read(reference, key)
+    if isinstance(first := references.parts[0], Components) and first.family == "gaussian":
         raise ValueError("`get.explain` needs classes, but this model is a regression.")
     chosen = _chosen(query, cells)
     obs = frames.in_memory(query.obs)
@@ -90,9 +87,10 @@ def explain(
     matrix = read_matrix(
         query, options.get("layer"), options.get("use_raw"), options.get("gene_symbols"), _checks.n_jobs(None)
     )
-    with _silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
+    with silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
         gene_map = read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else []
-        read = predict_query(model, matrix.source, matrix.names, gene_map, matrix.hints)
+        models = references.models(matrix.genes, gene_map)
+        model, read, _ = predict_combined(models, matrix.source, matrix.names, gene_map, matrix.hints)
         final = read.predictions
         if options.get("adapt"):
             final = adapt_predictions(model, read)
@@ -163,19 +161,6 @@ def _how_it_was_read(query: AnnData, key: str) -> tuple[Mapping[str, Any], bool]
         }, True
     params = entry.get("params", {})
     return {name: params[name] for name in ("layer", "use_raw", "gene_symbols") if name in params}, bool(params)
-
-
-@contextlib.contextmanager
-def _silently() -> Iterator[None]:
-    """The prediction has said all there is to say of the query."""
-    level = logger.level
-    logger.setLevel(max(level, logging.WARNING))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            yield
-    finally:
-        logger.setLevel(level)
 
 
 def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from sc_droplasso._pipeline.fit import train
 from sc_droplasso._pipeline.result import Fit
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 
+_COLUMNS = ("key", "cv_groups", "batch_key", "mask_obs")
 _MISPLACED = "Check that the labels are in the order of the cells: join them by cell name, not by position."
 _NO_EFFECT = "What tells these groups apart may not carry over to others. `tl.compare` tests a condition."
 
@@ -31,6 +32,7 @@ def fit(
     layer: str | None = None,
     use_raw: bool | None = False,
     cv_groups: str | None = None,
+    batch_key: str | None = None,
     max_genes: int | None = None,
     mask_var: str | ArrayLike | None = None,
     gene_symbols: str | None = None,
@@ -61,7 +63,7 @@ def fit(
     """Learn a sparse gene signature for each class of `obs[key]`, or for a numeric column.
 
     It expects log-normalised values, in memory, backed or as a Dask array. The defaults need no tuning, and the first
-    five options are all that most fits need; :doc:`/options` says when to change the others. A call that fails changes
+    six options are all that most fits need; :doc:`/options` says when to change the others. A call that fails changes
     nothing.
 
     Parameters
@@ -77,6 +79,9 @@ def fit(
     cv_groups
         A column of `obs`, such as the donor, whose groups are held out whole. The accuracy then holds for new donors.
         The whole fit is repeated without each fold, which takes about four times as long.
+    batch_key
+        A column of `obs` with the studies or batches of a joined reference, which may be an outer join. They are not
+        learnt as types, and a gene that one never shows counts as not measured there. See :doc:`/references`.
     max_genes
         Choose a panel of at most this many genes, for all classes together. The model then also works on data that
         holds only those genes. See :func:`~sc_droplasso.get.panel`.
@@ -181,10 +186,10 @@ def fit_arguments(**given: Any) -> dict[str, Any]:
 def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False) -> AnnData | None:
     """Fit with all the arguments of `tl.fit`. With `normalise`, counts are log-normalised as they are read."""
     frames.check_anndata(adata)
-    given = {**given, **{name: frames.column_name(adata.obs, given[name]) for name in ("key", "cv_groups", "mask_obs")}}
-    check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"]))
+    given = {**given, **{name: frames.column_name(adata.obs, given[name]) for name in _COLUMNS}}
+    check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"], given["batch_key"]))
     _checks.flag("safe_names", given["safe_names"])
-    obs = frames.checked(adata.obs, given["key"], given["cv_groups"], given["mask_obs"])
+    obs = frames.checked(adata.obs, *(given[name] for name in _COLUMNS))
     inputs = Inputs.read(adata, obs, given)
     matrix = inputs.matrix
     labels = inputs.labels

@@ -1,6 +1,6 @@
 """`tl.predict`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -12,18 +12,18 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, annotate
+from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, annotate, mark_unknown_scores
 from sc_droplasso._anndata.results.hierarchy import read_hierarchy
-from sc_droplasso._anndata.results.read import read_reference
+from sc_droplasso._anndata.results.references import AnyReference, References
 from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._components.novelty.threshold import pooled_threshold
 from sc_droplasso._messages import warn
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.model import Model
+from sc_droplasso._model.derived import classes_of
 from sc_droplasso._model.predictions import Predictions
 from sc_droplasso._pipeline.adapt import adapt_predictions
+from sc_droplasso._pipeline.combine import predict_combined
 from sc_droplasso._pipeline.match import report_missing_genes
-from sc_droplasso._pipeline.predict import predict_query
 from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
 
@@ -33,7 +33,7 @@ _FEWEST_FOR_VERDICT = 10
 
 def predict(
     query: AnnData,
-    reference: AnnData | Model | str | PathLike[str],
+    reference: AnyReference,
     *,
     adapt: bool = False,
     min_confidence: float | None = None,
@@ -49,7 +49,7 @@ def predict(
     key_added: str = "droplasso",
     copy: bool = False,
 ) -> AnnData | None:
-    """Annotate cells with a fitted model.
+    """Annotate cells with a fitted model, a table of profiles, lists of markers, or several of those.
 
     Genes are matched by name, and a query with few of them is labelled from those that it has. Raw counts, other
     normalisations and other logarithms are converted for scoring. A call that fails changes nothing.
@@ -60,7 +60,9 @@ def predict(
         The cells to annotate: in memory, backed or on Dask.
     reference
         A fitted AnnData, a :class:`~sc_droplasso.Model`, or a model file. Of several fits in one AnnData,
-        that under `key_added` is used.
+        that under `key_added` is used. Or a DataFrame of genes by types on any scale, whose columns of one name are
+        replicates; or a mapping from each type to its marker genes; or a list of any of these, in which classes of one
+        name are one. :doc:`/references` describes them.
     adapt
         Let the query's own clusters correct the labels, and average the novelty over similar cells. Use it for cells
         from another lab, platform or species. Without it, each cell is labelled by itself.
@@ -105,9 +107,12 @@ def predict(
     `obs["droplasso_mixed"]`
         Whether the cell looks like the sum of two unlike classes: a doublet, or a spot of several cells.
     `obs["droplasso_n_genes"]`
-        How many genes of the signature the cell shows.
+        How many genes of the signature the cell shows; for tables, markers and lists, of those that are compared.
     `obs["droplasso_score_<class>"]`
-        Each class's DropLasso score. Regression has `obs["droplasso_score"]`, and no labels.
+        Each class's DropLasso score. Regression has `obs["droplasso_score"]`, and no labels. Tables and markers have no
+        DropLasso model, and give NaN.
+    `obs["droplasso_reference"]`
+        With a list, the reference that gave the label: the name of its file, or else its place, from `"0"`.
     `obs["droplasso_vote"]`
         With `vote_by`, the label of the cell's cluster.
     `uns["droplasso"]["prediction"]`
@@ -124,20 +129,33 @@ def predict(
     frames.check_anndata(query, "query")
     vote_by = frames.column_name(query.obs, vote_by)
     check_destination(query, key_added, copy, (vote_by,))
-    model = read_reference(reference, key_added)
-    rules = _labelling(query, model, min_confidence, parents, reject_novel, vote_by, safe_names)
-    if _checks.flag("adapt", adapt):
-        model.require_profiles("`adapt=True`")
+    references = References.read(reference, key_added)
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
-    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, model.stats.genes)
+    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
+    models = references.models(matrix.genes, pairs)
+    rules = _labelling(query, models, min_confidence, parents, reject_novel, vote_by, safe_names)
+    if _checks.flag("adapt", adapt):
+        models[0].require_profiles("`adapt=True`")
 
     with matrix.reading(), computing():
-        classified = predict_query(model, matrix.source, matrix.names, pairs, matrix.hints)
+        combined = predict_combined(models, matrix.source, matrix.names, pairs, matrix.hints)
+        model, classified, _ = combined
         close_pairs = report_missing_genes(model, classified.column)
         predictions = adapt_predictions(model, classified) if adapt else classified.predictions
     _warn_of_poor_fit(predictions, classified.doubts)
+    if model.signature is None:
+        predictions = predictions._replace(scores=combined.scores())
     results = annotate(model, predictions, key_added, rules)
+    if model.signature is None:
+        mark_unknown_scores(results, model, predictions.scores, rules)
     add_evidence(results, model, predictions)
+    if references.names is not None:
+        givers = np.where(
+            predictions.empty, -1, combined.givers(predictions.logits.argmax(axis=1)) if len(models) > 1 else 0
+        )
+        results.obs[f"{key_added}_reference"] = pd.Categorical.from_codes(
+            givers, pd.Index(references.names, dtype=object)
+        )
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     results.entry["prediction"] = {
         "classes": text_array(model.classes),
@@ -156,13 +174,14 @@ def predict(
 
 def _labelling(
     query: AnnData,
-    model: Components,
+    models: Sequence[Components],
     min_confidence: Any,
     parents: Any,
     reject_novel: Any,
     vote_by: Any,
     safe_names: Any,
 ) -> Labelling:
+    model = models[0]  # Several all have classes and profiles.
     if model.family == "gaussian" and any(option is not None for option in (min_confidence, parents, vote_by)):
         raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
     if parents is not None and min_confidence is None:
@@ -177,7 +196,7 @@ def _labelling(
     return Labelling(
         min_confidence=0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1),
         reject_novel=bool(reject_novel),
-        hierarchy=None if parents is None else read_hierarchy(parents, model.classes),
+        hierarchy=None if parents is None else read_hierarchy(parents, classes_of(models)),
         clusters=clusters,
         safe_names=_checks.flag("safe_names", safe_names),
     )

@@ -21,8 +21,17 @@ from sc_droplasso.tl._fit import fit_arguments
 
 # The options that say what the problem is. The others say how to choose among its solutions.
 _OF_THE_PROBLEM = (
-    *("key", "layer", "use_raw", "gene_symbols", "counts_layer", "cv_groups", "mask_obs", "mask_var", "family"),
-    *("positive", "penalty_factor", "min_depth", "keep_prob", "dropout_groups", "fit_intercept", "depth_correction"),
+    *("key", "layer", "use_raw", "gene_symbols", "counts_layer", "cv_groups", "batch_key", "mask_obs", "mask_var"),
+    *(
+        "family",
+        "positive",
+        "penalty_factor",
+        "min_depth",
+        "keep_prob",
+        "dropout_groups",
+        "fit_intercept",
+        "depth_correction",
+    ),
 )
 _CHANGED = "The data has changed since the fit, in its cells, labels or genes. Run `tl.fit` again, then `tl.stability`."
 
@@ -93,7 +102,7 @@ def stability(
     )
     given = _arguments(adata, entry, model)
     given.update(n_jobs=n_jobs, rng=options.seed)
-    obs = frames.checked(adata.obs, given["key"], given["cv_groups"], given["mask_obs"])
+    obs = frames.checked(adata.obs, given["key"], given["cv_groups"], given["batch_key"], given["mask_obs"])
     columns = entry["inputs"]["columns"]
     with quietly():  # The fit has made its remarks.
         try:

@@ -42,6 +42,19 @@ def warn_of_spellings(names: Sequence[str]) -> None:
         )
 
 
+def warn_of_near_names(classes: Sequence[Sequence[str]]) -> None:
+    """Name the classes of several references that nearly agree. Within one, that has been said already."""
+    alike = defaultdict(set)
+    for name in (name for names in classes for name in names):
+        alike[_stem(name)].add(name)
+    apart = [group for group in alike.values() if not any(group <= set(names) for names in classes)]
+    if apart:
+        warn(
+            "These classes of different references have nearly the same name, and count as different: "
+            f"{listing((name for group in apart for name in sorted(group)), 20)}. Name one type in one way."
+        )
+
+
 def _stem(name: str) -> str:
     """Signs stay, as in CD4+ and CD4-, and so does the gap between two numbers."""
     letters = "".join(each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each))

@@ -16,6 +16,7 @@ from sc_droplasso._anndata.inputs.labels import Labels, read_groups, read_labels
 from sc_droplasso._anndata.inputs.matrix import Matrix, read_counts, read_matrix
 from sc_droplasso._anndata.inputs.options import read_settings
 from sc_droplasso._data.reference import prepare_reference
+from sc_droplasso._data.target import Target
 from sc_droplasso._options import FitSettings
 from sc_droplasso._selection.training import Data
 from sc_droplasso._threads import computing
@@ -37,6 +38,7 @@ class Inputs(NamedTuple):
         n_threads = _checks.n_jobs(given["n_jobs"])
         matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
         labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
+        labels = labels._replace(target=_with_batches(obs, labels.target, given))
         settings = read_settings(given, matrix, labels.target.family, n_threads)
         groups = read_groups(obs, given["cv_groups"], labels.target)
         counts = read_counts(adata, given["counts_layer"], matrix)
@@ -53,3 +55,20 @@ class Inputs(NamedTuple):
             penalty_factor = np.where(reference.left_out, np.inf, self.settings.penalty_factor)
             settings = dataclasses.replace(self.settings, penalty_factor=penalty_factor)
             yield Data(reference, target, self.groups, self.counts), settings
+
+
+def _with_batches(obs: pd.DataFrame, target: Target, given: Mapping[str, Any]) -> Target:
+    batches = read_groups(obs, given["batch_key"], target, "batch_key")
+    if batches is None:
+        return target
+    if target.family == "gaussian":
+        raise ValueError("`batch_key` needs classes to compare within a batch, and a regression has none.")
+    if given["max_genes"] is not None:
+        raise ValueError("`max_genes` cannot honour `batch_key`. Choose the panel on one study, or on an inner join.")
+    target = target._replace(batches=batches)
+    if np.count_nonzero(target.batch_sizes(), axis=1).max() < 2:
+        raise ValueError(
+            f"`batch_key`: no value of obs[{given['batch_key']!r}] has two classes, so nothing tells a class from its "
+            "batch. For donors that each have one condition, use `cv_groups` or `tl.compare`."
+        )
+    return target

@@ -57,10 +57,22 @@ def annotate(model: Components, predictions: Predictions, key: str, rules: Label
     return slots
 
 
+def mark_unknown_scores(slots: Slots, model: Components, scores: np.ndarray, rules: Labelling) -> None:
+    """Allow the score columns of classes without a signature to be NaN, and say what cannot be had."""
+    is_unknown = np.isnan(scores[0])
+    if model.novelty is None:
+        logger.info("Markers cannot show doublets, so no cell is marked as mixed.")
+    slots.unknown = set(text_array(score_columns(model, slots.key, rules.safe_names))[is_unknown])
+    if slots.unknown:
+        logger.info(
+            f"Tables and markers have no DropLasso model, so the scores of {is_unknown.sum():,} classes are NaN."
+        )
+
+
 def add_evidence(slots: Slots, model: Components, predictions: Predictions) -> None:
     """Add the columns that say how far a cell's result can be trusted. They stand last."""
     slots.obs[f"{slots.key}_n_genes"] = predictions.n_genes
-    if model.novelty is not None and model.profiles is not None:
+    if model.profiles is not None:
         slots.obs |= {f"{slots.key}_novelty": predictions.novelty, f"{slots.key}_novel": predictions.is_novel}
         slots.obs[f"{slots.key}_mixed"] = predictions.mixed
     if model.family == "binomial":

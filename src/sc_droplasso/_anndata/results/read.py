@@ -1,7 +1,6 @@
 """Reading back what a fit left in `uns`."""
 
 from collections.abc import Mapping
-from os import PathLike
 from typing import Any
 
 from anndata import AnnData
@@ -9,7 +8,7 @@ from anndata import AnnData
 from sc_droplasso._anndata.frames import check_anndata, loaded
 from sc_droplasso._messages import listing
 from sc_droplasso._model.components import Components, needs_refit
-from sc_droplasso._model.model import Model, components, read_model
+from sc_droplasso._model.model import Model, components
 from sc_droplasso._record import check_version
 
 # `anndata.concat` may leave any few of them.
@@ -68,17 +67,3 @@ def stored_model(source: AnnData | Model, key: str) -> Components:
         return Components.from_record(record, f"uns[{key!r}]")
     except ValueError as error:
         raise ValueError(f"{error} {_AFTER_CONCAT}" if "newer" not in str(error) else error) from None
-
-
-def read_reference(reference: Any, key: str) -> Components:
-    """Return the model of a file, of a Model, or of an AnnData: its only fit, or else the one under `key`."""
-    if isinstance(reference, str | PathLike):
-        return components(read_model(reference))
-    if not isinstance(reference, AnnData | Model):
-        raise TypeError(
-            f"`reference` must be a fitted AnnData, a Model or a file name, not {type(reference).__name__}."
-        )
-    keys = [] if isinstance(reference, Model) else fitted_keys(reference)
-    if len(keys) > 1 and key not in keys:
-        raise KeyError(f"The reference holds several fits: {listing(keys)}. Pass `get.model(reference, key=...)`.")
-    return stored_model(reference, keys[0] if len(keys) == 1 else key)

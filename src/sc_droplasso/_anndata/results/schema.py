@@ -27,6 +27,7 @@ FIXED_COLUMNS = (
     "novel",
     "mixed",
     "runner_up",
+    "reference",
     "classes",
 )
 # A column is a folder in a zarr store, and most file systems end names at 255 bytes.

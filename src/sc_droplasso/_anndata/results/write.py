@@ -37,6 +37,7 @@ class Slots:
     varm: dict[str, Any] = field(default_factory=dict)
     uns: dict[str, Any] = field(default_factory=dict)  # Beside the entry
     entry: dict[str, Any] = field(default_factory=dict)  # uns[key]
+    unknown: set[str] = field(default_factory=set)  # The columns of `obs` that the reference cannot give, and are NaN
 
 
 def check_key(key: Any) -> str:
@@ -74,7 +75,8 @@ def write_slots(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None
     With `keep_fit`, a stored fit stays, with its coefficients and its out-of-fold labels.
     """
     key = slots.key
-    for name in ("obs", "obsm", "varm", "entry"):
+    _check_finite(_without(slots.obs, slots.unknown), "obs")
+    for name in ("obsm", "varm", "entry"):
         _check_finite(getattr(slots, name), name)
     if adata.is_view:  # This makes it an object of its own, before anything is taken from it.
         adata.obs = frames.in_memory(adata.obs).copy()

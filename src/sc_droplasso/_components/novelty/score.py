@@ -57,7 +57,7 @@ class NoveltyScorer(NamedTuple):
     @classmethod
     def align(cls, profiles: Profiles, column: np.ndarray, n_columns: int) -> "NoveltyScorer":
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
-        genes = np.flatnonzero(column >= 0)
+        genes = np.flatnonzero(profiles.known(column) >= 0)
         slot = np.zeros(n_columns, np.uint32)
         slot[column[genes]] = np.arange(len(genes)) + 1
         mean = profiles.mean[:, genes]

@@ -5,6 +5,7 @@ from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
 from sc_droplasso._components.profiles.log_scale import LogProfiles, log_counts
+from sc_droplasso._components.profiles.merge import Study, comparable_genes, merge_profiles
 from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
 from sc_droplasso._components.profiles.similarity import most_informative
 from sc_droplasso._data.subsample import Sample
@@ -49,20 +50,45 @@ class Profiler:
         rows = np.arange(len(y)) if cells is None else np.flatnonzero(cells)
         matrix = values if gene_mask.all() else values[:, gene_mask]
         scale = scale_to(matrix.shape[1], row_sums(matrix))
-        size = np.bincount(y[rows], minlength=n_classes)
+        usable = self.usable[gene_mask]
+        batches = self.target.batches
+        if batches is None or np.ptp(batches[rows]) == 0:
+            profiles = _of_cells(matrix, rows, scale, y, usable)
+        else:
+            studies = [
+                _of_batch(matrix, rows[batches[rows] == each], scale, y, usable) for each in np.unique(batches[rows])
+            ]
+            profiles = merge_profiles(studies, n_classes, comparable_genes(studies, matrix.shape[1]))
+        if self.groups is None:
+            return profiles
+        of_groups = _group_factors(profiles, self.groups[gene_mask], keep_prob[gene_mask])
+        return profiles._replace(factors=np.vstack([profiles.factors, of_groups], dtype=np.float32))
 
-        mean = np.zeros((n_classes, matrix.shape[1]))
-        squares = np.zeros(matrix.shape[1])
-        share = np.where(size > 1, 1 / np.maximum(size - 1, 1), 0) / max(np.sum(size > 1), 1)
-        _add_moments(as_rows(matrix), rows, scale, y, share, mean, squares)
-        mean /= size[:, None]
-        variance = np.maximum(squares - np.einsum("k,kg,kg->g", share * size, mean, mean), 0)
-        profiles = Profiles(mean.astype(np.float32), variance, np.empty((0, len(variance))), self.usable[gene_mask])
-        factors = _factors(matrix, rows[size[y[rows]] > 1], scale, y, profiles)
-        _hide_single_cells(profiles.mean, size)
-        if self.groups is not None:
-            factors = np.vstack([factors, _group_factors(profiles, self.groups[gene_mask], keep_prob[gene_mask])])
-        return profiles._replace(factors=factors.astype(np.float32))
+
+def _of_cells(
+    matrix: sparse.csr_array, rows: np.ndarray, scale: np.ndarray, y: np.ndarray, usable: np.ndarray
+) -> Profiles:
+    """Every class up to the last has one of these rows."""
+    size = np.bincount(y[rows])
+    mean = np.zeros((len(size), matrix.shape[1]))
+    squares = np.zeros(matrix.shape[1])
+    share = np.where(size > 1, 1 / np.maximum(size - 1, 1), 0) / max(np.sum(size > 1), 1)
+    _add_moments(as_rows(matrix), rows, scale, y, share, mean, squares)
+    mean /= size[:, None]
+    variance = np.maximum(squares - np.einsum("k,kg,kg->g", share * size, mean, mean), 0)
+    profiles = Profiles(mean.astype(np.float32), variance, np.empty((0, len(variance))), usable)
+    factors = _factors(matrix, rows[size[y[rows]] > 1], scale, y, profiles)
+    _hide_single_cells(profiles.mean, size)
+    return profiles._replace(factors=factors.astype(np.float32))
+
+
+def _of_batch(
+    matrix: sparse.csr_array, rows: np.ndarray, scale: np.ndarray, y: np.ndarray, usable: np.ndarray
+) -> Study:
+    """A gene that none of a batch's cells shows may not have been measured, and is taken not to be."""
+    classes, n_cells = np.unique(y[rows], return_counts=True)
+    profiles = _of_cells(matrix, rows, scale, classes.searchsorted(y), usable)
+    return Study(profiles, classes, np.where(profiles.mean.any(axis=0), np.arange(len(usable)), -1), n_cells)
 
 
 def _factors(

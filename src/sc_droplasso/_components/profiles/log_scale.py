@@ -28,7 +28,7 @@ class LogProfiles(Profiles):
         """Keep three digits, which halves the file and is well within the error of a mean."""
         most = np.finfo(np.float16).max
         mean, factors = (np.clip(each, -most, most).astype(np.float16) for each in (profiles.mean, profiles.factors))
-        return cls(mean.astype(np.float32), profiles.variance, factors.astype(np.float32), profiles.usable)
+        return cls(*profiles._replace(mean=mean.astype(np.float32), factors=factors.astype(np.float32)))
 
     def noise(self, between: np.ndarray) -> np.ndarray:
         """A gene that all classes express counts for less: another lab's gain on it outweighs their difference."""

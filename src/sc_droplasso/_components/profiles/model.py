@@ -29,11 +29,16 @@ class Profiles(NamedTuple):
     variance: np.ndarray  # Within a class, averaged over the classes
     factors: np.ndarray  # The main ways in which cells of one class differ, by genes
     usable: np.ndarray  # The genes that may decide a label
+    is_merged: bool = False  # Whether they are of several studies. The other genes are then unknown in some classes.
 
     @property
     def between(self) -> np.ndarray:
         """Each gene's variance between the classes."""
         return self.mean.var(axis=0, dtype=np.float64)
+
+    def known(self, column: np.ndarray) -> np.ndarray:
+        """Given each gene's column in a matrix or -1, return it with -1 also where some class's level is unknown."""
+        return np.where(self.usable, column, -1) if self.is_merged else column
 
     def reorder(self, order: np.ndarray) -> "Profiles":
         """Return them for the classes in another order."""
@@ -42,7 +47,8 @@ class Profiles(NamedTuple):
     def to_record(self) -> dict[str, Any]:
         """Return the stored form."""
         usable = self.usable.astype(np.int8)
-        return {"profiles": self.mean, "variance": self.variance, "factors": self.factors, "usable": usable}
+        record = {"profiles": self.mean, "variance": self.variance, "factors": self.factors, "usable": usable}
+        return record | ({"merged": 1} if self.is_merged else {})
 
     @classmethod
     def from_record(cls, read: RecordReader, prefix: str = "") -> "Profiles":
@@ -52,6 +58,7 @@ class Profiles(NamedTuple):
             read.numbers(f"{prefix}variance", read.n_genes),
             read.numbers(f"{prefix}factors", None, read.n_genes, dtype=np.float32),
             read.numbers("usable", read.n_genes) > 0,
+            "merged" in read.record,
         )
 
     def noise(self, between: np.ndarray) -> np.ndarray:

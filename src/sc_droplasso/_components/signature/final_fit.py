@@ -60,10 +60,10 @@ def finish_on_all(
     solver = settings.solver
     codes = list(paths.of_class)
     assert isinstance(solver, ExactSolver)
-    sample_weight = cells.target.class_sizes()
+    sizes = cells.target.batch_sizes()
     n_cells = cells.source.shape[0]
     passes = 0
-    shared = _Shared(problem.objective, problem.scaling, cells.downsampling, sample_weight, problem.balanced, codes)
+    shared = _Shared(problem.objective, problem.scaling, cells.downsampling, sizes, problem.balanced, codes)
 
     def answer(requests: Requests) -> Answers:
         nonlocal passes
@@ -93,7 +93,7 @@ class _Shared(NamedTuple):
     objective: Objective
     scaling: Scaling
     downsampling: Downsampling | None
-    class_sizes: np.ndarray
+    batch_sizes: np.ndarray
     balanced: bool
     codes: list[int]
 
@@ -104,6 +104,6 @@ def _answer(
     if shared.downsampling is not None:
         chunk, target = shared.downsampling.stacked(chunk, counts, target)
     responses = {
-        number: target.response(shared.codes[number], shared.balanced, shared.class_sizes) for number in requests
+        number: target.response(shared.codes[number], shared.balanced, shared.batch_sizes) for number in requests
     }
     return answer_chunk(shared.scaling.design(chunk), shared.objective, requests, responses)

@@ -30,6 +30,9 @@ class NegativeSampling(NamedTuple):
         """Return how many cells each one stands for. `target` may go on with downsampled copies of the cells."""
         inside = target.y == code
         rest = np.flatnonzero(~inside & (target.sample_weight > 0))
+        if target.batches is not None:  # The cells of batches without the class have no weight.
+            beside = rest[np.isin(target.batches[rest], target.batches[inside & (target.sample_weight > 0)])]
+            rest = beside if len(beside) else rest
         size = max(self.fewest, _PER_OWN_CELL * int(np.count_nonzero(target.sample_weight[inside])))
         if len(rest) <= size:
             return target.sample_weight

@@ -46,7 +46,7 @@ class OneVsRest:
     def subproblem(self, code: int) -> Subproblem:
         """Return one class's problem."""
         return Subproblem(
-            self.design, self.target.response(code, self.balanced, self.target.class_sizes()), self.objective
+            self.design, self.target.response(code, self.balanced, self.target.batch_sizes()), self.objective
         )
 
     def sampled_for(self, code: int, sampling: NegativeSampling | None) -> "OneVsRest":

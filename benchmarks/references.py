@@ -1,0 +1,160 @@
+"""Accuracy from several studies, a table of profiles, or lists of markers, beside SingleR and scanpy's gene-set score.
+
+It needs R with SingleR. The data also needs the files ref_*.csv(.gz), with ref_sources.csv.
+"""
+
+import functools
+import warnings
+
+import anndata as ad
+import methods
+import numpy as np
+import pandas as pd
+import scanpy as sc
+import tasks
+from common import hardware, normalised, parser, quiet, timed
+
+import sc_droplasso as sdl
+
+# "references > queries". A study may be cut to some types, as in "pbmc3k/T/NK". The lines after the gap were first
+# scored when the method was fixed.
+SEVERAL = """
+panc_segerstolpe_2000g panc_lawlor_cpm panc_enge > panc_baron_2000g
+pbmc3k pbmc_zanini_ss2 ding_dropseq_3types > kang_ifnb
+zeisel_47types darmanis_brain > tm_facs_brain
+tumour_breast_wu pbmc3k > tumour_nsclc_zilionis
+pbmc3k/T/NK pbmc_zanini_ss2/B/Mono/NK > kang_ifnb
+pbmc_zanini_ss2/T/B zheng_sorted/NK/Mono > pbmc3k
+panc_lawlor_cpm/alpha/delta/ductal panc_enge/beta/acinar/ductal > panc_segerstolpe_2000g
+gut_haber_957g tm_droplet_immune > gut_mca
+panc_enge pbmc3k darmanis_brain > panc_lawlor_cpm zheng_sorted
+baron_mouse tm_droplet_immune tm_facs_brain > lung_immune_zilionis zeisel_47types
+
+tumour_nsclc_zilionis tumour_hnscc_puram_tpm_7909g > tumour_breast_wu tumour_lung_maynard_tpm_2457g
+lung_immune_zilionis lung_flu_steuerman_1858g > tm_droplet_immune
+tm_facs_brain/neuron/astrocyte darmanis_brain/oligodendrocyte/endothelial/neuron > zeisel_47types
+kang_ifnb/T/B/DC ding_indrops_3types/Mono/T > pbmc_3chem_1759g
+baron_mouse/beta/ductal panc_baron_2000g/alpha/delta/acinar > panc_enge
+"""
+TABLES = """
+blood_cbmc > pbmc3k zheng_sorted
+blood_abis > kang_ifnb pbmc_zanini_ss2
+blood_microarray > pbmc3k
+pancreas_baron > panc_enge panc_lawlor_cpm
+mouse_bulk > tm_droplet_immune
+
+brain_mouse_zhang > tm_facs_brain merfish_hypothalamus zeisel_47types
+brain_human_allen > darmanis_brain
+tumour_safetme > tumour_breast_wu tumour_nsclc_zilionis
+"""
+MARKERS = """
+sctype blood > pbmc3k pbmc_zanini_ss2
+panglaodb blood > kang_ifnb
+sctype pancreas > panc_enge
+panglaodb pancreas > panc_lawlor_cpm baron_mouse
+
+sctype brain > darmanis_brain zeisel_47types
+panglaodb brain > tm_facs_brain darmanis_brain
+"""
+RENAMED = {old: new for new, olds in tasks.SYNONYMS.items() for old in olds}
+
+
+def ours(name, reference):
+    annotate = functools.partial(methods.results, reference)
+    return {name: annotate, f"{name}, adapted": functools.partial(annotate, adapt=True)}
+
+
+def several(folder, *names):
+    studies = []
+    for name, *types in (each.split("/") for each in names):
+        cells = tasks.study(folder, name, 8)
+        studies.append(cells[cells.obs["label"].isin(types)].copy() if types else cells)
+    outer = ad.concat(list(map(normalised, studies)), join="outer", label="study", index_unique="-")
+    inner = ad.concat(studies, index_unique="-")
+
+    def singler(query):
+        genes = inner.var_names.intersection(query.var_names)
+        references = [(normalised(each[:, genes]).X, each.obs["label"]) for each in studies]
+        return methods.run_singler(references, normalised(query[:, genes]).X)
+
+    return {name: name for name in inner.obs["label"]}, {
+        **ours("a list", list(map(methods.fit, studies))),
+        **ours("batch_key", sdl.get.model(sdl.tl.fit(outer, "label", batch_key="study", copy=True))),
+        "one fit on the shared genes": functools.partial(methods.results, methods.fit(inner)),
+        "linear SVM on them": functools.partial(methods.svm, inner),
+        "SingleR": singler,
+    }
+
+
+def tables(folder, name):
+    table = pd.read_csv(folder / f"ref_{name}.csv.gz", index_col=0).rename(index=lambda gene: str(gene).upper())
+    table = table[~table.index.duplicated()]
+    sources = pd.read_csv(folder / "ref_sources.csv").set_index("file").loc[f"ref_{name}.csv.gz"]
+
+    def singler(query):
+        genes = table.index.intersection(query.var_names)
+        values = table.loc[genes].to_numpy().T
+        logs = np.log2(values + 1) if values.max() > 30 else values
+        return methods.run_singler([(logs, table.columns)], normalised(query[:, genes]).X)
+
+    return dict(zip(sources["column"], sources["common"], strict=True)), {**ours("a table", table), "SingleR": singler}
+
+
+def markers(folder, source, tissue):
+    rows = pd.read_csv(folder / f"ref_markers_{source}.csv").set_index("tissue").loc[tissue]
+    lists = rows["gene"].str.upper().groupby(rows["type"]).agg(list).to_dict()
+
+    def score_genes(query):
+        cells = normalised(query)
+        scores = {}
+        for name, genes in lists.items():
+            if shared := list(cells.var_names.intersection(genes)):
+                sc.tl.score_genes(cells, shared)
+                scores[name] = cells.obs["score"]
+        return pd.DataFrame(scores).idxmax(axis=1), -pd.DataFrame(scores).max(axis=1)
+
+    common = dict(zip(rows["type"], rows["common"], strict=True))
+    return common, {**ours("markers", lists), "score_genes": score_genes}
+
+
+def measure(folder, prepare, lines):
+    for line in lines.splitlines():
+        names, queries = (side.split() for side in line.split(">"))
+        common, annotators = prepare(folder, *names)
+        common = pd.Series(common).replace(RENAMED)
+        known = ad.AnnData(obs=pd.DataFrame({"label": common}))
+        for query in (tasks.study(folder, name) for name in queries):
+            for method, annotate in annotators.items():
+                labels, *rest = annotate(query)
+                yield {"method": method} | tasks.judge(known, query, common[np.asarray(labels, str)], *rest)
+
+
+def times(folder):
+    query = normalised(tasks.study(folder, "kang_ifnb"))
+    query = query[np.resize(np.arange(query.n_obs), 20_000)].copy()
+    models = [methods.fit(tasks.study(folder, name, 8)) for name in ("pbmc3k", "pbmc_zanini_ss2")]
+    seconds = {
+        count: min(timed(sdl.tl.predict, query, (4 * models)[:count]) for _ in range(3)) for count in (1, 2, 4, 8)
+    }
+    tasks.print_frame("Time by number of references", pd.DataFrame([seconds], ["times one"]) / seconds[1])
+
+
+def main():
+    arguments = parser(__doc__, peers=False)
+    kinds = {"several": (several, SEVERAL), "tables": (tables, TABLES), "markers": (markers, MARKERS)}
+    arguments.add_argument("--only", nargs="+", choices=[*kinds, "times"], default=[*kinds, "times"])
+    given = arguments.parse_args()
+    quiet()
+    warnings.simplefilter("ignore")
+    print(hardware())
+    for kind in (kind for kind in kinds if kind in given.only):
+        prepare, listed = kinds[kind]
+        for title, lines in zip(("seen in the design", "set aside"), listed.strip().split("\n\n"), strict=True):
+            results = pd.DataFrame(measure(given.data, prepare, lines))
+            tasks.print_frame(f"{kind}, {title}", results.groupby("method", sort=False).mean())
+    if "times" in given.only:
+        times(given.data)
+
+
+if __name__ == "__main__":
+    main()
