@@ -102,11 +102,11 @@ def accuracy(folder, n):
     rows = {}
     for task in SEEN + FURTHER:
         cells = study(folder, *task)
-        draws = [relabelled(cells, rng) for _ in range(n)]
+        draws = [relabelled(cells, rng) for _ in range(n // 2)]
         rows[" ".join(filter(None, task))] = {
             "true labels": out_of_fold(cells, cv_groups="donor"),
             "shuffled": np.mean([out_of_fold(each, cv_groups="donor") for each in draws]),
-            "shuffled, without cv_groups": np.mean([out_of_fold(each) for each in draws[:3]]),
+            "shuffled, without cv_groups": np.mean([out_of_fold(each) for each in draws[:2]]),
         }
     table = pd.DataFrame(rows).T
     tasks.print_frame("Balanced accuracy out of fold", pd.concat([table, table.mean().to_frame("mean").T]))
