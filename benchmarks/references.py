@@ -126,7 +126,7 @@ def measure(folder, prepare, lines):
         for query in (tasks.study(folder, name) for name in queries):
             for method, annotate in annotators.items():
                 labels, *rest = annotate(query)
-                yield {"method": method} | tasks.judge(known, query, common[np.asarray(labels, str)], *rest)
+                yield {"method": method} | tasks.judge(known, query, common.reindex(np.asarray(labels, str)), *rest)
 
 
 def times(folder):

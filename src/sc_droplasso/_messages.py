@@ -38,7 +38,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)

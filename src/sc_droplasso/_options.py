@@ -28,6 +28,7 @@ class FitSettings:
     solver: Solver
     seed: int
     n_jobs: int
+    needs_significance: bool = True  # Whether a model must beat the one without genes beyond chance
 
     @property
     def cross_validates(self) -> bool:

@@ -119,7 +119,7 @@ def test_a_model_may_lack_any_component(fitted, absent, tmp_path):
     assert getattr(components(model), absent) is None
     query = sdl.tl.predict(ad.AnnData(fitted.X, var=fitted.var), model, copy=True)
     assert query.obs["droplasso_label"].tolist() == fitted.obs["type"].tolist()
-    assert ("droplasso_novel" in query.obs) == (absent not in ("profiles", "novelty"))
+    assert ("droplasso_novel" in query.obs) == (absent != "profiles")
 
 
 def documented_similarity(m, values, prefix=""):

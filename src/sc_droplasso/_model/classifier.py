@@ -70,7 +70,7 @@ class Classifier(NamedTuple):
         n_detected = detected[0]
         if self.model.signature is None:
             n_genes = n_detected
-        trust = np.full(len(scores), self.coverage**2)
+        trust = np.full(len(scores), self.coverage**2 * self.calibration.mixing.any())
         logits = self.calibration.logits(scores, similarities, trust)
         result = Predictions.of_signature(scores, logits, n_genes, empty)
         if self.scorer is not None and (novelty := self.model.novelty) is not None:

@@ -30,6 +30,9 @@ def calibrate(selection: Selection, settings: FitSettings) -> tuple[Calibration,
         # Where no gene predicts the labels, the profiles would add only noise.
         with_profiles = bool(validation.n_genes[selection.candidate, selection.step])
         calibrations = fit_calibrations(stack, stackers, selection.held_out_target, tried.n_detected, with_profiles)
+        present = selection.problem.target.batch_sizes() > 0
+        if not (present.T @ present).all():  # Two classes were never set against each other.
+            calibrations = [each.without_signature() for each in calibrations]
     fold_models = []
     for fold, (linear, part) in enumerate(zip(validation.models, validation.parts, strict=True)):
         similarity = tried.of_fold[fold] if tried else None

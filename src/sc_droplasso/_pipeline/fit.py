@@ -38,7 +38,8 @@ def train(data: Data, settings: FitSettings) -> Fit:
     calibrated = functools.cache(functools.partial(calibrate, selection, settings))
     paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrated)
     calibration, fold_models = calibrated()
-    if selection.validation and (data.groups is not None or not selection.validation.search.is_clear):
+    is_weak = selection.validation and not selection.validation.search.is_clear and paths.n_genes(selection.step)
+    if is_weak or (selection.validation and data.groups is not None):
         fold_models = nested_models(cells, data.groups, settings)
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})

@@ -27,7 +27,9 @@ _MOST_INNER_FOLDS = 4
 
 def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSettings) -> list[FoldModel]:
     """Return a classifier for each fold."""
-    settings = dataclasses.replace(settings, cv=min(settings.cv, _MOST_INNER_FOLDS))
+    # Cells seldom pass the test of significance by chance. A fold that repeated it would fail for want of cells.
+    inner = min(settings.cv, _MOST_INNER_FOLDS)
+    settings = dataclasses.replace(settings, cv=inner, needs_significance=groups is not None)
     groups = np.zeros(len(cells.folds), int) if groups is None else groups[cells.sample.rows]
     n_folds = cells.folds.max() + 1
     models = []

@@ -21,8 +21,8 @@ from sc_droplasso._kernels.values import row_sums, scale_to
 from sc_droplasso._messages import logger, warn
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.match import is_enough, match_genes
 from sc_droplasso._model.predictions import Predictions
-from sc_droplasso._pipeline.match import is_enough, match_genes
 
 _CELLS_FOR_GUESS = 200
 

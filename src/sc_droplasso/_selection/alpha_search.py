@@ -132,7 +132,7 @@ def _choose(
         return candidate, last, last
     mean, error, _, alone = curves[candidate]
     starts_empty = isinstance(settings.grid.alphas, int)
-    if starts_empty and _evidence(alone[0], alone[best], target, settings) < 1:
+    if starts_empty and settings.needs_significance and _evidence(alone[0], alone[best], target, settings) < 1:
         return candidate, best, 0
     return candidate, best, int(np.argmax(mean <= mean[best] + error[best])) if settings.cv_rule == "1se" else best
 

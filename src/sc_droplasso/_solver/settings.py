@@ -28,7 +28,7 @@ class ExactSolver:
 
     Examples
     --------
-    >>> adata = sdl.datasets.simulate(300, effect=0.5)
+    >>> adata = sdl.datasets.simulate(600, effect=0.15)
     >>> sdl.tl.fit(adata, "label", layer="log1p", solver=sdl.ExactSolver(tol=1e-6))
     >>> bool(adata.uns["droplasso"]["convergence"]["violation"].max() <= 1e-6)
     True

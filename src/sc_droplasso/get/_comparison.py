@@ -42,7 +42,7 @@ def comparison(adata: AnnData, *, per: Literal["group", "gene"] = "group", key: 
 
     Examples
     --------
-    >>> adata = sdl.datasets.simulate(400, effect=0.5)
+    >>> adata = sdl.datasets.simulate(400, effect=0.15)
     >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(400)]
     >>> sdl.tl.compare(adata, "label", sample_key="donor")
     >>> sdl.get.comparison(adata)[["n_samples", "n_paired"]].to_numpy().tolist()

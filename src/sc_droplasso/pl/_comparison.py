@@ -38,7 +38,7 @@ def comparison(
 
     Examples
     --------
-    >>> adata = sdl.datasets.simulate(400, effect=0.5)
+    >>> adata = sdl.datasets.simulate(400, effect=0.15)
     >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(400)]
     >>> sdl.tl.compare(adata, "label", sample_key="donor")
     >>> axes = sdl.pl.comparison(adata, show=False)

@@ -87,7 +87,7 @@ def compare(
 
     Examples
     --------
-    >>> adata = sdl.datasets.simulate(400, effect=0.5)
+    >>> adata = sdl.datasets.simulate(400, effect=0.15)
     >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(400)]
     >>> sdl.tl.compare(adata, "label", sample_key="donor")
     >>> float(sdl.get.comparison(adata)["pval"].iloc[0]) < 0.05

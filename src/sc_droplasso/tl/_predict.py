@@ -20,10 +20,10 @@ from sc_droplasso._components.novelty.threshold import pooled_threshold
 from sc_droplasso._messages import warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.derived import classes_of
+from sc_droplasso._model.match import report_missing_genes
 from sc_droplasso._model.predictions import Predictions
 from sc_droplasso._pipeline.adapt import adapt_predictions
 from sc_droplasso._pipeline.combine import predict_combined
-from sc_droplasso._pipeline.match import report_missing_genes
 from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
 

@@ -193,7 +193,7 @@ def test_fit_takes_labels_by_cell_name(adata, source, capsys):
 
 def joined(text, cells="abc", key="type", family=None, groups=None, mask=None):
     Path("labels.csv").write_text(text, encoding="utf-8")
-    return LabelTable(Path("labels.csv"), key).join(pd.DataFrame(index=list(cells)), key, family, groups, mask)
+    return LabelTable(Path("labels.csv"), key).join(pd.DataFrame(index=list(cells)), key, family, [groups], mask)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,10 @@ class Calibration(NamedTuple):
         """Take each score as the log-odds of its class, for want of anything to calibrate on."""
         return cls(np.eye(n_classes) / (2 if n_classes == 2 else 1), np.zeros(n_classes))
 
+    def without_signature(self) -> "Calibration":
+        """Return it for scores that cannot be compared between the classes."""
+        return self._replace(mixing=0 * self.mixing, offset=0 * self.offset, profile_weight=self.profile_weight_alone)
+
     def weights(self, trust: np.ndarray | float) -> np.ndarray:
         """Return the weights of the signature, and of the similarities of roots and of logarithms.
 
