@@ -185,7 +185,7 @@ def times(folder, _):
         return float(np.median([timed(function, *arguments, **options) for _ in range(4)][1:]))
 
     rows = {}
-    for name in ("pbmc3k", "buettner_182", "tm_facs_atlas"):
+    for name in ("pbmc3k", "buettner_182", "mop_44types"):
         cells = normalised(ad.read_h5ad(folder / f"{name}.h5ad"))
         fit = median(sdl.tl.fit, cells, "label")
         rows[f"tl.stability, {name}"] = fit, median(sdl.tl.stability, cells) / fit
