@@ -45,6 +45,8 @@ class Classifier(NamedTuple):
         measured = model.stats.measured(column)
         # Scores that lean on genes which a study lacks are not comparable between its classes and the others.
         known = model.profiles.known(column) if model.profiles else column
+        if model.profiles and model.profiles.is_merged and model.calibration and not model.calibration.mixing.any():
+            known = np.full_like(column, -1)  # Some classes share no batch, so the profiles alone give the labels.
         return cls(
             model,
             column,
@@ -70,7 +72,7 @@ class Classifier(NamedTuple):
         n_detected = detected[0]
         if self.model.signature is None:
             n_genes = n_detected
-        trust = np.full(len(scores), self.coverage**2 * self.calibration.mixing.any())
+        trust = np.full(len(scores), self.coverage**2)
         logits = self.calibration.logits(scores, similarities, trust)
         result = Predictions.of_signature(scores, logits, n_genes, empty)
         if self.scorer is not None and (novelty := self.model.novelty) is not None:
