@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata.results.comparison import stored_comparison
+from sc_droplasso._record import text_array
 
 
 def comparison(adata: AnnData, *, per: Literal["group", "gene"] = "group", key: str = "droplasso") -> pd.DataFrame:
@@ -51,12 +51,12 @@ def comparison(adata: AnnData, *, per: Literal["group", "gene"] = "group", key: 
     entry = stored_comparison(adata, key)
     groups = entry["groups"]
     genes = entry["genes"]
-    names = np.asarray(groups["group"], object)
+    names = text_array(groups["group"])
     if _checks.choice("per", per, ("group", "gene")) == "gene":
-        higher_in = np.asarray(entry["conditions"], object)[(genes["difference"] > 0).astype(int)]
-        columns = {"group": names[genes["group"]], "gene": genes["gene"], "stability": genes["stability"]}
+        higher_in = text_array(entry["conditions"])[(genes["difference"] > 0).astype(int)]
+        columns = {"group": names[genes["group"]], "gene": text_array(genes["gene"]), "stability": genes["stability"]}
         return pd.DataFrame(columns | {"higher_in": higher_in, "difference": genes["difference"]})
-    lists = [np.asarray(genes["gene"], object)[genes["group"] == number].tolist() for number in range(len(names))]
+    lists = [text_array(genes["gene"])[genes["group"] == number].tolist() for number in range(len(names))]
     columns = {name: groups[name] for name in ("auc", "pval", "pval_adj", "n_samples", "n_paired", "n_cells")}
-    columns |= {"genes": lists, "n_genes": list(map(len, lists)), "note": groups["note"]}
+    columns |= {"genes": lists, "n_genes": list(map(len, lists)), "note": text_array(groups["note"])}
     return pd.DataFrame(columns, index=pd.Index(names, name="group"))

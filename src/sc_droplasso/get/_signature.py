@@ -53,9 +53,8 @@ def signature(
         is_listed = table["coefficient"] != 0
         if record is not None:
             selected = class_stability(record, code)
-            table = table.reindex(selected.index, fill_value=0).assign(
-                group=group, **selected.drop(columns=["difference", "listed"])
-            )
+            table = table.reindex(selected.index).assign(group=group, **selected[["gene", "stability", "stable"]])
+            table = table.fillna({"coefficient": 0.0, "contribution": 0.0})
             is_listed = (table["coefficient"] != 0) | selected["listed"]
         table = table[is_listed]
         is_zero = table["coefficient"] == 0

@@ -39,4 +39,6 @@ def stability_record(
 def class_stability(record: Mapping[str, Any], code: int) -> pd.DataFrame:
     """Return one class's figures, for the model's genes in their order and then for the others."""
     names = {"stability": "frequency", "stable": "stable", "difference": "difference", "listed": "listed"}
-    return pd.DataFrame({"gene": record["genes"]} | {name: record[field][:, code] for name, field in names.items()})
+    return pd.DataFrame(
+        {"gene": text_array(record["genes"])} | {name: record[field][:, code] for name, field in names.items()}
+    )
