@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from sc_droplasso._kernels.rows import as_csr, as_rows, weighted_column_sums
+from sc_droplasso._kernels.column_sums import weighted_column_sums
+from sc_droplasso._kernels.rows import as_csr, as_rows
 
 
 def unchecked(columns, pointers):

@@ -113,8 +113,10 @@ def _binomial(trials: int, rate: float, log_miss: float, key: np.uint64) -> int:
     for done in range(0, trials, piece_size):
         piece = min(piece_size, trials - done)
         found = 0
-        chance = 1 - rate if piece == 1 else math.exp(piece * log_miss)
         left = uniform(key, np.uint64(done))
+        if left < 1 - piece * rate:  # The chance of none is at least this, so most draws need no exp.
+            continue
+        chance = 1 - rate if piece == 1 else math.exp(piece * log_miss)
         while left >= chance and found < piece:
             left = left - chance
             chance = chance * (piece - found) * rate / ((found + 1) * (1 - rate))

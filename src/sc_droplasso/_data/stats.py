@@ -9,7 +9,8 @@ from sc_droplasso._data.reference import Reference
 from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._data.subsample import Sample
 from sc_droplasso._data.units.kinds import IN_WORDS, Units
-from sc_droplasso._kernels.rows import as_rows, row_blocks, weighted_column_sums
+from sc_droplasso._kernels.column_sums import weighted_column_sums
+from sc_droplasso._kernels.rows import as_rows, row_blocks
 from sc_droplasso._kernels.values import detection_counts, undo_log
 from sc_droplasso._record import RecordReader, text_array
 

@@ -16,8 +16,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
-from sc_droplasso._kernels.jit import inlined, returning_arrays
-
 WIDTH = 16
 LINE = 8  # float64 values in a cache line
 Lanes: TypeAlias = Any
@@ -56,10 +54,13 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: _Lane
     return _pick(builder, first, [0] * WIDTH)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    vector = context.get_value_type(_LanesType(array_type.dtype))
-    return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
+def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    return builder.extract_value(array, context.data_model_manager[array_type].get_field_position("data"))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, place: Any, stride: int = 1) -> Any:
+    start = builder.gep(_data(context, builder, array_type, array), [builder.mul(place, place.type(stride))])
+    return builder.bitcast(start, context.get_value_type(_LanesType(array_type.dtype)).as_pointer())
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -107,25 +108,50 @@ _define(operator.truediv, _divide)
 _define(larger, _larger)
 
 
+def _loading(array: Any, stride: int) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values, stride), align=4)
+
+    return _LanesType(array.dtype)(array, types.intp), emit
+
+
+def _storing(array: Any, stride: int, lanes: Any, *, adds: bool = False) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2], stride)
+        vector = _broadcast(context, builder, values[2], lanes, _LanesType(array.dtype))
+        builder.store(_add(builder, builder.load(address, align=4), vector) if adds else vector, address, align=4)
+
+    return types.void(array, types.intp, lanes), emit
+
+
 @intrinsic
 def load(typing: Any, array: Any, start: Any) -> Any:
     """Read `array.flat[start : start + WIDTH]`, unchecked."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=4)
-
-    return _LanesType(array.dtype)(array, types.intp), emit
+    return _loading(array, 1)
 
 
 @intrinsic
 def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write `array.flat[start : start + WIDTH]`, unchecked. A scalar fills every lane."""
+    return _storing(array, 1, lanes)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = _broadcast(context, builder, values[2], lanes, _LanesType(array.dtype))
-        builder.store(vector, _address(context, builder, array, *values[:2]), align=4)
 
-    return types.void(array, types.intp, lanes), emit
+@intrinsic
+def row_of(typing: Any, array: Any, row: Any) -> Any:
+    """Read a row of an array that has `WIDTH` columns."""
+    return _loading(array, WIDTH)
+
+
+@intrinsic
+def put_row(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """Write such a row."""
+    return _storing(array, WIDTH, lanes)
+
+
+@intrinsic
+def add_to_row(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """Add to such a row."""
+    return _storing(array, WIDTH, lanes, adds=True)
 
 
 @intrinsic
@@ -257,24 +283,6 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
-@inlined
-def row_of(array: np.ndarray, row: Index) -> Lanes:
-    """Read a row of an array that has `WIDTH` columns."""
-    return load(array, WIDTH * row)
-
-
-@inlined
-def put_row(array: np.ndarray, row: Index, lanes: Lanes) -> None:
-    """Write such a row."""
-    store(array, WIDTH * row, lanes)
-
-
-@inlined
-def add_to_row(array: np.ndarray, row: Index, lanes: Lanes) -> None:
-    """Add to such a row."""
-    store(array, WIDTH * row, load(array, WIDTH * row) + lanes)
-
-
 @intrinsic
 def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any, factor: Any) -> Any:
     """Do `target[row] += factor * source[source_row]` on arrays of `LINE` columns, unchecked."""
@@ -282,7 +290,7 @@ def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any,
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         line = ir.VectorType(context.get_value_type(target.dtype), LINE).as_pointer()
         into, out_of = (
-            builder.gep(builder.bitcast(context.make_array(kind)(context, builder, array).data, line), [index])
+            builder.gep(builder.bitcast(_data(context, builder, kind, array), line), [index])
             for kind, array, index in ((target, *values[:2]), (source, *values[2:4]))
         )
         lanes = _broadcast(context, builder, values[4], factor, _LanesType(target.dtype))
@@ -292,9 +300,8 @@ def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any,
     return types.void(target, types.intp, source, types.intp, factor), emit
 
 
-@returning_arrays
 def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
     """Return empty memory that starts on a cache line, so that no load straddles two."""
     spare = np.empty(size + WIDTH, dtype)
-    start = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+    start = -spare.ctypes.data % 64 // spare.itemsize
     return spare[start : start + size]

@@ -1,6 +1,6 @@
-"""The sparse matrix that kernels read, and the passes over it that the solver needs."""
+"""The sparse matrix that kernels read, and parts of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,6 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, row_of
-from sc_droplasso._kernels.scratch import scratch
 
 # Kernels work in float32, and square the values. A smaller value counts as zero, and a larger one as infinite.
 NEGLIGIBLE = 1e-15
@@ -64,7 +62,7 @@ def as_csr(matrix: Any) -> sparse.csr_array:
     elif matrix.format != "csr":
         matrix = matrix.tocsr()
     csr = _canonical(sharing(_as_floats(matrix.data), matrix.indices, matrix.indptr, matrix.shape[1]))
-    if _count_negligible(as_rows(csr).value):
+    if _has_negligible(csr.data):
         csr = csr.copy()
         csr.data[np.abs(csr.data) < NEGLIGIBLE] = 0
         csr.eliminate_zeros()
@@ -114,12 +112,9 @@ def _columns_rise(start: np.ndarray, column: np.ndarray, n_columns: int) -> bool
     return True
 
 
-@kernel
-def _count_negligible(values: np.ndarray) -> int:
-    count = 0
-    for k in range(len(values)):
-        count += (abs(values[k]) < values.dtype.type(NEGLIGIBLE)) & (values[k] != 0)
-    return count
+def _has_negligible(values: np.ndarray) -> bool:
+    """The usual matrix has positive values alone, and passes in one quick look."""
+    return not values.min(initial=1) >= NEGLIGIBLE and bool(np.any((np.abs(values) < NEGLIGIBLE) & (values != 0)))
 
 
 def as_rows(matrix: sparse.csr_array) -> Rows:
@@ -181,57 +176,3 @@ def _take(rows: Rows, cells: np.ndarray, scale: np.ndarray, new_column: np.ndarr
         if factor != 1:
             for entry in range(out.start[k], filled):
                 out.value[entry] *= factor
-
-
-def weighted_column_sums(
-    rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int, *, in_float32: bool = False
-) -> list[np.ndarray]:
-    """Return `X[cells].T @ weight` for each weight. Several share a pass, for little more than the cost of one.
-
-    Sums that may be taken `in_float32` need half of the cache, or twice as many share a pass.
-    """
-    if len(weights) == 1:
-        sums = np.zeros(n_columns)
-        _add_rows(rows, cells, weights[0], sums)
-        return [sums]
-    results: list[np.ndarray] = []
-    dtype = np.float32 if in_float32 else np.float64
-    first = 0
-    while first < len(weights):
-        is_wide = in_float32 and len(weights) - first > LINE
-        width = WIDTH if is_wide else LINE
-        add = _add_rows_to_lanes if is_wide else _add_rows_to_lines
-        batch = weights[first : first + width]
-        first = first + width
-        source = scratch("weights", len(cells) * width, dtype).reshape(-1, width)
-        lines = scratch("sums", n_columns * width, dtype).reshape(-1, width)
-        source[:] = 0
-        lines[:] = 0
-        source[:, : len(batch)] = np.transpose(batch)
-        add(rows, cells, source, lines)
-        results.extend(np.array(lines[:, : len(batch)].T, np.float64, order="C"))
-    return results
-
-
-@kernel
-def _add_rows(rows: Rows, cells: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
-    for k, i in enumerate(cells):
-        factor = weight[k]
-        if factor != 0:
-            for entry in range(rows.start[i], rows.start[i + 1]):
-                sums[rows.column[entry]] += factor * rows.value[entry]
-
-
-@kernel
-def _add_rows_to_lines(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
-    for k, i in enumerate(cells):
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            add_scaled(sums, rows.column[entry], weights, k, rows.value[entry])
-
-
-@kernel
-def _add_rows_to_lanes(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
-    for k, i in enumerate(cells):
-        weight = row_of(weights, k)
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            add_to_row(sums, rows.column[entry], weight * rows.value[entry])

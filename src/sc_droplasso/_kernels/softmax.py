@@ -1,25 +1,19 @@
-"""The softmax of logits that are classes by cells, 16 cells at a time.
-
-numpy would take a dozen short calls for each of these, and two threads would spend them waiting for the GIL.
-"""
-
-import math
+"""The softmax of logits that are classes by cells."""
 
 import numpy as np
 
-from sc_droplasso._kernels.elementary import decay
-from sc_droplasso._kernels.jit import inlined, kernel
-from sc_droplasso._kernels.lanes import WIDTH, lane_sum, larger, load, put_row, row_of, store, zeros
+# A logit further than this below the best counts as this far, which keeps slow subnormal numbers out of the sums.
+_LOWEST = -32.0
 
 
 def log_losses(logits: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return each cell's log-loss, and turn `logits` into probabilities."""
-    losses = np.empty(len(y))
-    in_order = np.ascontiguousarray(logits)
-    _to_probabilities(in_order, y, np.empty((len(logits) + 1, WIDTH), logits.dtype), losses)
-    if in_order is not logits:
-        logits[:] = in_order
-    return losses
+    logits -= logits.max(axis=0)
+    own = logits[y, np.arange(len(y))]
+    np.exp(np.maximum(logits, _LOWEST, out=logits), out=logits)
+    total = logits.sum(axis=0)
+    logits *= 1 / total
+    return np.log(total, dtype=np.float64) - own
 
 
 def mixture_terms(
@@ -29,95 +23,12 @@ def mixture_terms(
 
     Those are E x_s, E x_s x_t and E x_s E x_t. All four are weighted sums over the cells.
     """
-    n_sets, n_classes, _ = sets.shape
-    tiles = np.empty((n_sets + 2, max(n_classes, n_sets) + 1, WIDTH), sets.dtype)
-    losses = np.empty(len(y))
-    moments = np.zeros((3, n_sets, n_sets))
-    _mix(np.ascontiguousarray(sets), shares, y, np.ascontiguousarray(weight)[None], tiles, losses, moments)
-    return weight @ losses, moments[0, 0], moments[1], moments[2]
-
-
-@inlined
-def _read(values: np.ndarray, first: int, tile: np.ndarray) -> None:
-    """Copy the cells from `first` on into a tile, and zeros after the last."""
-    n_rows, n_cells = values.shape
-    for k in range(n_rows):
-        if first + WIDTH <= n_cells:
-            put_row(tile, k, load(values, k * n_cells + first))
-        else:
-            for lane in range(WIDTH):
-                tile[k, lane] = values[k, first + lane] if first + lane < n_cells else 0
-
-
-@inlined
-def _softmax(tile: np.ndarray, n_classes: int, y: np.ndarray, losses: np.ndarray) -> None:
-    """Turn the tile's logits into probabilities. The row after them is scratch."""
-    top = row_of(tile, 0)
-    total = zeros(tile)
-    n_cells = min(WIDTH, len(y))
-    for k in range(1, n_classes):
-        top = larger(top, row_of(tile, k))
-    put_row(tile, n_classes, top)
-    for lane in range(n_cells):
-        losses[lane] = tile[n_classes, lane] - tile[y[lane], lane]
-    for k in range(n_classes):
-        put_row(tile, k, decay(row_of(tile, k) - top))
-        total = total + row_of(tile, k)
-    put_row(tile, n_classes, total)
-    for lane in range(n_cells):
-        losses[lane] += math.log(tile[n_classes, lane])
-    inverse = 1.0 / total
-    for k in range(n_classes):
-        put_row(tile, k, row_of(tile, k) * inverse)
-
-
-@kernel
-def _to_probabilities(logits: np.ndarray, y: np.ndarray, tile: np.ndarray, losses: np.ndarray) -> None:
-    n_classes, n_cells = logits.shape
-    for first in range(0, n_cells, WIDTH):
-        _read(logits, first, tile)
-        _softmax(tile, n_classes, y[first:], losses[first:])
-        for k in range(n_classes):
-            if first + WIDTH <= n_cells:
-                store(logits, k * n_cells + first, row_of(tile, k))
-            else:
-                for lane in range(n_cells - first):
-                    logits[k, first + lane] = tile[k, lane]
-
-
-@kernel
-def _mix(
-    sets: np.ndarray,
-    shares: np.ndarray,
-    y: np.ndarray,
-    weight: np.ndarray,
-    tiles: np.ndarray,
-    losses: np.ndarray,
-    moments: np.ndarray,
-) -> None:
-    """`tiles` is scratch: one for each set, one for the mix, and one for the weights and then the means."""
-    n_sets, n_classes, n_cells = sets.shape
-    chances = tiles[n_sets]
-    means = tiles[n_sets + 1]
-    for first in range(0, n_cells, WIDTH):
-        for s in range(n_sets):
-            _read(sets[s], first, tiles[s])
-        for k in range(n_classes):
-            mixed = zeros(tiles)
-            for s in range(n_sets):
-                mixed = mixed + shares[s] * row_of(tiles[s], k)
-            put_row(chances, k, mixed)
-        _softmax(chances, n_classes, y[first:], losses[first:])
-        _read(weight, first, means)
-        cells = row_of(means, 0)
-        for s in range(n_sets):
-            for t in range(s + 1):
-                mean = product = zeros(tiles)
-                for k in range(n_classes):
-                    weighted = row_of(chances, k) * row_of(tiles[s], k)
-                    mean = mean + weighted
-                    product = product + weighted * row_of(tiles[t], k)
-                put_row(means, s, mean)
-                moments[1, s, t] = moments[1, t, s] = moments[1, s, t] + lane_sum(cells * product)
-                moments[2, s, t] = moments[2, t, s] = moments[2, s, t] + lane_sum(cells * mean * row_of(means, t))
-            moments[0, 0, s] += lane_sum(cells * row_of(means, s))
+    chances = np.einsum("s,skn->kn", shares.astype(sets.dtype), sets)
+    loss = weight @ log_losses(chances, y)
+    means = np.empty((len(sets), len(y)))
+    second = np.empty((len(sets), len(sets)))
+    weighted = np.empty_like(chances)
+    for s, logits in enumerate(sets):
+        means[s] = np.multiply(chances, logits, out=weighted).sum(axis=0)
+        second[s, : s + 1] = second[: s + 1, s] = np.einsum("kn,tkn->tn", weighted, sets[: s + 1]) @ weight
+    return loss, means @ weight, second, (means * weight) @ means.T

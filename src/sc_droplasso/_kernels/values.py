@@ -11,7 +11,11 @@ from sc_droplasso._kernels.rows import Rows, as_rows
 
 def unlogged(values: np.ndarray) -> np.ndarray:
     """Undo log1p. Values too large to be logs stay finite, so that the check of units can report them."""
-    return np.expm1(np.minimum(values, 60))
+    half = np.minimum(values, 60) / 2
+    growth = np.exp(half + half)
+    growth += 1
+    growth *= np.tanh(half, out=half)  # This is expm1 to a few roundings. numpy vectorises these two, and not that.
+    return growth
 
 
 def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
@@ -19,6 +23,12 @@ def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_arra
     result = copy.copy(matrix)  # The constructor checks the indices, and may copy them.
     result.data = values
     return result
+
+
+def in_float32(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return it in the precision that the kernels are usually compiled for."""
+    with np.errstate(over="ignore"):  # Such a value counts as infinite anyway.
+        return with_values(matrix, matrix.data.astype(np.float32, copy=False))
 
 
 def undo_log(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -75,7 +75,7 @@ def problems_of(
     scaling = Scaling(np.ones(matrix.shape[1], bool), median_total if correct else 0.0)
     if downsampling and settings.min_depth:
         matrix, target = downsampling.stacked(matrix, counts, target)
-    design = scaling.design(matrix)
+    design = scaling.design(matrix).with_transpose()
     rules = settings.penalty_factor, settings.fit_intercept, settings.positive, settings.dropout_groups
     objectives = (Objective(target.family, keep_prob, *rules) for keep_prob in settings.keep_probs)
     return [OneVsRest(design, scaling, target, objective, settings.balanced) for objective in objectives]

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from sc_droplasso._kernels.column_sums import weighted_column_sums
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
+from sc_droplasso._kernels.rows import Rows, as_rows, take
 from sc_droplasso._solver.problem import absent
 
 # A sum of n terms in float32 is off by about sqrt(n) times this share of their sizes.
 _FLOAT32_ERROR = 2e-8
+_MOST_TRANSPOSED = 2**23  # Entries, which take 64 MB
 
 
 class Residuals(NamedTuple):
@@ -38,6 +40,7 @@ class Design(NamedTuple):
     n_genes: int
     longest_row: int
     magnitude: float  # About the largest mean of |x| of any gene. It turns errors in cells into errors in gradients.
+    by_gene: Rows | None = None  # The transpose of X
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, scale: np.ndarray | None = None) -> "Design":
@@ -50,6 +53,12 @@ class Design(NamedTuple):
         sample = design.values(some, np.arange(n_genes), np.float32)
         magnitude = np.bincount(sample.column, np.abs(sample.value)).max(initial=0) / max(len(some), 1)
         return design._replace(magnitude=float(magnitude) or 1.0)
+
+    def with_transpose(self) -> "Design":
+        """Keep a small matrix by genes as well. That pays where many problems are solved on it."""
+        if len(self.rows.value) > _MOST_TRANSPOSED:
+            return self
+        return self._replace(by_gene=as_rows(self.rows.as_csr(self.n_genes).T.tocsr()))
 
     def values(self, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> Rows:
         """Return a part of the scaled matrix."""
@@ -67,9 +76,8 @@ class Design(NamedTuple):
         in_float32 = all(
             rounding * np.abs(each.residual).sum() <= error for each, error in zip(residuals, errors, strict=True)
         )
-        gradients = weighted_column_sums(
-            self.rows, cells, [each.residual * scale for each in residuals], self.n_genes, in_float32=in_float32
-        )
+        weights = [each.residual * scale for each in residuals]
+        gradients = weighted_column_sums(self.rows, cells, weights, self.n_genes, in_float32=in_float32)
         for gradient, (_, weighted, excess) in zip(gradients, residuals, strict=True):
             if groups is not None and len(weighted):
                 place = np.where(absent(groups, weighted), -1, weighted.searchsorted(groups))

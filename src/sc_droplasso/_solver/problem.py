@@ -37,6 +37,10 @@ class Objective:
         """The number of genes that are not kept out."""
         return int(np.count_nonzero(np.isfinite(self.penalty_factor)))
 
+    def n_penalised(self, genes: np.ndarray) -> int:
+        """Return how many of these genes are not forced in."""
+        return int(np.count_nonzero(self.penalty_factor[genes]))
+
 
 class Response(NamedTuple):
     """The cells of one problem."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from sc_droplasso import _checks
 from sc_droplasso._kernels.hashing import mix, uniform
-from sc_droplasso._kernels.jit import allocating_kernel, inlined
+from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.newton.descent import soft_threshold
@@ -140,7 +140,6 @@ def _kept(inputs: Pass, entry: int, key: np.uint64) -> float:
     )
 
 
-@allocating_kernel
 def run_pass(
     inputs: Pass,
     order: np.ndarray,
@@ -151,10 +150,24 @@ def run_pass(
     intercept: float,
 ) -> float:
     """Take a step for each batch of `order`; update `coef` and return the intercept."""
+    return _run_pass(inputs, order, steps, batch_size, key, coef, intercept, np.empty(len(order)), np.zeros(len(coef)))
+
+
+@kernel
+def _run_pass(
+    inputs: Pass,
+    order: np.ndarray,
+    steps: np.ndarray,
+    batch_size: int,
+    key: np.uint64,
+    coef: np.ndarray,
+    intercept: float,
+    residuals: np.ndarray,
+    shrunk_at: np.ndarray,
+) -> float:
+    """`shrunk_at` holds what had been `travelled` at each gene's last shrink."""
     rows = inputs.rows
-    residuals = np.empty(len(order))
     travelled = 0.0  # The sum of the step sizes so far
-    shrunk_at = np.zeros(len(coef))  # That sum at each gene's last shrink
     for number, step in enumerate(steps):
         first = number * batch_size
         last = min((number + 1) * batch_size, len(order))

@@ -1,6 +1,6 @@
 """One response with either solver: a grid of alphas, the path along it, and single fits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from sc_droplasso._messages import warn
 from sc_droplasso._solver import sgd
 from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.path import NullModel, PathStep, fit_null_model, follow
+from sc_droplasso._solver.newton.optimality import StoppingRule
+from sc_droplasso._solver.newton.path import NullModel, PathStep, fill_in, fit_null_model, follow
 from sc_droplasso._solver.newton.screening import ScreenedSet, screen_genes, solve_everywhere
 from sc_droplasso._solver.problem import Point, Solution, absent
 from sc_droplasso._solver.settings import ExactSolver, Solver
@@ -32,17 +33,6 @@ class Grid(NamedTuple):
     last: float | None = None  # Where the path must end
     most_genes: int | None = None  # It ends before `min_ratio`, where about this many penalised genes have entered.
 
-    def alphas_of(self, problem: Subproblem, null_model: NullModel) -> np.ndarray:
-        """Return the alphas of one problem's path."""
-        alphas = self.below(null_model.optimum.alpha)
-        if self.most_genes is None:
-            return alphas
-        fewer, more = _around(problem, null_model, self.min_ratio, self.most_genes)
-        if more is fewer:
-            return alphas
-        share = (self.most_genes - fewer.n_genes) / (more.n_genes - fewer.n_genes)
-        return self._replace(min_ratio=fewer.ratio ** (1 - share) * more.ratio**share).below(alphas[0])
-
     def below(self, alpha_max: float) -> np.ndarray:
         """Return the alphas of a path from this alpha_max. Their number does not depend on it."""
         if not isinstance(self.alphas, int):
@@ -59,10 +49,7 @@ def solve_path(
 ) -> Iterator[PathStep]:
     """Yield the solution at each alpha. A rough path is good enough to plot and to validate."""
     if isinstance(solver, ExactSolver):
-        tol = solver.tol * (ROUGH_TOLERANCE if rough else 1)
-        yield from follow(
-            problem, null_model, [null_model.stopping_rule(alpha, tol, solver.max_iter) for alpha in alphas]
-        )
+        yield from follow(problem, null_model, _stops(null_model, alphas, solver, rough=rough))
         return
     point = sgd.starting_point(problem, null_model.optimum.point, solver)
     for alpha in alphas:
@@ -73,6 +60,38 @@ def solve_path(
             solution = sgd.descend(problem, stop, point, solver, _ROUGH_PASSES if rough else 1.0)
         point = solution.point
         yield PathStep(solution)
+
+
+def solve_grid(
+    problem: Subproblem, null_model: NullModel, grid: Grid, solver: Solver
+) -> tuple[np.ndarray, Iterable[PathStep]]:
+    """Return the alphas of one problem's path, and its rough solutions.
+
+    A path that gets too many genes ends there, and its steps are spread over that range. Those that it has taken already
+    stand in for the nearest.
+    """
+    alphas = grid.below(null_model.optimum.alpha)
+    if grid.most_genes is None or len(alphas) < 2:
+        return alphas, solve_path(problem, null_model, alphas, solver, rough=True)
+    exact = solver if isinstance(solver, ExactSolver) else _MEASURING
+    steps = list(follow(problem, null_model, _stops(null_model, alphas, exact, rough=True), grid.most_genes))
+    counts = [problem.objective.n_penalised(step.solution.point.genes) for step in steps]
+    if counts[-1] > grid.most_genes:
+        known = [step.at(alpha) for alpha, step in zip(alphas, steps, strict=False)]
+        falls = np.log(alphas[0] / alphas[: len(steps)])
+        end = np.interp(grid.most_genes + 0.5, counts[-2:], falls[-2:])
+        places = np.floor(falls[:-1] / end * (len(alphas) - 1) + 0.5).astype(int)
+        alphas = grid._replace(min_ratio=np.exp(-end)).below(alphas[0])
+        alphas[places] = [each.alpha for each in known[:-1]]
+        kept = dict(zip(places.tolist(), steps, strict=False))
+        between = fill_in(problem, known, _stops(null_model, np.delete(alphas, places), exact, rough=True))
+        steps = [kept[place] if place in kept else next(between) for place in range(len(alphas))]
+    return alphas, steps if solver is exact else solve_path(problem, null_model, alphas, solver, rough=True)
+
+
+def _stops(null_model: NullModel, alphas: np.ndarray, solver: ExactSolver, *, rough: bool) -> list[StoppingRule]:
+    tol = solver.tol * (ROUGH_TOLERANCE if rough else 1)
+    return [null_model.stopping_rule(alpha, tol, solver.max_iter) for alpha in alphas]
 
 
 def solve(
@@ -95,30 +114,13 @@ def solve(
 
 def first_genes(problem: Subproblem, count: int) -> np.ndarray:
     """Return the first `count` penalised genes to enter the path, and those that are forced in."""
-    fewer, more = _around(problem, fit_null_model(problem), MIN_RATIO, count)
-    genes, coef, _ = more.point
-    is_new = absent(genes, fewer.point.genes) & (problem.objective.penalty_factor[genes] > 0)
+    null_model = fit_null_model(problem)
+    alphas = Grid(_COUNTED_STEPS, MIN_RATIO).below(null_model.optimum.alpha)
+    steps = follow(problem, null_model, _stops(null_model, alphas, _MEASURING, rough=True), count)
+    *_, fewer, (genes, coef, _) = (step.solution.point for step in steps)
+    is_new = absent(genes, fewer.genes) & (problem.objective.penalty_factor[genes] > 0)
     # Of those that entered within the last step, the largest weights have usually grown for longest.
-    return np.delete(genes, np.lexsort((np.abs(coef), ~is_new))[: max(more.n_genes - count, 0)])
-
-
-class _Counted(NamedTuple):
-    ratio: float  # Of alpha to alpha_max
-    point: Point
-    n_genes: int  # Penalised ones
-
-
-def _around(problem: Subproblem, null_model: NullModel, min_ratio: float, count: int) -> tuple[_Counted, _Counted]:
-    """Return the steps of a rough path between which it exceeds this many genes, or else its last step twice."""
-    ratios = np.geomspace(1, min_ratio, _COUNTED_STEPS)[1:]
-    path = solve_path(problem, null_model, ratios * null_model.optimum.alpha, _MEASURING, rough=True)
-    last = _Counted(1.0, null_model.optimum.point, 0)
-    for ratio, ((point, *_), _) in zip(ratios, path, strict=True):
-        step = _Counted(ratio, point, int(np.count_nonzero(problem.objective.penalty_factor[point.genes])))
-        if step.n_genes > count:
-            return last, step
-        last = step
-    return last, last
+    return np.delete(genes, np.lexsort((np.abs(coef), ~is_new))[: max(problem.objective.n_penalised(genes) - count, 0)])
 
 
 def check_solutions(solutions: Sequence[Solution]) -> None:

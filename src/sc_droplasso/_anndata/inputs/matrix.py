@@ -18,9 +18,11 @@ from sc_droplasso._chunks.files import paths_behind, unchanged
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._data.genes.matching import QueryNames
+from sc_droplasso._data.units.convert import ConvertedSource
 from sc_droplasso._data.units.infer import Hints
 from sc_droplasso._data.units.scan import NonFiniteError
 from sc_droplasso._kernels.rows import LARGEST, as_csr
+from sc_droplasso._kernels.values import in_float32
 from sc_droplasso._messages import listing
 from sc_droplasso._record import check_storable
 
@@ -78,9 +80,12 @@ def choose_matrix(adata: AnnData, layer: str | None, use_raw: bool | None) -> tu
 
 
 def read_matrix(
-    adata: AnnData, layer: str | None, use_raw: bool | None, gene_symbols: str | None, n_jobs: int
+    adata: AnnData, layer: str | None, use_raw: bool | None, gene_symbols: str | None, n_jobs: int, *, in_full: bool = False
 ) -> Matrix:
-    """Open the matrix and name its genes. A gene without a symbol keeps its name in `var_names`."""
+    """Open the matrix and name its genes. A gene without a symbol keeps its name in `var_names`.
+
+    Values are rounded to float32 as they are read, unless they are wanted `in_full`.
+    """
     values, name, var = choose_matrix(adata, layer, use_raw)
     if 0 in values.shape:
         raise ValueError(f"`{name}` is empty: it has {values.shape[0]:,} cells and {values.shape[1]:,} genes.")
@@ -93,6 +98,8 @@ def read_matrix(
     paths = paths_behind(values)
     with unchanged(paths):
         source = open_matrix(values, n_jobs)
+    if values.dtype != np.float32 and not in_full:
+        source = ConvertedSource(source, (in_float32,))
     return Matrix(source, genes, var, adata.obs_names, name, _hints(adata, var), paths)
 
 
@@ -127,7 +134,7 @@ def read_counts(adata: AnnData, counts_layer: str | None, matrix: Matrix) -> spa
     counts = as_csr(values)
     if not np.all((counts.data >= 0) & (counts.data < 2**31) & (counts.data == np.rint(counts.data))):
         raise ValueError(f"`counts_layer`: layers[{counts_layer!r}] must hold whole counts, from 0 to 2 billion.")
-    return counts
+    return in_float32(counts)
 
 
 def _layers(adata: AnnData) -> list[str]:

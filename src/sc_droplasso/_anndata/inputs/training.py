@@ -19,6 +19,7 @@ from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._data.target import Target
 from sc_droplasso._options import FitSettings
 from sc_droplasso._selection.training import Data
+from sc_droplasso._solver.settings import ExactSolver
 from sc_droplasso._threads import computing
 
 
@@ -36,7 +37,10 @@ class Inputs(NamedTuple):
     def read(cls, adata: AnnData, obs: pd.DataFrame, given: Mapping[str, Any]) -> "Inputs":
         """`given` has every argument of `tl.fit`."""
         n_threads = _checks.n_jobs(given["n_jobs"])
-        matrix = read_matrix(adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads)
+        is_tight = isinstance(solver := given["solver"], ExactSolver) and solver.tol < ExactSolver.tol
+        matrix = read_matrix(
+            adata, given["layer"], given["use_raw"], given["gene_symbols"], n_threads, in_full=is_tight
+        )
         labels = read_labels(adata, obs, given["key"], given["family"], given["mask_obs"], given["groups"])
         labels = labels._replace(target=_with_batches(obs, labels.target, given))
         settings = read_settings(given, matrix, labels.target.family, n_threads)

@@ -27,7 +27,7 @@ def pooled(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     for cells in _parts(positions, np.arange(len(values)), _ALL_AT_ONCE):
         part = positions[cells]
         nearest = np.zeros((len(cells), n_neighbours), np.int32)
-        similarity = np.empty(nearest.shape, np.float32)
+        similarity = np.full(nearest.shape, -np.inf, np.float32)
         _largest(part @ np.ascontiguousarray(part.T), nearest, similarity)
         distance = np.maximum(1 - similarity, 1e-6)
         near = distance <= _FAR * distance[:, [-min(_SMALLEST_CLUSTER, n_neighbours)]]
@@ -54,7 +54,6 @@ def _largest(similarity: np.ndarray, nearest: np.ndarray, largest: np.ndarray) -
     """Find each row's `largest` values, in rising order, and their columns."""
     for i in range(len(nearest)):
         best = largest[i]
-        best[:] = -np.inf
         for j in range(similarity.shape[1]):
             if similarity[i, j] > best[0]:
                 place = 0

@@ -9,8 +9,9 @@ from sc_droplasso._components.profiles.merge import Study, comparable_genes, mer
 from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
 from sc_droplasso._components.profiles.similarity import most_informative
 from sc_droplasso._data.subsample import Sample
+from sc_droplasso._kernels.column_sums import weighted_column_sums
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.rows import Rows, as_rows, take, weighted_column_sums
+from sc_droplasso._kernels.rows import Rows, as_rows, take
 from sc_droplasso._kernels.values import row_sums, scale_to
 from sc_droplasso._options import FitSettings
 

@@ -8,8 +8,9 @@ from scipy import sparse
 from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._data.subsample import Sample
 from sc_droplasso._data.target import Target
+from sc_droplasso._kernels.column_sums import weighted_column_sums
 from sc_droplasso._kernels.products import multiply
-from sc_droplasso._kernels.rows import as_rows, weighted_column_sums
+from sc_droplasso._kernels.rows import as_rows
 from sc_droplasso._record import RecordReader
 
 # A remnant of a signature is not blown up more than tenfold. With less, only the profiles can label a query.

@@ -19,7 +19,7 @@ from sc_droplasso._solver.newton.path import NullModel, fit_null_model
 from sc_droplasso._solver.newton.screening import screen_genes
 from sc_droplasso._solver.problem import Solution, distinct
 from sc_droplasso._solver.settings import Solver
-from sc_droplasso._solver.solve import Grid, solve_path
+from sc_droplasso._solver.solve import Grid, solve_grid
 
 # The share of its threshold at which a gene's entry is imminent
 _IMMINENT = 0.95
@@ -101,9 +101,8 @@ def _fit_path(
 ) -> ClassPath:
     subproblem = problem.sampled_for(code, sampling).subproblem(code)
     null_model = fit_null_model(subproblem)
-    alphas = grid.alphas_of(subproblem, null_model)
+    alphas, steps = solve_grid(subproblem, null_model, grid, solver)
     path = ClassPath(null_model, alphas, [], [], [])
-    steps = solve_path(subproblem, null_model, alphas, solver, rough=True)
     for alpha, (solution, gradient) in zip(alphas, steps, strict=True):
         screened = imminent = solution.point.genes
         if gradient is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import rankdata
 
-from sc_droplasso._kernels.values import detection_counts
+from sc_droplasso._kernels.values import detection_counts, row_sums, with_values
 
 # A small panel may hold nothing but markers, which no two types share.
 _FEWEST_GENES = 500
@@ -30,17 +30,19 @@ def unrelated_cells(sample: sparse.csr_array, level: np.ndarray, suspects: np.nd
         return np.zeros(n_cells, bool)
     ranks = rankdata(level)
     ranks = (ranks - ranks.mean()) / ranks.std()
-    values = sample.astype(np.float64)
-    spread = np.sqrt(np.maximum(values.power(2).sum(axis=1) - values.sum(axis=1) ** 2 / n_genes, 0))
-    unrelated = suspects & (values @ ranks < _CHANCE * spread) & (np.diff(sample.indptr) >= _FEWEST_DETECTED)
+    squares = row_sums(with_values(sample, np.square(sample.data)))
+    spread = np.sqrt(np.maximum(squares - row_sums(sample) ** 2 / n_genes, 0))
+    is_low = sample @ ranks.astype(sample.dtype) < _CHANCE * spread
+    unrelated = suspects & is_low & (np.diff(sample.indptr) >= _FEWEST_DETECTED)
     return unrelated & (unrelated.sum() >= max(_FEWEST_CELLS, _LEAST_SHARE * n_cells))
 
 
 def unrelated_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> np.ndarray:
     """Tell the cells that are unrelated to the others, though the others have their class too."""
     # The levels come from cells that resemble one typical cell, for a mean over both kinds would suit both.
-    detected = sample.sign()
-    typical = np.argmax(detected @ detection_counts(sample) / np.sqrt(np.maximum(np.diff(sample.indptr), 1)))
+    detected = with_values(sample, np.sign(sample.data))
+    counts = detection_counts(sample).astype(sample.dtype)  # Another type would have scipy convert the matrix.
+    typical = np.argmax(detected @ counts / np.sqrt(np.maximum(np.diff(sample.indptr), 1)))
     overlap = detected @ detected[[typical]].toarray()[0] / np.maximum(np.diff(sample.indptr), 1)
     suspect = unrelated_cells(sample, detection_counts(sample[overlap >= np.quantile(overlap, 0.75)]))
     if not suspect.any():

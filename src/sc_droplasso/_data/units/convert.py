@@ -73,7 +73,8 @@ def _converted_work(
 
 def tidy(chunk: sparse.csr_array) -> sparse.csr_array:
     """Remove what rounding has left below zero, and values that are not finite in genes that are not used."""
-    return without_zeros(with_values(chunk, np.where((chunk.data > 0) & (chunk.data < np.inf), chunk.data, 0)))
+    is_fine = (chunk.data > 0) & (chunk.data < np.inf)
+    return chunk if is_fine.all() else without_zeros(with_values(chunk, np.where(is_fine, chunk.data, 0)))
 
 
 def multiply(factor: float, chunk: sparse.csr_array) -> sparse.csr_array:

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from sc_droplasso._data.units.kinds import LARGEST_LOG
 from sc_droplasso._kernels.hashing import mix
-from sc_droplasso._kernels.jit import allocating_kernel, inlined
-from sc_droplasso._kernels.lanes import WIDTH, larger, load, nearest_whole, store, zeros
+from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.lanes import WIDTH, lane_max, lane_sum, larger, load, nearest_whole, store, zeros
 from sc_droplasso._kernels.rows import LARGEST, Rows, as_rows
 
 _SAMPLE_SIZE = 2000
@@ -83,7 +83,7 @@ def cell_values(matrix: sparse.csr_array, gene_mask: np.ndarray | None = None) -
     total, lowest, highest = np.empty((3, n_cells))
     cells = CellValues(total, lowest, highest, np.empty(n_cells, bool), np.empty(n_cells, np.uint64))
     gene_mask = np.empty(0, bool) if gene_mask is None or gene_mask.all() else gene_mask
-    _read_rows(as_rows(matrix), gene_mask, np.empty(n_genes + WIDTH), np.empty((5, WIDTH)), cells)
+    _read_rows(as_rows(matrix), gene_mask, np.empty(n_genes + WIDTH), cells)
     return cells
 
 
@@ -109,9 +109,9 @@ def _bits(value: float) -> np.uint64:
     return np.uint64(np.float32(value).view(np.uint32))
 
 
-@allocating_kernel
-def _read_rows(rows: Rows, gene_mask: np.ndarray, row: np.ndarray, sums: np.ndarray, cells: CellValues) -> None:
-    """Each cell is copied into `row`, to be read in lanes. An empty `gene_mask` means all genes. `sums` is scratch."""
+@kernel
+def _read_rows(rows: Rows, gene_mask: np.ndarray, row: np.ndarray, cells: CellValues) -> None:
+    """Each cell is copied into `row`, to be read in lanes. An empty `gene_mask` means all genes."""
     for i in range(len(cells.total)):
         values = rows.value[rows.start[i] : rows.start[i + 1]]
         columns = rows.column[rows.start[i] : rows.start[i + 1]]
@@ -130,10 +130,8 @@ def _read_rows(rows: Rows, gene_mask: np.ndarray, row: np.ndarray, sums: np.ndar
             fraction = fraction + rest * rest
             below = larger(0.0 - x, below)
             above = larger(x, above)
-        for number, lanes in enumerate((total, squares, fraction, below, above)):
-            store(sums, WIDTH * number, lanes)
-        cells.total[i] = sums[0].sum()
-        cells.whole[i] = sums[2].sum() == 0
-        cells.lowest[i] = -sums[3].max()
-        cells.highest[i] = sums[4].max()
-        cells.key[i] = mix(mix(_bits(cells.total[i]), _bits(sums[1].sum())), _bits(cells.highest[i]))
+        cells.total[i] = lane_sum(total)
+        cells.whole[i] = lane_sum(fraction) == 0
+        cells.lowest[i] = -lane_max(below)
+        cells.highest[i] = lane_max(above)
+        cells.key[i] = mix(mix(_bits(cells.total[i]), _bits(lane_sum(squares))), _bits(cells.highest[i]))

@@ -73,7 +73,15 @@ def _stored(design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLi
     n_tiles = -(-len(cells) // WIDTH)
     size = WIDTH * (len(genes) + 1)
     values = scratch("tiles", (n_tiles + 1) * size, dtype).reshape(-1, size)
-    if len(genes):
+    if design.by_gene is not None and design.by_gene.n_entries(genes) <= design.rows.n_entries(cells):
+        # The cells that are not asked for go to the spare tile.
+        place = np.full(len(design.scale), n_tiles * size, np.uint64)
+        place[cells] = np.arange(len(cells)) // WIDTH * size + np.arange(len(cells)) % WIDTH
+        scale = np.zeros(len(design.scale), dtype)
+        scale[cells] = design.scale[cells]
+        values[:] = 0
+        _fill_by_gene(design.by_gene, genes, scale, place, values.ravel(), highest)
+    elif len(genes):
         _fill(design.rows, cells, design.scale, _places(design, genes), values[:-1], values[-1], highest)
     return values[:-1]
 
@@ -124,6 +132,21 @@ def _fill(
             put_row(tops, j, larger(absolute(row_of(tile, j)), row_of(tops, j)))
     for j in range(len(highest)):
         highest[j] = lane_max(row_of(tops, j))
+
+
+@kernel
+def _fill_by_gene(
+    by_gene: Rows, genes: np.ndarray, scale: np.ndarray, place: np.ndarray, values: np.ndarray, highest: np.ndarray
+) -> None:
+    """`place` is where each cell has its first gene."""
+    for k, j in enumerate(genes):
+        top = values.dtype.type(0)
+        for entry in range(by_gene.start[j], by_gene.start[j + 1]):
+            cell = by_gene.column[entry]
+            value = scale[cell] * by_gene.value[entry]
+            values[place[cell] + np.uint64(WIDTH * k)] = value
+            top = max(top, abs(value))
+        highest[k] = top
 
 
 @inlined

@@ -9,16 +9,17 @@ Eliminating the intercept centres z. Curvature only guides the steps and never m
 are summed over a weighted sample of the cells.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sc_droplasso._kernels.dense import multiply_rows, row_product
-from sc_droplasso._kernels.jit import inlined, kernel, returning_arrays
+from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import (
     WIDTH,
     add_to_row,
-    aligned,
+    is_float32,
     lane_sum,
     larger,
     load,
@@ -41,7 +42,8 @@ _MAX_GRAM_GENES = 2000
 _MAX_GRAM_GENES_WITH_DROPOUT = 200
 _STRONG_DROPOUT = 0.7
 _SAMPLED_CELLS_PER_GENE = 6
-_FEWEST_SAMPLED = 200
+_FEWEST_SAMPLED = 200.0
+PADDING = 3 * WIDTH  # The most by which a factor's rows are longer than the sample
 # The size of a factor. With the root of `sample_factor` it grows eightfold, or to this many values for each entry.
 _FACTOR_VALUES = 1_500_000
 _VALUES_PER_ENTRY = 4
@@ -73,56 +75,74 @@ class _Sample(NamedTuple):
     root: np.ndarray  # sqrt(v_i c_i / chance), and 0 beyond the last
 
 
-def room_for(data: DataSum) -> np.ndarray:
-    """Return scratch memory that holds the factor, at any ordinary `sample_factor`."""
-    _, n_genes, _ = data.tiles.values.shape
-    return scratch("factor", min(n_genes * (len(data.y) + 3 * WIDTH), 3 * _FACTOR_VALUES), data.tiles.values.dtype)
+class CurvatureMemory(NamedTuple):
+    """Room for the curvature of any working set of the screened genes."""
+
+    cell_hessian: np.ndarray
+    sample: _Sample
+    numbers: np.ndarray  # Three rows: each screened gene's place in the set, and the new numbers of groups and genes
+    sums: np.ndarray
+    vectors: np.ndarray
+    factor: np.ndarray
+    group_factor: np.ndarray
+    gram: np.ndarray
+
+    @classmethod
+    def of(cls, data: DataSum, sample_factor: float) -> "CurvatureMemory":
+        """Return memory that is this thread's until it asks again. Most of it is never touched."""
+        _, n_rows, _ = data.tiles.values.shape
+        n_cells = len(data.y)
+        dtype = data.tiles.values.dtype
+        most = max(8 * _FACTOR_VALUES, _VALUES_PER_ENTRY * data.tiles.most_entries)
+        size = int(min(n_rows * n_cells, 3 * math.sqrt(sample_factor) * _FACTOR_VALUES, most)) + n_rows * (PADDING + 1)
+        lane = np.zeros(n_cells + WIDTH, np.int32)
+        return cls(
+            np.empty(n_cells),
+            _Sample(np.zeros(n_cells // WIDTH + 1, np.int64), lane, np.zeros(n_cells + 2 * WIDTH, dtype)),
+            np.empty((3, n_rows), np.uint32),
+            scratch("curvature sums", 3 * n_rows * WIDTH, dtype),
+            np.empty((3, n_rows)),
+            scratch("factor", size, dtype),
+            scratch("group factor", size * bool(data.dropout.group.any()), dtype),
+            scratch("gram", min(n_rows, n_cells + PADDING, _MAX_GRAM_GENES) ** 2, dtype),
+        )
 
 
-@returning_arrays
+@inlined
 def measure(
-    data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, sample_factor: float, room: np.ndarray
+    data: DataSum, genes: np.ndarray, coef: np.ndarray, centred: bool, sample_factor: float, memory: CurvatureMemory
 ) -> Curvature:
-    """Return the curvature, as factors, at `coef`, the last point evaluated.
-
-    `sample_factor` multiplies the sample. The factor is put into `room` if it fits.
-    """
+    """Return the curvature, as factors, at `coef`, the last point evaluated. `sample_factor` multiplies the sample."""
     n_genes = len(genes)
-    n_cells = len(data.y)
-    dtype = data.tiles.values.dtype
-    cell_hessian = np.empty(n_cells)
-    lane = np.zeros(n_cells + WIDTH, np.int32)
-    root = np.zeros(n_cells + 2 * WIDTH, dtype)
-    sample = _Sample(np.zeros(n_cells // WIDTH + 1, np.int64), lane, root)
-    size = _sample_size(n_genes, n_cells, data.tiles.most_entries, sample_factor)
-    total, n_sampled = _draw(data.weight, data.last.hessians.polynomial, size, cell_hessian, sample)
-
-    # One more place takes the screened genes that are not asked about.
-    place = np.full(len(coef), n_genes, np.uint32)
-    group = np.zeros(n_genes, np.uint32)
-    n_groups = _number(genes, data.dropout.group, np.zeros(len(coef) + 1, np.uint32), place, group)
+    size = _sample_size(n_genes, len(data.y), len(memory.factor), sample_factor)
+    total, n_sampled = _draw(data.weight, data.last.hessians.polynomial, size, memory.cell_hessian, memory.sample)
+    place = memory.numbers[0]
+    group = memory.numbers[2][:n_genes]
+    n_groups = _number(genes, data.dropout.group, memory.numbers[1], place, group)
     width = WIDTH * ((n_sampled + 2 * WIDTH - 1) // WIDTH | 1)  # Odd, so that the rows spread over the cache
-    n_values = (n_genes + 1) * width
-    factor = (room[:n_values] if n_values <= len(room) else aligned(n_values, dtype)).reshape(n_genes + 1, width)
-    group_factor = np.zeros((n_genes + 1 if n_groups else 0, width), dtype)
-    sums = aligned(3 * (n_genes + 1) * WIDTH, dtype)
-    _add_tiles(data, genes, coef, place, cell_hessian, sample, sums, factor, group_factor)
-    vectors = np.zeros((3, n_genes))
-    found = Curvature(
-        total, vectors[0], vectors[1], np.empty((0, 0), dtype), factor[:-1], group_factor[:n_genes], group, vectors[2]
-    )
-    _finish(found, sums, sample.root, n_sampled, data.dropout.keep_prob, genes, centred)
+    # One more row takes the screened genes that are not asked about.
+    n_rows = n_genes + 1
+    n_group_rows = n_rows if n_groups else 0
+    factor = memory.factor[: n_rows * width].reshape(n_rows, width)
+    group_factor = memory.group_factor[: n_group_rows * width].reshape(n_group_rows, width)
+    sums = memory.sums[: 3 * n_rows * WIDTH]
+    _add_tiles(data, genes, coef, place, memory.cell_hessian, memory.sample, sums, factor, group_factor)
+    centre = memory.vectors[0][:n_genes]
+    diagonal = memory.vectors[1][:n_genes]
+    squares = memory.vectors[2][:n_genes]
+    found = Curvature(total, centre, diagonal, factor[:0], factor[:n_genes], group_factor[:n_genes], group, squares)
+    _finish(found, sums, memory.sample.root, n_sampled, data.dropout.keep_prob, genes, centred)
     return found
 
 
-@returning_arrays
-def in_cheapest_form(found: Curvature, keep_prob: float) -> Curvature:
+@inlined
+def in_cheapest_form(found: Curvature, keep_prob: float, memory: np.ndarray) -> Curvature:
     """Multiply the factors out if that saves time. With dropout's diagonal, descent on them needs only a few sweeps."""
     n_genes, n_sampled = found.factor.shape
     most = _MAX_GRAM_GENES_WITH_DROPOUT if keep_prob <= _STRONG_DROPOUT else _MAX_GRAM_GENES
     if not 0 < n_genes <= min(most, n_sampled):
         return found
-    gram = np.empty((n_genes, n_genes), found.factor.dtype)
+    gram = memory[: n_genes * n_genes].reshape(n_genes, n_genes)
     multiply_rows(found.factor, gram)
     add_blocks(gram, found.group_factor, found.group)
     return Curvature(
@@ -147,17 +167,20 @@ def add_blocks(gram: np.ndarray, group_factor: np.ndarray, group: np.ndarray) ->
 
 
 @kernel
-def _sample_size(n_genes: int, n_cells: int, n_entries: int, sample_factor: float) -> float:
-    affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / (n_genes + 30) ** 2
-    wanted = sample_factor * max(_SAMPLED_CELLS_PER_GENE * n_genes, affordable, _FEWEST_SAMPLED)
-    most = max(8 * _FACTOR_VALUES, _VALUES_PER_ENTRY * n_entries)
-    room = min(np.sqrt(sample_factor) * _FACTOR_VALUES, most) / max(n_genes, 1)
+def _sample_size(n_genes: int, n_cells: int, n_values: int, sample_factor: float) -> float:
+    """The factor has room for `n_values`."""
+    affordable = n_cells * (_FLOPS_PER_CELL + _FLOPS_PER_VALUE * n_genes) / ((n_genes + 30) * (n_genes + 30))
+    wanted = sample_factor * max(float(_SAMPLED_CELLS_PER_GENE * n_genes), max(affordable, _FEWEST_SAMPLED))
+    room = min(math.sqrt(sample_factor) * _FACTOR_VALUES / (n_genes + 1), n_values / (n_genes + 1) - PADDING - 1)
     return 1e200 if n_cells <= min(_FEWEST_SAMPLED + WIDTH, room) else min(wanted, room)
 
 
 @kernel
 def _number(genes: np.ndarray, listed: np.ndarray, numbers: np.ndarray, place: np.ndarray, group: np.ndarray) -> int:
     """Give these genes their places, and number their `listed` groups anew. Return how many those are."""
+    for j in range(len(place)):
+        place[j] = len(genes)
+        numbers[j] = 0
     n_groups = 0
     for k, j in enumerate(genes):
         if listed[j] and not numbers[listed[j]]:
@@ -185,10 +208,11 @@ def _draw(
         credit += chance
         if credit >= 1:
             sample.lane[drawn] = i % WIDTH
-            sample.root[drawn] = np.sqrt(cell_hessian[i] / chance)
+            sample.root[drawn] = math.sqrt(cell_hessian[i] / chance)
             drawn = drawn + 1
             credit = credit - 1
         sample.first[i // WIDTH + 1] = drawn
+    store(sample.root, drawn, 0.0)
     return total, drawn
 
 
@@ -233,6 +257,8 @@ def _add_tiles(
         put_row(sums, row, 0.0)
     for row in range(factor.size // WIDTH if data.tiles.is_thin else 0):
         put_row(factor, row, 0.0)
+    for row in range(group_factor.size // WIDTH):
+        put_row(group_factor, row, 0.0)
     for number in range(len(cell_hessian) // WIDTH):
         tile, present = open_tile(data.tiles, number, genes)
         if number == 0 or data.tiles.is_thin:
@@ -285,7 +311,7 @@ def _finish(
         spread = max(of_square - of_z * centre, 0.0)
         noise = max(lane_sum(row_of(sums, 3 * k + 2)) / keep_prob[j] - of_square, 0.0)
         # The last term outweighs the rounding of these sums and of the Gram matrix.
-        found.diagonal[k] = spread + noise + 16 * np.finfo(factor.dtype).eps * of_square
+        found.diagonal[k] = spread + noise + 16 * (2.0**-23 if is_float32(zeros(factor)) else 2.0**-52) * of_square
         for cell in range(n_sampled, width):
             factor[k, cell] = 0
         for cell in range(0, n_sampled, WIDTH):
@@ -301,5 +327,5 @@ def _capped(factor: np.ndarray, row: int, most: float) -> float:
     squares = row_product(factor, row, factor, row)
     if squares > most:
         for cell in range(row * factor.shape[1], (row + 1) * factor.shape[1], WIDTH):
-            store(factor, cell, load(factor, cell) * np.sqrt(most / squares))
+            store(factor, cell, load(factor, cell) * math.sqrt(most / squares))
     return min(squares, most)

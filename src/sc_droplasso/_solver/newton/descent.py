@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sc_droplasso._kernels.dense import add_row, row_product
-from sc_droplasso._kernels.jit import allocating_kernel, inlined, returning_arrays
-from sc_droplasso._kernels.lanes import WIDTH, aligned, put_row
-from sc_droplasso._solver.newton.curvature import Curvature
+from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.lanes import WIDTH, put_row
+from sc_droplasso._kernels.scratch import scratch
+from sc_droplasso._solver.newton.curvature import PADDING, Curvature
 from sc_droplasso._solver.newton.optimality import Penalty, Position
 
 _MAX_SWEEPS = 2000
@@ -22,24 +24,33 @@ class _Quadratic(NamedTuple):
     tolerance: float
 
 
-@returning_arrays
+class DescentMemory(NamedTuple):
+    """Scratch for `newton_point`."""
+
+    vectors: np.ndarray  # Five rows, with a value for each gene
+    products: np.ndarray  # H d, or else F^T d for the factor and for each group's block
+
+    @classmethod
+    def of(cls, group: np.ndarray, n_cells: int, dtype: DTypeLike) -> "DescentMemory":
+        """Make room for genes of these groups, and a sample of at most so many cells."""
+        size = max(len(group), (1 + int(group.max(initial=0))) * (n_cells + PADDING))
+        return cls(np.empty((5, len(group))), scratch("products", size, dtype))
+
+
+@kernel
 def newton_point(
-    here: Position, genes: np.ndarray, curvature: Curvature, penalty: Penalty, tolerance: float
-) -> tuple[np.ndarray, float]:
-    """Return the weights and the intercept at the minimum of the quadratic model, in which only `genes` move."""
-    coef = here.coef.copy()
-    return coef, _descend(here, genes, curvature, penalty, tolerance, coef)
-
-
-@allocating_kernel
-def _descend(
-    here: Position, genes: np.ndarray, curvature: Curvature, penalty: Penalty, tolerance: float, coef: np.ndarray
+    here: Position,
+    genes: np.ndarray,
+    curvature: Curvature,
+    penalty: Penalty,
+    tolerance: float,
+    memory: DescentMemory,
+    coef: np.ndarray,
 ) -> float:
-    """Move `coef`, and return the intercept."""
-    vectors = np.zeros((5, len(genes)))
-    dtype = curvature.factor.dtype
+    """Find the minimum of the quadratic model, in which only `genes` move. Fill in `coef`, and return the intercept."""
+    vectors = memory.vectors
     model = _Quadratic(vectors[0], vectors[1], vectors[2], vectors[3], penalty.positive, tolerance)
-    moved = vectors[4]
+    moved = vectors[4][: len(genes)]
     # No step can gain more than the whole loss. That bounds the curvature where the cells show none.
     floor = 1 / (2 * max(here.loss, 1e-300))
     n_groups = 0
@@ -49,13 +60,14 @@ def _descend(
         model.threshold[k] = penalty.threshold[j]
         model.start[k] = here.coef[j]
         moved[k] = here.coef[j]
-        n_groups = max(n_groups, int(curvature.group[k]))
+        n_groups = max(n_groups, np.int64(curvature.group[k]))
     if len(curvature.gram):
-        _descend_gram(curvature.gram, model, moved, np.zeros(len(genes), dtype))
+        _descend_gram(curvature.gram, model, moved, memory.products)
     else:
-        width = curvature.factor.shape[1]
-        _descend_factors(curvature, model, moved, aligned((1 + n_groups) * width, dtype).reshape(1 + n_groups, width))
+        _descend_factors(curvature, model, moved, memory.products, n_groups)
 
+    for j in range(len(coef)):
+        coef[j] = here.coef[j]
     shift = 0.0
     for k, j in enumerate(genes):
         coef[j] = moved[k]
@@ -85,6 +97,7 @@ def _move(model: _Quadratic, coef: np.ndarray, j: int, product: float) -> float:
 def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product: np.ndarray) -> None:
     for j in range(len(coef)):
         gram[j, j] = model.diagonal[j]
+        product[j] = 0
     for _ in range(_MAX_SWEEPS):
         worst = 0.0
         for j in range(len(coef)):
@@ -98,8 +111,10 @@ def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product
 
 
 @inlined
-def _descend_factors(curvature: Curvature, model: _Quadratic, coef: np.ndarray, fitted: np.ndarray) -> None:
+def _descend_factors(curvature: Curvature, model: _Quadratic, coef: np.ndarray, memory: np.ndarray, n_groups: int) -> None:
     """The same for H = F F^T + diag(correction). `fitted` gets F^T d, and then a row for each group's block."""
+    width = curvature.factor.shape[1]
+    fitted = memory[: (1 + n_groups) * width].reshape(1 + n_groups, width)
     for row in range(fitted.size // WIDTH):
         put_row(fitted, row, 0.0)
     for _ in range(_MAX_SWEEPS):

@@ -4,13 +4,14 @@ Each step then costs a pass over many more cells, and a good one is worth any ef
 curvature, and the gradients of all cells at the last points correct it. That cannot move the optimum.
 """
 
+import copy
 from collections import deque
 
 import numpy as np
 
 from sc_droplasso._solver.loss.block import Spread, precision_for
 from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.curvature import Curvature, add_blocks, measure
+from sc_droplasso._solver.newton.curvature import Curvature, CurvatureMemory, add_blocks, measure
 from sc_droplasso._solver.newton.in_memory import GOOD_PROGRESS
 from sc_droplasso._solver.problem import DataTerm, Point
 
@@ -51,20 +52,14 @@ class HessianApproximation:
         _, y, weight = self.problem.response
         gene_block = self.problem.gene_block(point.genes, precision_for(accuracy))
         gene_block.evaluate(data := gene_block.data_sum(y, weight, accuracy), spread := Spread.of(point, point.genes))
-        found = measure(
-            data,
-            spread.places,
-            spread.coef,
-            self.problem.objective.fit_intercept,
-            _ALL_CELLS,
-            np.empty(0, gene_block.dtype),
-        )
-        if len(point.genes) > _MAX_GRAM_GENES:
-            return found
-        gram = found.factor @ found.factor.T
-        nothing = np.empty((0, 0), gene_block.dtype)
-        add_blocks(gram, found.group_factor, found.group)
-        return found._replace(gram=gram, factor=nothing, group_factor=nothing)  # Hundreds of problems may be waiting.
+        memory = CurvatureMemory.of(data, _ALL_CELLS)
+        found = measure(data, spread.places, spread.coef, self.problem.objective.fit_intercept, _ALL_CELLS, memory)
+        if len(point.genes) <= _MAX_GRAM_GENES:
+            gram = found.factor @ found.factor.T
+            nothing = np.empty((0, 0), gene_block.dtype)
+            add_blocks(gram, found.group_factor, found.group)
+            found = found._replace(gram=gram, factor=nothing, group_factor=nothing)  # Hundreds of problems may wait.
+        return copy.deepcopy(found)  # Its memory is scratch.
 
 
 def _corrected(sample: Curvature, steps: np.ndarray, changes: np.ndarray, intercept_changes: np.ndarray) -> Curvature:

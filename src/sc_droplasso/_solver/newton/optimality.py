@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._kernels.jit import allocating_kernel, inlined, kernel, returning_arrays
-from sc_droplasso._solver.problem import FLOAT64_ACCURACY
+from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, FLOAT64_ACCURACY
 
 _FEWEST_ENTRANTS = 30
 _BISECTIONS = 40
+# About twice the largest errors seen on real data: as a multiple of the accuracy asked for, and beside it
+_QUADRATURE_ERROR = 1.5
+_FLOAT32_ROUNDING = 1.5e-8
 
 
 class StoppingRule(NamedTuple):
@@ -38,6 +41,11 @@ class StoppingRule(NamedTuple):
     def accuracy_for(self, tolerance: float) -> float:
         """Return the same for another tolerance."""
         return min(0.25 * tolerance / max(self.scale, self.magnitude), 1e-4)
+
+    def error_at(self, accuracy: float) -> float:
+        """Return how far off a gradient of this accuracy can be. A violation is reported with this added."""
+        rounding = _FLOAT32_ROUNDING if accuracy >= FLOAT32_ACCURACY else 0.0
+        return (_QUADRATURE_ERROR * accuracy + rounding) * max(self.scale, self.magnitude)
 
     @property
     def all_at_once(self) -> bool:
@@ -110,88 +118,71 @@ def satisfies_armijo(here: Position, there: Position, predicted: float, accuracy
     return loss_change - slope + predicted <= 0.1 * predicted
 
 
-@kernel
 def largest_excess(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool) -> float:
     """Return the largest violation among genes without a weight."""
-    worst = 0.0
-    for j in range(len(gradient)):
-        excess = descent_rate(gradient[j], positive) - alpha * penalty_factor[j]
-        worst = excess if excess > worst else worst
-    return worst
+    return float(_excesses(gradient, penalty_factor, alpha, positive)[1].max(initial=0))
 
 
-@returning_arrays
 def genes_over(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
-    """Return the genes whose gradient exceeds alpha times their factor: about `most` of the largest, with ties."""
-    genes = np.empty(len(gradient) + 1, np.int64)
-    excess = np.empty(len(gradient) + 1)
-    return genes[: _fill_genes_over(gradient, penalty_factor, alpha, positive, most, genes, excess)].copy()
+    """Return the genes whose gradient exceeds alpha times their factor: `most` of the largest, with ties."""
+    genes, excess = _excesses(gradient, penalty_factor, alpha, positive)
+    return genes[excess >= np.partition(excess, -most)[-most]] if len(genes) > most else genes.copy()
+
+
+def _excesses(
+    gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    genes = np.empty(len(gradient), np.int64)
+    excess = np.empty(len(gradient))
+    found = _list_excesses(gradient, penalty_factor, float(alpha), positive, genes, excess)
+    return genes[:found], excess[:found]
 
 
 @kernel
-def _fill_genes_over(
-    gradient: np.ndarray,
-    penalty_factor: np.ndarray,
-    alpha: float,
-    positive: bool,
-    most: int,
-    genes: np.ndarray,
-    excess: np.ndarray,
+def _list_excesses(
+    gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool, genes: np.ndarray, excess: np.ndarray
 ) -> int:
     found = 0
-    low = 0.0
-    high = 0.0
     for j in range(len(gradient)):  # No branch: it could not be predicted.
         genes[found] = j
         excess[found] = descent_rate(gradient[j], positive) - alpha * penalty_factor[j]
         found += excess[found] > 0  # False for a gene that is kept out, even at alpha = 0, where the excess is NaN.
-    for k in range(found):
-        high = max(high, excess[k])
-    n_above = found
+    return found
+
+
+@kernel
+def working_set(
+    coef: np.ndarray, gradient: np.ndarray, penalty: Penalty, all_at_once: bool, excess: np.ndarray, genes: np.ndarray
+) -> int:
+    """Take the genes that have a weight, and the most promising of those that want one. The set at most doubles.
+
+    Return its size. `genes` gets it, and then all the others. `excess` is scratch.
+    """
+    n_weights = 0
+    n_waiting = 0
+    high = 0.0
+    for j in range(len(coef)):
+        excess[j] = descent_rate(gradient[j], penalty.positive) - penalty.threshold[j] if coef[j] == 0 else 0.0
+        high = max(high, excess[j])
+        n_weights += coef[j] != 0
+        n_waiting += excess[j] > 0
+    room = len(coef) if all_at_once else max(n_weights, _FEWEST_ENTRANTS)
+    low = 0.0
     for _ in range(_BISECTIONS):
-        if n_above <= 1.02 * most:
+        if n_waiting <= 1.02 * room:
             break
         cut = (low + high) / 2
         count = 0
-        for k in range(found):
-            count += excess[k] > cut
-        if count >= most:
+        for j in range(len(coef)):
+            count += excess[j] > cut
+        if count >= room:
             low = cut
-            n_above = count
+            n_waiting = count
         else:
             high = cut
-    kept = 0
-    for k in range(found):
-        genes[kept] = genes[k]
-        kept += excess[k] > low
-    return kept
-
-
-@returning_arrays
-def working_set(
-    coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool, all_at_once: bool
-) -> np.ndarray:
-    """Return the genes that have a weight, and the most promising of those that want one. The set at most doubles."""
-    genes = np.empty(len(coef), np.uint32)
-    return genes[: _fill_working_set(coef, gradient, threshold, positive, len(coef) * all_at_once, genes)].copy()
-
-
-@allocating_kernel
-def _fill_working_set(
-    coef: np.ndarray, gradient: np.ndarray, threshold: np.ndarray, positive: bool, room: int, genes: np.ndarray
-) -> int:
-    """There is `room` for at least so many entrants."""
-    waiting = gradient.copy()
-    n_weights = 0
+    size = 0
     for j in range(len(coef)):
-        waiting[j] = gradient[j] if coef[j] == 0 else 0.0
-        n_weights += coef[j] != 0
-    entrants = genes_over(waiting, threshold, 1.0, positive, max(room, _FEWEST_ENTRANTS, n_weights))
-    size = entered = 0
-    for j in range(len(coef)):
-        enters = entered < len(entrants) and entrants[entered] == j
-        if enters or coef[j] != 0:
-            genes[size] = j
-            size = size + 1
-            entered = entered + enters
+        is_inside = (coef[j] != 0) | (excess[j] > low)
+        genes[size if is_inside else n_weights + n_waiting + j - size] = j
+        size += is_inside
     return size

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from sc_droplasso._solver.newton import in_memory
-from sc_droplasso._solver.newton.descent import newton_point
+from sc_droplasso._solver.newton.descent import DescentMemory, newton_point
 from sc_droplasso._solver.newton.hessian import HessianApproximation
 from sc_droplasso._solver.newton.optimality import (
     Penalty,
@@ -76,7 +76,7 @@ class _Search:
         self.reached = self.accuracy
 
     def check(self) -> float:
-        """Return the violation over all genes, and take those to blame into the working set."""
+        """Return a bound on the violation over all genes, and take those to blame into the working set."""
         genes, coef, _ = self.point
         objective = self.objective
         stop = self.stop
@@ -85,31 +85,33 @@ class _Search:
         others = np.array(self.term.all_gradient)
         others[genes] = 0
         outside = largest_excess(others, objective.penalty_factor, stop.alpha, objective.positive)
-        if outside > stop.tolerance:
+        error = stop.error_at(self.accuracy)
+        if outside + error > stop.tolerance:
             all_coef = np.zeros(len(gradient))
             allowed = np.isfinite(objective.penalty_factor)
             all_coef[genes] = coef
             threshold = np.multiply(
                 stop.alpha, objective.penalty_factor, where=allowed, out=objective.penalty_factor.copy()
             )
-            wanted = working_set(all_coef, gradient, threshold, objective.positive, stop.all_at_once).astype(np.int64)
+            order = np.empty(len(gradient), np.uint32)
+            penalty = self._penalty()._replace(threshold=threshold)
+            wanted = order[: working_set(all_coef, gradient, penalty, stop.all_at_once, others, order)].astype(np.int64)
             self.point = self.point.on(wanted)
             self.term = self.term._replace(gradient=gradient[wanted])
             self.hessian.discard()
-        return max(inside, outside)
+        return max(inside, outside) + error
 
     def step(self, worst: float) -> Search[bool]:
         """Step toward the Newton point, halving the step until the objective falls. Return whether it did."""
         genes = self.point.genes
         here = _position(self.point, self.term)
         penalty = self._penalty()
-        coef, intercept = newton_point(
-            here,
-            np.arange(len(genes), dtype=np.uint32),
-            self.hessian.curvature(self.point, self.term, self.accuracy, worst),
-            penalty,
-            max(in_memory.OF_VIOLATION * worst, in_memory.OF_TOLERANCE * self.stop.tolerance),
-        )
+        curvature = self.hessian.curvature(self.point, self.term, self.accuracy, worst)
+        memory = DescentMemory.of(curvature.group, curvature.factor.shape[1], curvature.factor.dtype)
+        tolerance = max(in_memory.OF_VIOLATION * worst, in_memory.OF_TOLERANCE * self.stop.tolerance)
+        coef = np.empty(len(genes))
+        places = np.arange(len(genes), dtype=np.uint32)
+        intercept = newton_point(here, places, curvature, penalty, tolerance, memory, coef)
         accuracy = max(self.accuracy, self.stop.accuracy_for(_FORESEEN * worst)) if self.is_hopeful else self.accuracy
         for _ in range(in_memory.MAX_HALVINGS):
             if not (predicted := predicted_change(here, coef, intercept, penalty)) < 0:

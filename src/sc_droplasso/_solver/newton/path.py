@@ -6,18 +6,20 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
-from sc_droplasso._kernels.jit import allocating_kernel
+from sc_droplasso._solver.design import Residuals
 from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.optimality import StoppingRule, working_set
-from sc_droplasso._solver.newton.screening import Attempt, ScreenedSet, screen_genes, solve_everywhere
-from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Point, Request, Response, Solution
+from sc_droplasso._solver.newton.optimality import StoppingRule
+from sc_droplasso._solver.newton.screening import Attempt, Checked, ScreenedSet, screen_genes, solve_everywhere
+from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Objective, Point, Response, Solution
 
 # A gradient below this is rounding, as that of a constant gene is.
 _NO_SIGNAL = 1e-12
 # A gene joins the working set once its predicted gradient reaches this share of its threshold.
 _SCREEN = 0.97
+# Between two optima, a gene is screened in if it reaches this share at either.
+_BETWEEN = 0.9
 # One stage lowers alpha by at most this factor, in at most so many steps.
 _STAGE_RATIO = 0.28
 _STAGE_SIZE = 8
@@ -57,6 +59,11 @@ class PathStep(NamedTuple):
     solution: Solution
     gradient: np.ndarray | None = None
 
+    def at(self, alpha: float) -> PathPoint:
+        """Return the exact solver's step as an optimum."""
+        assert self.gradient is not None
+        return PathPoint(alpha, self.solution.point, self.gradient)
+
 
 class NullModel(NamedTuple):
     """The model at alpha_max, where only the intercept and the unpenalised genes are in the model."""
@@ -83,8 +90,9 @@ def fit_null_model(problem: Subproblem) -> NullModel:
     objective = problem.objective
     magnitude = problem.design.magnitude
     point = without_genes(objective, problem.response)
-    gradient = problem.answer(Request(point, FLOAT32_ACCURACY, all_genes=True)).all_gradient
-    assert gradient is not None
+    cells, y, weight = problem.response
+    mean = expit(point.intercept) if objective.family == "binomial" else point.intercept
+    (gradient,) = problem.design.gradients(cells, [Residuals(weight * (mean - y))], None, [FLOAT32_ACCURACY])
     scale = float(np.abs(gradient[np.isfinite(objective.penalty_factor)]).max(initial=0))
     if scale < _NO_SIGNAL:
         return NullModel(PathPoint(1.0, point, gradient), 1.0, magnitude)
@@ -102,29 +110,51 @@ def fit_null_model(problem: Subproblem) -> NullModel:
     return NullModel(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 
 
-def follow(problem: Subproblem, null_model: NullModel, stops: list[StoppingRule]) -> Iterator[PathStep]:
-    """Yield the solution for each rule, in order of falling alpha.
+def follow(
+    problem: Subproblem, null_model: NullModel, stops: list[StoppingRule], most_genes: float = math.inf
+) -> Iterator[PathStep]:
+    """Yield the solution for each rule, in order of falling alpha, up to the first with more penalised genes than that.
 
     A few alphas at a time are solved on a screened set of genes, and then checked against all genes in one pass.
-    Where the check finds a gene missing, the list is extended and the rest of the stage is solved again.
     """
     last_two = (null_model.optimum, null_model.optimum)
     while stops:
         _, point, gradient = newest = last_two[1]
         size = max(1, sum(stop.alpha >= _STAGE_RATIO * newest.alpha for stop in stops[:_STAGE_SIZE]))
         screened_set = ScreenedSet(problem, screen_genes(problem, point, gradient, stops[size - 1].alpha))
-        checked = screened_set.check(_solve_stage(screened_set, last_two, stops[:size]))
-        stops = stops[len(checked) :]
-        while True:
-            solved = list(itertools.takewhile(lambda each: each.holds, checked))
-            for stop, solution, gradient, _ in solved:
-                last_two = _advance(last_two, PathPoint(stop.alpha, solution.point, gradient))
-                yield PathStep(solution, gradient)
-            if not (missed := checked[len(solved) :]):
-                break
-            screened_set.extend(missed)
-            checked = screened_set.check([screened_set.solve(each.stop, each.solution.point) for each in missed])
+        attempts = _solve_stage(screened_set, last_two, stops[:size], most_genes)
+        stops = stops[len(attempts) :]
+        for stop, solution, gradient, _ in _mended(screened_set, attempts):
+            last_two = _advance(last_two, PathPoint(stop.alpha, solution.point, gradient))
+            yield PathStep(solution, gradient)
+            if problem.objective.n_penalised(solution.point.genes) > most_genes:
+                return
         screened_set.release()
+
+
+def fill_in(problem: Subproblem, known: list[PathPoint], stops: list[StoppingRule]) -> Iterator[PathStep]:
+    """Yield the solution for each rule, whose alpha lies between those of some known optima."""
+    near = [screen_genes(problem, point, gradient, alpha, _BETWEEN) for alpha, point, gradient in known]
+    screened_set = ScreenedSet(problem, np.concatenate(near))
+    optima = [each.within(screened_set.genes) for each in known]
+    attempts = []
+    for stop in stops:
+        above, below = next(pair for pair in itertools.pairwise(optima) if pair[1].alpha <= stop.alpha)
+        attempts.append(_solve_near(screened_set, above, below, stop))
+    for _, solution, gradient, _ in _mended(screened_set, attempts):
+        yield PathStep(solution, gradient)
+
+
+def _mended(screened_set: ScreenedSet, attempts: list[Attempt]) -> Iterator[Checked]:
+    """Check them against all genes. From the first that lacks a gene on, extend the set and solve again."""
+    while True:
+        checked = screened_set.check(attempts)
+        solved = list(itertools.takewhile(lambda each: each.holds, checked))
+        yield from solved
+        if not (missed := checked[len(solved) :]):
+            return
+        screened_set.extend(missed)
+        attempts = [screened_set.solve(each.stop, each.solution.point) for each in missed]
 
 
 def _advance(last_two: tuple[Known, Known], new: Known) -> tuple[Known, Known]:
@@ -132,7 +162,7 @@ def _advance(last_two: tuple[Known, Known], new: Known) -> tuple[Known, Known]:
 
 
 def _solve_stage(
-    screened_set: ScreenedSet, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule]
+    screened_set: ScreenedSet, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule], most_genes: float
 ) -> list[Attempt]:
     """Solve for the first rules, until the model has taken up so much of the list that it would soon miss a gene."""
     genes = screened_set.genes
@@ -140,52 +170,25 @@ def _solve_stage(
     attempts = []
     last_two = (known[0].within(genes), known[1].within(genes))
     n_before = len(known[1].point.genes)
+    room = _USED_UP * (len(genes) - n_before) if len(genes) < objective.n_allowed else math.inf
     for stop in stops:
-        places, coef, intercept = _predict(*last_two, stop.alpha, screened_set.penalty_factor, objective.positive)
-        attempts.append(found := screened_set.solve(stop, Point(genes[places], coef, intercept), is_working_set=True))
-        last_two = _advance(last_two, _Screened(stop.alpha, found.coef, found.solution.point.intercept, found.gradient))
-        if (
-            len(found.solution.point.genes) - n_before > _USED_UP * (len(genes) - n_before)
-            and len(genes) < objective.n_allowed
-        ):
+        attempts.append(found := _solve_near(screened_set, *last_two, stop))
+        point = found.solution.point
+        last_two = _advance(last_two, _Screened(stop.alpha, found.coef, point.intercept, found.gradient))
+        if len(point.genes) - n_before > room or objective.n_penalised(point.genes) > most_genes:
             break
     return attempts
 
 
-def _predict(
-    older: _Screened, newer: _Screened, alpha: float, penalty_factor: np.ndarray, positive: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Continue the path by a straight line. Return the working set, with the genes about to enter, and its weights."""
+def _solve_near(screened_set: ScreenedSet, older: _Screened, newer: _Screened, stop: StoppingRule) -> Attempt:
+    """Start from the straight line through two optima. A weight stops at 0."""
     reach = linear_reach = 0.0
-    if 0 < alpha < newer.alpha < older.alpha:
-        reach = min(math.log(newer.alpha / alpha) / math.log(older.alpha / newer.alpha), 1.5)
-        linear_reach = min((newer.alpha - alpha) / (older.alpha - newer.alpha), 1.5)
-    genes = np.empty(len(penalty_factor), np.uint32)
-    coef = np.empty(len(penalty_factor))
-    size = _extrapolate(older, newer, reach, linear_reach, alpha, penalty_factor, positive, genes, coef)
-    return genes[:size], coef[:size], newer.intercept + reach * (newer.intercept - older.intercept)
-
-
-@allocating_kernel
-def _extrapolate(
-    older: _Screened,
-    newer: _Screened,
-    reach: float,
-    linear_reach: float,
-    alpha: float,
-    penalty_factor: np.ndarray,
-    positive: bool,
-    genes: np.ndarray,
-    coef: np.ndarray,
-) -> int:
-    gradient = np.empty(len(penalty_factor))
-    threshold = np.empty(len(penalty_factor))
-    for j in range(len(penalty_factor)):
-        gradient[j] = newer.gradient[j] + linear_reach * (newer.gradient[j] - older.gradient[j])
-        threshold[j] = _SCREEN * alpha * penalty_factor[j]
-    chosen = working_set(newer.coef, gradient, threshold, positive, alpha == 0)
-    for k, j in enumerate(chosen):
-        ahead = newer.coef[j] + reach * (newer.coef[j] - older.coef[j])
-        genes[k] = j
-        coef[k] = ahead if ahead * newer.coef[j] > 0 else 0.0
-    return len(chosen)
+    if stop.alpha > 0 and 0 < newer.alpha < older.alpha and stop.alpha < older.alpha:
+        reach = min(math.log(newer.alpha / stop.alpha) / math.log(older.alpha / newer.alpha), 1.5)
+        linear_reach = min((newer.alpha - stop.alpha) / (older.alpha - newer.alpha), 1.5)
+    coef = newer.coef + reach * (newer.coef - older.coef)
+    if reach > 0:
+        coef[coef * newer.coef <= 0] = 0
+    start = Point(screened_set.genes, coef, newer.intercept + reach * (newer.intercept - older.intercept))
+    gradient = newer.gradient + linear_reach * (newer.gradient - older.gradient)
+    return screened_set.solve(stop, start, guess=gradient / _SCREEN)

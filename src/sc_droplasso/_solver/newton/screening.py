@@ -10,7 +10,6 @@ from sc_droplasso._solver.loss.block import GeneBlock, Spread, precision_for
 from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.loss.tiles import most_stored
 from sc_droplasso._solver.newton import in_memory
-from sc_droplasso._solver.newton.curvature import room_for
 from sc_droplasso._solver.newton.optimality import Penalty, StoppingRule, genes_over, largest_excess
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, Point, Solution, distinct
 from sc_droplasso._threads import checkpoint
@@ -25,9 +24,6 @@ _LEAST_GROWTH = 0.2
 _RETRY = 0.7
 # A kernel cannot be interrupted, so it returns after this many steps.
 _STEPS_PER_CALL = 10
-# A search leaves room for what float32 can add to the gradient of a small class, in units of `Design.magnitude`.
-_FLOAT32_ROUNDING = 4e-8
-_NO_GENES = np.empty(0, np.uint32)
 
 
 class Attempt(NamedTuple):
@@ -55,12 +51,16 @@ class ScreenedSet:
     def __init__(self, problem: Subproblem, genes: np.ndarray) -> None:
         self.problem = problem
         self._block: GeneBlock | None = None
+        self._memory: in_memory.Workspace | None = None
         self._list(np.concatenate([genes, problem.objective.unpenalised]))
 
     def solve(
-        self, stop: StoppingRule, start: Point, *, is_working_set: bool = False, part: Subproblem | None = None
+        self, stop: StoppingRule, start: Point, *, guess: np.ndarray | None = None, part: Subproblem | None = None
     ) -> Attempt:
-        """Solve from a start whose genes are screened in, on all of the problem's cells or on a `part` of them."""
+        """Solve from a start whose genes are screened in, on all of the problem's cells or on a `part` of them.
+
+        A `guess` at the screened genes' gradient at the optimum chooses the first working set, and is overwritten.
+        """
         objective = self.problem.objective
         cells, y, weight = self.problem.response
         if part is not None:
@@ -70,36 +70,35 @@ class ScreenedSet:
         penalty = Penalty(
             stop.alpha * self.penalty_factor, ridge, objective.positive, objective.fit_intercept, stop.magnitude
         )
-        places, coef, intercept = Spread.of(start, self.genes)
+        _, coef, intercept = Spread.of(start, self.genes)
         accuracy = stop.accuracy
         n_steps = 0
         sample_factor = 1.0
-        working = places if is_working_set else _NO_GENES
-        gradient = np.empty(len(coef))
-        aim = max(stop.tolerance - _FLOAT32_ROUNDING * stop.magnitude, stop.tolerance / 2)
+        gradient = np.zeros(len(coef)) if guess is None else guess
         while True:
             checkpoint()
             gene_block = self._block_for(accuracy)
-            limits = in_memory.Limits(aim, accuracy, min(_STEPS_PER_CALL, stop.max_iter - n_steps), stop.all_at_once)
+            aim = stop.tolerance - stop.error_at(accuracy)
+            most_steps = min(_STEPS_PER_CALL, stop.max_iter - n_steps)
+            limits = in_memory.Limits(aim, accuracy, most_steps, stop.all_at_once, guess is not None or n_steps > 0)
             data = gene_block.data_sum(y, weight, accuracy)
+            if self._memory is None or n_steps:
+                self._memory = in_memory.Workspace.of(data, sample_factor)
             found = in_memory.Progress(
-                *in_memory.minimise(
-                    data, penalty, limits, coef, intercept, working, sample_factor, room_for(data), gradient
-                )
+                *in_memory.minimise(data, penalty, limits, coef, intercept, gradient, sample_factor, self._memory)
             )
             intercept = found.intercept
-            working = _NO_GENES
             sample_factor = found.sample_factor
             n_steps += found.n_steps
             in_float32 = accuracy >= FLOAT32_ACCURACY
-            if found.violation <= stop.tolerance or n_steps >= stop.max_iter or (found.stalled and not in_float32):
+            if found.violation <= aim or n_steps >= stop.max_iter or (found.stalled and not in_float32):
                 break
             if in_float32 and (found.stalled or n_steps >= in_memory.FLOAT32_STEPS):
                 accuracy = FLOAT32_ACCURACY / 100
         (used,) = coef.nonzero()
         point = Point(self.genes[used], coef[used], intercept)
-        converged = found.violation <= stop.tolerance
-        solution = Solution(point, found.violation / stop.unit, converged, n_steps)
+        violation = found.violation + stop.error_at(accuracy)
+        solution = Solution(point, violation / stop.unit, found.violation <= aim, n_steps)
         return Attempt(stop, solution, coef, gradient, gene_block.residuals(data))
 
     def check(self, attempts: Sequence[Attempt]) -> list[Checked]:
@@ -116,6 +115,7 @@ class ScreenedSet:
         for (stop, solution, _, screened, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
             outside = largest_excess(gradient, objective.penalty_factor, stop.alpha, objective.positive)
+            outside += stop.error_at(stop.accuracy) * (outside > 0)
             gradient[self.genes] = screened
             solution = solution._replace(violation=max(solution.violation, outside / stop.unit))
             checked.append(Checked(stop, solution, gradient, outside <= stop.tolerance or not solution.converged))
@@ -135,6 +135,7 @@ class ScreenedSet:
         if self._block is not None:
             self.problem.costs = self._block.costs()
             self._block = None
+            self._memory = None
 
     def _list(self, genes: np.ndarray) -> None:
         self.release()
