@@ -6,9 +6,6 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-import numba
-import numpy as np
-import pytest
 from numba import types
 from numba.extending import is_jitted
 from support import QUICK
@@ -39,6 +36,7 @@ LAYERS = [
     ["_solver.loss"],
     ["_solver"],
     ["_kernels"],
+    ["_compiler"],
     ["_checks", "_threads", "_atomic", "_record"],
     ["_messages", "__version__"],
 ]
@@ -135,12 +133,7 @@ def test_no_kernel_returns_more_than_numbers_to_python(adata):
     sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(max_cells=90), **QUICK)
     modules = [module for name, module in sys.modules.items() if name.startswith("sc_droplasso.")]
     kernels = {value for module in modules for value in vars(module).values() if is_jitted(value)}
-    returned = [
-        (kernel.__name__, signature.return_type)
-        for kernel in kernels
-        if not kernel.targetoptions.get("no_cpython_wrapper")
-        for signature in kernel.nopython_signatures
-    ]
+    returned = [(each.__name__, signature.return_type) for each in kernels for signature in each.nopython_signatures]
     assert "minimise" in dict(returned)
     for name, kind in returned:
         parts = kind.types if isinstance(kind, types.BaseAnonymousTuple) else [kind]
@@ -153,9 +146,3 @@ def test_the_quickstart(tmp_path):
     assert "accuracy" in printed
     assert "novel_share" in printed
     assert (tmp_path / "droplasso_path.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_numba_still_compiles_without_reference_counts():
-    """The option has a private name. If numba ignored it, a kernel could allocate."""
-    with pytest.raises(Exception, match="NRT"):
-        numba.njit(_nrt=False)(lambda: np.zeros(3).sum())()

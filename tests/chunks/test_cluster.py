@@ -56,7 +56,7 @@ def test_blocks_are_read_on_the_workers_alone(client, in_memory, tmp_path):
 
 
 def test_the_paths_are_fitted_on_the_workers(client, in_memory, monkeypatch):
-    monkeypatch.setattr(paths, "solve_path", None)  # In this process only
+    monkeypatch.setattr(paths, "solve_grid", None)  # In this process only
     lazy = lazily(in_memory, np.asarray)
     sdl.tl.fit(lazy, "type", n_jobs=2, **OPTIONS)
     np.testing.assert_allclose(coef(lazy), coef(in_memory), atol=1e-5)

@@ -74,6 +74,14 @@ def test_each_class_stops_at_its_budget_and_is_the_optimum_there():
     wanted = alone.fit(dense(adata.X), adata.obs["type"] == "T").coef_[0]
     np.testing.assert_allclose(adata.varm["droplasso_coef"][:, 2], wanted, atol=1e-4)
 
+    alphas = entry["path"]["alphas"][2]
+    even = np.geomspace(alphas[0], alphas[-1], 20)
+    assert np.abs(np.log(alphas / even)).max() <= np.log(even[0] / even[1]) / 2
+    X, y = dense(adata.X), adata.obs["type"] == "T"
+    whole = sdl.droplasso_path(X, y, alphas=alphas, sample_weight=np.where(y, 2, 1), tol=1e-4).coefs
+    stored = entry["path"]["coef"][40:].toarray().T
+    np.testing.assert_allclose(stored, whole[adata.var_names.get_indexer(entry["path"]["genes"])], atol=2e-3)
+
     sdl.tl.fit(adata, "type", depth_correction=False, cv=2, alpha_min_ratio=0.01)
     path = adata.uns["droplasso"]["path"]
     np.testing.assert_allclose(path["alphas"][:, -1], 0.01 * path["alphas"][:, 0])

@@ -14,7 +14,7 @@ def masks_of(key, n_draws, keep_prob):
 
     def mix(key, more):
         with np.errstate(over="ignore"):
-            return hashing.mix.py_func(key, np.asarray(more, np.uint64))
+            return hashing.mix(key, np.asarray(more, np.uint64))
 
     draws = mix(mix(key, np.arange(n_draws))[:, None], np.arange(len(keep_prob)))
     return (draws >> np.uint64(11)) * 2.0**-53 < keep_prob

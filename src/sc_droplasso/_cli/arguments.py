@@ -130,6 +130,8 @@ def _parser() -> argparse.ArgumentParser:
         signature,
         {"by": ("the order of a class's genes (default: contribution)", {"choices": ["contribution", "coefficient"]})},
     )
+    purpose = "Fill the cache of compiled code, for container images and clusters."
+    commands.add_parser("compile", help=purpose, description=purpose)
     return root
 
 

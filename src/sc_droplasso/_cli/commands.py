@@ -11,6 +11,7 @@ from anndata import AnnData
 from sc_droplasso import get, tl
 from sc_droplasso._anndata.results.references import References
 from sc_droplasso._cli import writing
+from sc_droplasso._cli.compiling import fill_cache
 from sc_droplasso._cli.readers import files
 from sc_droplasso._cli.readers.label_table import LabelTable
 from sc_droplasso._cli.readers.orientation import Clues
@@ -106,6 +107,11 @@ def compare(
     if genes is not None:
         writing.write_table(get.comparison(adata, per="gene"), genes)
     writing.write_table(table.assign(genes=table["genes"].map(";".join)).reset_index(), output)
+
+
+def compile() -> None:
+    """Fill the cache of kernels."""
+    fill_cache()
 
 
 def _read_labelled(

@@ -14,6 +14,10 @@ def weighted_column_sums(
     rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int, *, in_float32: bool = False
 ) -> list[np.ndarray]:
     """Return `X[cells].T @ weight` for each weight. Sums that may be taken `in_float32` need half of the cache."""
+    if len(weights) == 1:
+        sums = np.zeros(n_columns)
+        _add_rows(rows, cells, weights[0], sums)
+        return [sums]
     results: list[np.ndarray] = []
     dtype = np.float32 if in_float32 else np.float64
     while batch := weights[len(results) :]:
@@ -28,10 +32,26 @@ def weighted_column_sums(
     return results
 
 
+def class_means(rows: Rows, y: np.ndarray, n_columns: int) -> np.ndarray:
+    """Return the mean of each gene (column) in each class (row). Every class has a cell."""
+    members = (np.flatnonzero(y == code) for code in range(y.max() + 1))
+    return np.array(
+        [weighted_column_sums(rows, cells, [np.full(len(cells), 1 / len(cells))], n_columns)[0] for cells in members]
+    )
+
+
 def _zeros(name: str, n_rows: int, width: int, dtype: type) -> np.ndarray:
     values = scratch(name, n_rows * width, dtype).reshape(-1, width)
     values[:] = 0
     return values
+
+
+@kernel
+def _add_rows(rows: Rows, cells: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        factor = weight[k]
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            sums[rows.column[entry]] += factor * rows.value[entry]
 
 
 @kernel

@@ -1,8 +1,8 @@
 """The two ways to compile a function. Both are serial and release the GIL.
 
 Compiled code makes no arrays: its caller brings the memory. So it needs no reference counts, which are slow both to
-compile and to run. A kernel that Python calls returns numbers alone, and writes the rest into its arguments. To return an
-array or a named tuple, numba runs Python code, and crashes if Ctrl-C is raised there.
+compile and to run. A kernel that Python calls returns numbers alone, and writes the rest into its arguments. To return
+an array or a named tuple, numba runs Python code, and crashes if Ctrl-C is raised there.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from sc_droplasso._kernels.compiler import Kernel, callable_from_kernels
+from sc_droplasso._compiler.pipeline import Kernel, callable_from_kernels
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -110,14 +110,14 @@ _define(larger, _larger)
 
 def _loading(array: Any, stride: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, stride), align=4)
+        return builder.load(_address(context, builder, array, values[0], values[1], stride), align=4)
 
     return _LanesType(array.dtype)(array, types.intp), emit
 
 
 def _storing(array: Any, stride: int, lanes: Any, *, adds: bool = False) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, *values[:2], stride)
+        address = _address(context, builder, array, values[0], values[1], stride)
         vector = _broadcast(context, builder, values[2], lanes, _LanesType(array.dtype))
         builder.store(_add(builder, builder.load(address, align=4), vector) if adds else vector, address, align=4)
 

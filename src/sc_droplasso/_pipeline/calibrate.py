@@ -16,8 +16,11 @@ def calibrate(selection: Selection, settings: FitSettings) -> tuple[Calibration,
     """Return the calibration of the final model, and the classifiers of the folds."""
     validation = selection.validation
     tried = selection.held_out_profiles
+    present = selection.problem.target.batch_sizes() > 0
+    is_comparable = (present.T @ present).all()  # Else two classes were never set against each other.
     if validation is None and tried is not None:
-        return calibrate_profiles_only(tried.similarity, tried.n_detected, selection.held_out_target), ()
+        calibration = calibrate_profiles_only(tried.similarity, tried.n_detected, selection.held_out_target)
+        return calibration if is_comparable else calibration.without_signature(), ()
     if validation is None:
         return Calibration.plain(1), ()
     n_folds = len(validation.models)
@@ -30,8 +33,7 @@ def calibrate(selection: Selection, settings: FitSettings) -> tuple[Calibration,
         # Where no gene predicts the labels, the profiles would add only noise.
         with_profiles = bool(validation.n_genes[selection.candidate, selection.step])
         calibrations = fit_calibrations(stack, stackers, selection.held_out_target, tried.n_detected, with_profiles)
-        present = selection.problem.target.batch_sizes() > 0
-        if not (present.T @ present).all():  # Two classes were never set against each other.
+        if not is_comparable:
             calibrations = [each.without_signature() for each in calibrations]
     fold_models = []
     for fold, (linear, part) in enumerate(zip(validation.models, validation.parts, strict=True)):

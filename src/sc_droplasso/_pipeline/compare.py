@@ -17,7 +17,7 @@ from sc_droplasso._options import FitSettings
 from sc_droplasso._selection.folds import deal_units
 from sc_droplasso._selection.training import problems_of
 from sc_droplasso._solver.newton.path import fit_null_model
-from sc_droplasso._solver.solve import solve
+from sc_droplasso._solver.solve import solve_grid
 from sc_droplasso._threads import threaded
 
 # The samples share this many cells of a type evenly. Beyond that, only more samples would tell more.
@@ -68,9 +68,8 @@ def _held_out_auc(problem: OneVsRest, sample: Sample, folds: np.ndarray, setting
     def area(fold: int) -> float:
         held = folds == fold
         subproblem = problem.without(held).subproblem(FITTED_OF_TWO)
-        null_model = fit_null_model(subproblem)
-        alpha = settings.grid.alphas_of(subproblem, null_model)[-1]
-        linear = problem.linear({FITTED_OF_TWO: solve(subproblem, null_model, alpha, settings.solver).point})
+        *_, last = solve_grid(subproblem, fit_null_model(subproblem), settings.grid, settings.solver)[1]
+        linear = problem.linear({FITTED_OF_TWO: last.solution.point})
         return roc_auc_score(sample.target.y[held], linear.score(sample.matrix[held])[0][:, FITTED_OF_TWO])
 
     return float(np.mean(list(threaded(area, range(folds.max() + 1), settings.n_jobs))))

@@ -9,6 +9,8 @@ from sc_droplasso._chunks.schedule import Meanwhile
 from sc_droplasso._components.calibration.model import Calibration
 from sc_droplasso._components.novelty.threshold import Novelty
 from sc_droplasso._components.profiles.fit import Profiler
+from sc_droplasso._components.profiles.log_scale import LogProfiles
+from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._components.signature.final_fit import AllCells, finish_on_all, finish_on_sample
 from sc_droplasso._components.signature.model import Linear, Signature
 from sc_droplasso._components.signature.paths import Paths, fit_paths
@@ -28,6 +30,7 @@ from sc_droplasso._selection.panel import within
 from sc_droplasso._selection.training import Data, Training, read_sample
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.solve import check_solutions
+from sc_droplasso._threads import started
 
 
 def train(data: Data, settings: FitSettings) -> Fit:
@@ -110,19 +113,24 @@ def _assemble(
 ) -> Components:
     target = cells.sample.target
     tried = selection.held_out_profiles
-    profiles = selection.profiles
-    log_profiles = None
-    if tried:
+    keep_prob = settings.keep_probs[selection.candidate]
+
+    def learn_profiles(_: None) -> tuple[Profiles | None, LogProfiles | None]:
+        if not tried:
+            return None, None
         profiler = Profiler(cells.sample, settings)
-        keep_prob = settings.keep_probs[selection.candidate]
-        log_profiles = profiler.learn_logs(linear.scaling.gene_mask, keep_prob)
-        if selection.panels:
-            profiles = profiler.learn(linear.scaling.gene_mask, keep_prob)
+        roots = profiler.learn(linear.scaling.gene_mask, keep_prob) if selection.panels else selection.profiles
+        return roots, profiler.learn_logs(linear.scaling.gene_mask, keep_prob)
+
+    with started(learn_profiles, [None], settings.n_jobs) as learnt:
+        stats = fit_stats(cells.reference, cells.sample, linear.scaling, eligible)
+        signature = Signature.of(linear, cells.sample)
+        ((profiles, log_profiles),) = learnt
     return Components(
         family=target.family,
         classes=target.classes,
-        stats=fit_stats(cells.reference, cells.sample, linear.scaling, eligible),
-        signature=Signature.of(linear, cells.sample),
+        stats=stats,
+        signature=signature,
         profiles=profiles,
         log_profiles=log_profiles,
         calibration=calibration,

@@ -13,7 +13,7 @@ from sc_droplasso._kernels.softmax import log_losses
 from sc_droplasso._threads import checkpoint
 
 # The regression is refitted whenever the panel has grown by this share. Between refits the gradient is corrected.
-_GROWTH = 0.25
+_GROWTH = 0.5
 # From this size on, the panel doubles between refits, without correction.
 _LARGE_PANEL = 300
 _FINALISTS = 30
@@ -88,11 +88,13 @@ class _Regression:
 
         def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
             self.coef = (start + step.reshape(start.shape) @ unit).astype(features.dtype)
-            loss = self._evaluate(self.coef @ features) + ridge * float(np.vdot(self.coef, self.coef)) / 2
-            return loss, ((self.residual @ features.T + ridge * self.coef) @ unit.T).ravel()
+            loss = self._evaluate(np.dot(self.coef, features)) + ridge * float(np.vdot(self.coef, self.coef)) / 2
+            return loss, ((np.dot(self.residual, features.T) + ridge * self.coef) @ unit.T).ravel()
 
         options = {"maxiter": _MAX_ITER, "maxfun": 2 * _MAX_ITER}
         objective(minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options).x)
+        if self.cells.n_outputs > 1:
+            self.hessian = self._chances * (1 - self._chances) * self.cells.weight
 
     def _evaluate(self, logits: np.ndarray) -> float:
         _, response, weight, n_outputs, _ = self.cells
@@ -100,8 +102,8 @@ class _Regression:
             self.residual = weight * (logits - response)
             return float(np.vdot(self.residual, logits - response)) / 2
         loss = float(weight @ log_losses(logits, response))
+        self._chances = logits
         self.residual = logits * weight
-        self.hessian = self.residual * (1 - logits)
         self.residual[response, np.arange(len(weight))] -= weight
         return loss
 

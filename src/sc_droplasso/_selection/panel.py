@@ -11,7 +11,9 @@ from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._data.subsample import stratified_part
 from sc_droplasso._data.target import Target
 from sc_droplasso._data.units.kinds import Units
-from sc_droplasso._kernels.values import only_columns, row_sums, scaled_rows, undo_log
+from sc_droplasso._kernels.column_sums import class_means
+from sc_droplasso._kernels.rows import as_rows, take
+from sc_droplasso._kernels.values import only_columns, row_sums, scaled_rows, undo_log, with_values
 from sc_droplasso._options import FitSettings
 from sc_droplasso._selection.forward_selection import Order, Training, select
 from sc_droplasso._selection.held_out import HeldOut
@@ -113,7 +115,9 @@ def _standardised(target: Target) -> np.ndarray:
 
 
 def _dense(matrix: sparse.csr_array, genes: np.ndarray) -> np.ndarray:
-    return matrix[:, genes].astype(np.float32).toarray(order="F").T
+    cells = np.arange(matrix.shape[0])
+    part = take(as_rows(matrix), cells, np.ones(len(cells)), genes, matrix.shape[1], np.float32)
+    return np.ascontiguousarray(part.as_csr(len(genes)).toarray().T)
 
 
 def _candidates(matrix: sparse.csr_array, target: Target, penalty_factor: np.ndarray, count: int) -> np.ndarray:
@@ -122,8 +126,10 @@ def _candidates(matrix: sparse.csr_array, target: Target, penalty_factor: np.nda
     if len(allowed) <= count:
         return allowed
     y = np.unique(target.strata, return_inverse=True)[1]
-    members = sparse.csr_array((1 / np.bincount(y)[y], (y, np.arange(len(y)))))
-    mean, squares = ((members @ values)[:, allowed].toarray() for values in (matrix, matrix.power(2)))
+    mean, squares = (
+        class_means(as_rows(values), y, matrix.shape[1])[:, allowed]
+        for values in (matrix, with_values(matrix, np.square(matrix.data)))
+    )
     # A gene that few cells show is not taken at its word.
     variance = np.maximum(squares - mean**2, 0) + squares.max() / 100 / np.bincount(y)[:, None] + 1e-30
     effects = [(mean - mean.mean(axis=0)) / np.sqrt(variance + variance.mean(axis=0))]
@@ -132,9 +138,15 @@ def _candidates(matrix: sparse.csr_array, target: Target, penalty_factor: np.nda
     nearest = np.argmax(similarity / np.linalg.norm(effects[0].clip(0), axis=1).clip(1e-30), axis=1)
     effects.append(np.abs(mean - mean[nearest]) / np.sqrt(variance + variance[nearest]))
     importance = np.vstack(effects) / np.where(penalty_factor[allowed] > 0, penalty_factor[allowed], 1)
-    turns = np.argsort(-importance, axis=1, kind="stable")[:, :count].T.ravel()
+    turns = np.transpose([_highest(each, count) for each in importance]).ravel()
     picked = turns[np.sort(np.unique(turns, return_index=True)[1])[:count]]
     return np.union1d(allowed[picked], np.flatnonzero(penalty_factor == 0))
+
+
+def _highest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the start of a stable sort by falling value, without sorting the rest."""
+    high = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return high[np.argsort(-values[high], kind="stable")[:count]]
 
 
 def within(problem: OneVsRest, panel: np.ndarray, units: Units) -> OneVsRest:

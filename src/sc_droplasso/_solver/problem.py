@@ -33,9 +33,14 @@ class Objective:
         return np.flatnonzero(self.penalty_factor == 0)
 
     @functools.cached_property
+    def allowed(self) -> np.ndarray:
+        """The genes that are not kept out."""
+        return np.flatnonzero(np.isfinite(self.penalty_factor))
+
+    @property
     def n_allowed(self) -> int:
-        """The number of genes that are not kept out."""
-        return int(np.count_nonzero(np.isfinite(self.penalty_factor)))
+        """Their number."""
+        return len(self.allowed)
 
     def n_penalised(self, genes: np.ndarray) -> int:
         """Return how many of these genes are not forced in."""

@@ -67,8 +67,8 @@ def solve_grid(
 ) -> tuple[np.ndarray, Iterable[PathStep]]:
     """Return the alphas of one problem's path, and its rough solutions.
 
-    A path that gets too many genes ends there, and its steps are spread over that range. Those that it has taken already
-    stand in for the nearest.
+    A path that gets too many genes ends there, and its steps are spread over that range. Those that it has taken
+    already stand in for the nearest.
     """
     alphas = grid.below(null_model.optimum.alpha)
     if grid.most_genes is None or len(alphas) < 2:

@@ -50,10 +50,29 @@ def test_every_step_of_a_path_is_optimal_in_any_units(seed, keep_prob, unit, fit
     assert not found.coefs[:, 0].any()
     assert found.coefs[:, 1].any()
     assert found.violations.max() <= 1e-3
-    for alpha, weights, intercept in zip(found.alphas, found.coefs.T, found.intercepts, strict=True):
+    for alpha, weights, intercept, violation in zip(found.alphas, found.coefs.T, *found[2:], strict=True):
         gradient = enumerated(X * unit, y, weights, intercept, keep_prob)[1]
         excess = np.where(weights == 0, np.abs(gradient) - alpha, np.abs(gradient + alpha * np.sign(weights)))
-        assert excess.max() <= 1.5e-3 * alpha
+        assert excess.max() <= violation * alpha
+
+
+@pytest.mark.parametrize("max_cells", [None, 100])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("keep_prob", [0.2, 0.5, 1])
+def test_the_reported_violation_bounds_that_in_float64(keep_prob, dtype, max_cells):
+    """Ten strong genes, whose masks can be enumerated, and twelve classes, of which each is a small part."""
+    rng = np.random.default_rng(0)
+    types = np.arange(240) % 12
+    X = np.log1p(rng.poisson(rng.gamma(0.6, 30, (12, 10))[types]) * 20.0).astype(dtype)
+    adata = sc.AnnData(sparse.csr_matrix(X), obs={"type": pd.Categorical(types)})
+    options = {"keep_prob": keep_prob, "class_weight": None, "solver": sdl.ExactSolver(max_cells=max_cells)}
+    sdl.tl.fit(adata, "type", alpha=0.01, alphas=4, **options)
+    entry = adata.uns["droplasso"]
+    assert entry["convergence"]["violation"].max() <= 1e-4
+    for code, weights in enumerate(adata.varm["droplasso_coef"].T):
+        gradient = enumerated(dense(X), types == code, weights, entry["model"]["intercept"][code], keep_prob)[1]
+        excess = np.where(weights == 0, np.abs(gradient) - 0.01, np.abs(gradient + 0.01 * np.sign(weights)))
+        assert excess.max() / 0.01 <= entry["convergence"]["violation"][code]
 
 
 @pytest.mark.parametrize("keep_prob", [0.3, 1.0])

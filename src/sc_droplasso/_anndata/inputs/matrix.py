@@ -80,7 +80,13 @@ def choose_matrix(adata: AnnData, layer: str | None, use_raw: bool | None) -> tu
 
 
 def read_matrix(
-    adata: AnnData, layer: str | None, use_raw: bool | None, gene_symbols: str | None, n_jobs: int, *, in_full: bool = False
+    adata: AnnData,
+    layer: str | None,
+    use_raw: bool | None,
+    gene_symbols: str | None,
+    n_jobs: int,
+    *,
+    in_full: bool = False,
 ) -> Matrix:
     """Open the matrix and name its genes. A gene without a symbol keeps its name in `var_names`.
 

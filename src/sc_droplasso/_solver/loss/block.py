@@ -11,7 +11,7 @@ from sc_droplasso._solver.design import Design, Residuals
 from sc_droplasso._solver.loss import total
 from sc_droplasso._solver.loss.buffers import batch_for, choose_rule
 from sc_droplasso._solver.loss.terms import Dropout
-from sc_droplasso._solver.loss.tiles import Tiles
+from sc_droplasso._solver.loss.tiles import Tiles, most_stored
 from sc_droplasso._solver.problem import FLOAT32_ACCURACY, DataTerm, Objective, Point
 
 
@@ -54,7 +54,7 @@ class GeneBlock:
         self.order = order
         self.dtype = np.dtype(dtype)
         self._batch = batch_for(len(genes), design.longest_row, self.dtype)
-        self._tiles = Tiles.of(design, cells[order], genes, dtype)
+        self._tiles = Tiles.of(design, cells[order], genes, dtype, most_stored(design))
         self._square = objective.family == "gaussian"
         self._groups = np.array([-1])
         group = np.zeros(len(genes), np.uint32)

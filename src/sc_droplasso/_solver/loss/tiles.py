@@ -34,12 +34,12 @@ class Tiles(NamedTuple):
     is_present: np.ndarray  # Scratch, and False between tiles
 
     @classmethod
-    def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike) -> "Tiles":
-        """Cut them from the scaled matrix."""
+    def of(cls, design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLike, most_values: int) -> "Tiles":
+        """Cut them from the scaled matrix. They stay sparse if they would hold more than so many values."""
         n_genes = len(genes)
         highest = np.zeros(len(genes))
         n_entries = min(design.rows.n_entries(cells), len(cells) * n_genes)
-        if len(cells) * n_genes <= most_stored(design):
+        if len(cells) * n_genes <= most_values:
             values = _stored(design, cells, genes, dtype, highest)
             is_thin = False
             sparse = Rows(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, dtype))

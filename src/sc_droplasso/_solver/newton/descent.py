@@ -111,7 +111,9 @@ def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product
 
 
 @inlined
-def _descend_factors(curvature: Curvature, model: _Quadratic, coef: np.ndarray, memory: np.ndarray, n_groups: int) -> None:
+def _descend_factors(
+    curvature: Curvature, model: _Quadratic, coef: np.ndarray, memory: np.ndarray, n_groups: int
+) -> None:
     """The same for H = F F^T + diag(correction). `fitted` gets F^T d, and then a row for each group's block."""
     width = curvature.factor.shape[1]
     fitted = memory[: (1 + n_groups) * width].reshape(1 + n_groups, width)

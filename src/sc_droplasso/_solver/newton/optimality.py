@@ -140,7 +140,12 @@ def _excesses(
 
 @kernel
 def _list_excesses(
-    gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool, genes: np.ndarray, excess: np.ndarray
+    gradient: np.ndarray,
+    penalty_factor: np.ndarray,
+    alpha: float,
+    positive: bool,
+    genes: np.ndarray,
+    excess: np.ndarray,
 ) -> int:
     found = 0
     for j in range(len(gradient)):  # No branch: it could not be predicted.

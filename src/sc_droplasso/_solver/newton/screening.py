@@ -155,6 +155,8 @@ def screen_genes(
 ) -> np.ndarray:
     """Return the genes that may be in the model at `alpha`, given a point near it."""
     objective = problem.objective
+    if objective.n_allowed <= _SPARE:  # So few are all taken, which spares the passes that check the others.
+        return objective.allowed
     n_weights = len(point.genes)
     room = 0.9 * most_stored(problem.design) / len(problem.response.y)  # The list may yet be extended.
     most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))

@@ -1,10 +1,11 @@
 """numba's compiler, less the work that it would repeat.
 
 numba optimises each function and makes machine code of it, and does both again in every caller. Here a function that a
-kernel calls is only translated, and the kernel is optimised once, with all of them in it. These classes override private
-methods. Where a release of numba renames one, compiling gets slower and stays right.
+kernel calls is only translated, and the kernel is optimised once, with all of them in it. These classes override
+private methods. Where a release of numba renames one, compiling gets slower and stays right.
 """
 
+import copy
 import functools
 import gc
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
 
-from sc_droplasso._kernels.cache import KernelCache
+from sc_droplasso._compiler.cache import KernelCache
 from sc_droplasso._messages import logger
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
@@ -30,8 +31,8 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
-# Kernels have no closures, array expressions or `with` blocks.
-_UNUSED_PASSES = {"InlineClosureLikes", "NopythonRewrites", "InlineOverloads", "WithLifting", "IRProcessing"}
+# Kernels have no closures, array expressions or `with` blocks, and nothing to free.
+_UNUSED_PASSES = {"InlineClosureLikes", "NopythonRewrites", "InlineOverloads", "WithLifting", "IRLegalization"}
 
 
 class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -55,6 +56,21 @@ class _HelperLibrary(_KernelLibrary):
         self._finalized = True
 
 
+@functools.cache
+def _remembering(context: Any) -> Any:
+    """Return a typing context that looks up each call once. numba tries dozens of templates for every `+`."""
+    remembering = copy.copy(context)
+    known = functools.cache(lambda function, arguments: context.resolve_function_type(function, arguments, {}))
+
+    def resolve(function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or not all(isinstance(each, types.Type) for each in arguments):
+            return context.resolve_function_type(function, arguments, keywords)
+        return known(function, tuple(arguments))
+
+    remembering.resolve_function_type = resolve
+    return remembering
+
+
 class _Pipeline(Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
@@ -66,6 +82,7 @@ class _Pipeline(Compiler):  # type: ignore[misc]
         kind = _HelperLibrary if self.state.flags.no_cpython_wrapper else _KernelLibrary
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        self.state.typingctx = _remembering(self.state.typingctx)
         # The compiler makes millions of objects, and the collector would walk the whole process again and again.
         was_collecting = gc.isenabled()
         gc.disable()

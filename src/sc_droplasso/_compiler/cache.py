@@ -7,7 +7,6 @@ by a hash of all that its code depends on. The file appears whole or not at all,
 import contextlib
 import functools
 import hashlib
-import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -23,22 +22,28 @@ from numba.misc.appdirs import AppDirs
 
 from sc_droplasso._atomic import replacing
 
-_KERNELS = Path(__file__).parent
-_PACKAGE = _KERNELS.parent
+_PACKAGE = Path(__file__).parents[1]
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
+
+unsaved: list[str] = []  # The kernels that this process has compiled and could not keep
 
 
 def folders() -> list[Path]:
     """Return where kernels are looked for. They are saved in the first that takes them."""
     if numba.config.CACHE_DIR:
         return [Path(numba.config.CACHE_DIR) / _PACKAGE.name]
-    return [_KERNELS / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir) / _PACKAGE.name]
+    return [_PACKAGE / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir) / _PACKAGE.name]
+
+
+def folders_in_use() -> list[Path]:
+    """Return those that hold any."""
+    return [folder for folder in folders() if any(folder.glob("*.nbc"))]
 
 
 @functools.cache
 def _sources(part: str) -> str:
-    """A kernel takes code and constants from its own part of the package, and from this one."""
-    files = sorted({*(_PACKAGE / part).rglob("*.py"), *_KERNELS.glob("*.py")})
+    """A kernel takes code and constants from its own part of the package, and from those that all share."""
+    files = sorted({file for name in (part, "_kernels", "_compiler") for file in (_PACKAGE / name).rglob("*.py")})
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
@@ -68,9 +73,10 @@ class KernelCache(NullCache):  # type: ignore[misc]
                 with replacing(folder / self._file_name(signature, compiled.target_context)) as file:
                     file.write_bytes(hashlib.sha256(content).digest() + content)
                 return
+        unsaved.append(self._name)
 
     def _file_name(self, signature: Any, context: Any) -> str:
         tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
-        options = os.environ.get("NUMBA_OPT"), numba.config.BOUNDSCHECK
+        options = int(numba.config.OPT), numba.config.BOUNDSCHECK
         key = repr((self._identity, str(signature), context.codegen().magic_tuple(), tools, options))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"

@@ -1,0 +1,1 @@
+"""How numba is driven: what it compiles, and where that is kept."""
