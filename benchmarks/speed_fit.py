@@ -1,10 +1,6 @@
-"""The default fit and prediction beside an earlier release and CellTypist; threads, panels, memory and start-up."""
+"""The default fit and prediction beside an earlier release and CellTypist; threads, panels and memory."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import anndata as ad
@@ -27,14 +23,6 @@ from common import (
 )
 
 DROPLET, DEEP = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse"], ["buettner_182", "rnamix_celseq2"]
-TWO_FITS = """
-import time, scanpy, sc_droplasso as sdl
-adata, fit = scanpy.datasets.pbmc68k_reduced(), sdl.tl.fit
-for _ in range(2):
-    start = time.perf_counter()
-    fit(adata, "bulk_labels", use_raw=True, cv=2, alphas=4)
-    print(time.perf_counter() - start)
-"""
 
 
 @functools.cache
@@ -123,16 +111,6 @@ def fits(given, new, twin, old, peers):
         row(name, f"{seconds['new']:.1f} s", f"{seconds['old']:.1f} s", *shown)
 
 
-def start_up():
-    table("Start-up: what a process's first fit takes beyond its second", "cache", "seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "filled"):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            done = subprocess.run([sys.executable, "-c", TWO_FITS], env=environment, capture_output=True, check=True)
-            first, second = map(float, done.stdout.split())
-            row(state, f"{first - second:.2f}")
-
-
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--release", type=Path, required=True, help="the src folder of the release to compare with")
@@ -164,7 +142,6 @@ def main():
         )
         seconds, ratios = in_turns(5, *(functools.partial(release, time_predict, given.data) for release in (new, old)))
         row("prediction of 100,000 cells", *(f"{x:.2f} s" for x in seconds), f"{ratios[1]:.2f}")
-    start_up()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from sc_droplasso._arrays.droplasso_path import droplasso_path
 from sc_droplasso._compiler import cache
 from sc_droplasso._data.units.counts import two_smallest
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._messages import listing, logger, silently
+from sc_droplasso._messages import listing, logger, progress, silently
 from sc_droplasso._solver.design import Design
 from sc_droplasso._solver.loss.tiles import Tiles
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
@@ -18,9 +18,10 @@ from sc_droplasso._text.numbers import Numbers
 def fill_cache() -> None:
     """Compile what the cache lacks. Fail if it cannot be kept, since nothing else would show that in an image."""
     logger.info("Compiling what is not in the cache. That takes up to a minute or two.")
-    with silently():
+    with silently(), progress(2, "Compiling", "types") as bar:
         for dtype in (np.float32, np.float64):
             _call_every_kernel(dtype)
+            bar.update()
     if cache.unsaved:
         raise OSError(
             f"The compiled code cannot be saved in {listing(cache.folders())}. Point NUMBA_CACHE_DIR at a folder that "

@@ -53,7 +53,7 @@ def newton_point(
     moved = vectors[4][: len(genes)]
     # No step can gain more than the whole loss. That bounds the curvature where the cells show none.
     floor = 1 / (2 * max(here.loss, 1e-300))
-    n_groups = 0
+    n_groups = np.int64(0)
     for k, j in enumerate(genes):
         model.gradient[k] = gradient = here.gradient[j] - curvature.centre[k] * here.intercept_gradient
         model.diagonal[k] = max(curvature.diagonal[k] + penalty.ridge[j], floor * gradient * gradient + 1e-30)
@@ -112,7 +112,7 @@ def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product
 
 @inlined
 def _descend_factors(
-    curvature: Curvature, model: _Quadratic, coef: np.ndarray, memory: np.ndarray, n_groups: int
+    curvature: Curvature, model: _Quadratic, coef: np.ndarray, memory: np.ndarray, n_groups: np.int64
 ) -> None:
     """The same for H = F F^T + diag(correction). `fitted` gets F^T d, and then a row for each group's block."""
     width = curvature.factor.shape[1]
