@@ -42,7 +42,7 @@ class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
 
     def _optimize_final_module(self) -> None:
         """One round, where numba takes two for the sake of reference counts."""
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_vectorization = True
         passes = llvm.create_pass_builder(self.codegen._tm, tuning)
         passes.getModulePassManager().run(self._final_module, passes)

@@ -20,6 +20,8 @@ from sc_droplasso._solver.design import Design
 _ALWAYS_STORED = 8_000_000
 # Below this share of values that are not 0, it pays to find out which genes each tile shows.
 _THIN = 1 / 16
+# An entry that is read by gene costs as much as so many that are read by cell.
+_COST_BY_GENE = 2
 
 
 class Tiles(NamedTuple):
@@ -73,7 +75,7 @@ def _stored(design: Design, cells: np.ndarray, genes: np.ndarray, dtype: DTypeLi
     n_tiles = -(-len(cells) // WIDTH)
     size = WIDTH * (len(genes) + 1)
     values = scratch("tiles", (n_tiles + 1) * size, dtype).reshape(-1, size)
-    if design.by_gene is not None and design.by_gene.n_entries(genes) <= design.rows.n_entries(cells):
+    if design.by_gene is not None and _COST_BY_GENE * design.by_gene.n_entries(genes) <= design.rows.n_entries(cells):
         # The cells that are not asked for go to the spare tile.
         place = np.full(len(design.scale), n_tiles * size, np.uint64)
         place[cells] = np.arange(len(cells)) // WIDTH * size + np.arange(len(cells)) % WIDTH
