@@ -17,8 +17,10 @@ ROOT, PACKAGE = Path(__file__).parents[1], Path(sdl.__file__).parent
 LAYERS = [
     ["_cli"],
     ["_cli.readers"],
+    ["tl"],
+    ["_report"],
     ["pl"],
-    ["tl", "get", "datasets"],
+    ["get", "datasets"],
     ["_anndata.results"],
     ["_anndata.inputs"],
     ["_anndata", "_arrays"],
@@ -37,10 +39,10 @@ LAYERS = [
     ["_solver"],
     ["_kernels"],
     ["_compiler"],
-    ["_checks", "_threads", "_atomic", "_record"],
+    ["_checks", "_threads", "_atomic", "_record", "_colors"],
     ["_messages", "__version__"],
 ]
-ON_ANNDATA = {"_cli", "pl", "tl", "get", "datasets", "_anndata"}
+ON_ANNDATA = {"_cli", "_report", "pl", "tl", "get", "datasets", "_anndata"}
 MAY_IMPORT = {
     "anndata": ON_ANNDATA,
     "pandas": ON_ANNDATA,

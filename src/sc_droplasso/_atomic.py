@@ -33,6 +33,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file that appears whole or not at all."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
 def _destination(path: str | os.PathLike[str]) -> Path:
     target = Path(path).resolve()
     if target.exists() and not target.is_file():

@@ -5,7 +5,7 @@ import contextvars
 import logging
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -15,6 +15,7 @@ _PROGRESS_DELAY_SECONDS = 3
 _bar_is_open = contextvars.ContextVar("bar_is_open", default=False)
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
 _is_silent = contextvars.ContextVar("is_silent", default=False)
+_listeners: contextvars.ContextVar[tuple[Callable[[str], None], ...]] = contextvars.ContextVar("listeners", default=())
 
 
 class _FallbackHandler(logging.Handler):
@@ -36,6 +37,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package."""
     if _is_silent.get():
         return
+    for note in _listeners.get():
+        note(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
@@ -55,33 +58,42 @@ def progress(total: float, description: str, unit: str) -> Iterator[Any]:
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
     style: dict[str, Any] = {"delay": _PROGRESS_DELAY_SECONDS, "mininterval": interval, "leave": False, "smoothing": 0}
     style["unit_scale"] = total > 10_000
-    token = _bar_is_open.set(True)
-    try:
-        with tqdm(total=total, desc=description, unit=unit, **style, **quiet) as bar:
-            yield bar
-    finally:
-        _bar_is_open.reset(token)
+    with _setting(_bar_is_open, True), tqdm(total=total, desc=description, unit=unit, **style, **quiet) as bar:
+        yield bar
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Log nothing of a step that is repeated on parts of the data."""
-    token = _is_quiet.set(True)
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _is_quiet.reset(token)
+        variable.reset(token)
+
+
+def quietly() -> contextlib.AbstractContextManager[None]:
+    """Log nothing of a step that is repeated on parts of the data."""
+    return _setting(_is_quiet, True)
 
 
 @contextlib.contextmanager
 def silently() -> Iterator[None]:
     """Neither log nor warn of a step whose remarks have been made already."""
-    token = _is_silent.set(True)
-    try:
-        with quietly():
-            yield
-    finally:
-        _is_silent.reset(token)
+    with _setting(_is_silent, True), quietly():
+        yield
+
+
+def recording(note: Callable[[str], None]) -> contextlib.AbstractContextManager[None]:
+    """Pass this thread's warnings to `note` as well, whatever the user's filters do with them."""
+    return _setting(_listeners, (note, *_listeners.get()))
+
+
+@contextlib.contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Yield a list that gets each of this thread's warnings."""
+    kept: list[str] = []
+    with recording(kept.append):
+        yield kept
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -84,7 +84,7 @@ def test_a_full_disk_leaves_no_file_and_no_error(folder, monkeypatch):
 
 def test_a_filled_folder_is_read_though_it_cannot_be_written(folder, monkeypatch):
     compiles()
-    monkeypatch.setattr(cache, "replacing", None)
+    monkeypatch.setattr(cache, "write_whole", None)
     monkeypatch.setattr(cache, "folders", lambda: [folder / "absent", folder])
     assert not compiles()
 

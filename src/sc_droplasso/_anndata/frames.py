@@ -13,6 +13,9 @@ from sc_droplasso._chunks.opening import is_dask
 from sc_droplasso._messages import listing
 from sc_droplasso._record import check_storable
 
+# The keys of `obsm` on which cells are drawn, the best first
+EMBEDDINGS = ("X_umap", "X_tsne", "spatial", "X_spatial", "X_pca")
+
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
     """Refuse anything else."""

@@ -66,6 +66,7 @@ _PREDICT: _Options = {
     "safe_names": ("name the score columns with letters, digits and _.- only", _SWITCH),
     "min_confidence": ("label cells below this probability Unassigned", _NUMBER),
     "vote_by": ("the obs column of clusters that each get their commonest label", _COLUMN),
+    "groupby": ("the obs column of clusters, for the report (default: --vote-by, or leiden or the like)", _COLUMN),
     "key_added": ("the prefix of the new columns (default: droplasso)", {"metavar": "PREFIX"}),
 }
 _COMPARE: _Options = {
@@ -78,6 +79,13 @@ _COMPARE: _Options = {
     "mask_var": _FIT["mask_var"],
     "mask_obs": ("the boolean obs column of the cells to compare", _COLUMN),
     "rng": _FIT["rng"],
+}
+_QUIET: _Options = {"quiet": ("no remarks and no bars; warnings and errors remain", _SWITCH)}
+_PIPELINE: _Options = {
+    "report": ("also write a report (.html); for several queries an overview, and a report beside each table", _FILE),
+    "summary": ("also write the counts, warnings and error of each input (.json)", _FILE),
+    "strict": ("fail an input that draws a warning", _SWITCH),
+    **_QUIET,
 }
 
 
@@ -92,6 +100,8 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     arguments = vars(root.parse_args(argv))
     if arguments["command"] == "predict" and _REFERENCES.keys().isdisjoint(arguments):
         root.error("a reference is required: --model, --profiles or --markers")
+    if len(arguments.get("inputs", ())) > 1 and "output" in arguments:
+        root.error("several queries need --output-dir in place of --output")
     return arguments
 
 
@@ -100,39 +110,43 @@ def _parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=f"sc-droplasso {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str, output: str) -> argparse.ArgumentParser:
-        added = commands.add_parser(
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
             name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS, allow_abbrev=False
         )
-        added.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=output)
-        return added
 
-    fit = command("fit", "Fit a model to labelled cells.", "the model file (.h5)")
-    fit.add_argument("reference", type=Path, help=_FORMATS_HELP)
+    fit = command("fit", "Fit a model to labelled cells.")
+    fit.add_argument("inputs", type=Path, nargs=1, metavar="reference", help=_FORMATS_HELP)
     fit.add_argument("--key", required=True, metavar="COLUMN", help="the obs column to predict")
-    _add(fit, _LABELS | _FIT | _MATRIX | _FORMAT)
+    _add_output(fit, "the model file (.h5)")
+    _add(fit, _LABELS | _FIT | _MATRIX | _FORMAT | _PIPELINE)
 
-    predict = command(
-        "predict", "Annotate cells with a reference.", "a table (.csv, .tsv), or an annotated copy (.h5ad)"
-    )
-    predict.add_argument("query", type=Path, help=_FORMATS_HELP)
-    _add(predict, _REFERENCES | _PREDICT | _MATRIX | _FORMAT)
+    predict = command("predict", "Annotate cells with a reference.")
+    predict.add_argument("inputs", type=Path, nargs="+", metavar="query", help=_FORMATS_HELP)
+    outputs = predict.add_mutually_exclusive_group(required=True)
+    _add_output(outputs, "a table (.csv, .tsv), or an annotated copy (.h5ad)", required=False)
+    outputs.add_argument("--output-dir", type=Path, metavar="DIR", help="write DIR/<its stem>.csv for each query")
+    _add(predict, _REFERENCES | _PREDICT | _MATRIX | _FORMAT | _PIPELINE)
 
-    compare = command("compare", "Find the cell types and genes that show a condition.", "a table (.csv, .tsv)")
-    compare.add_argument("cells", type=Path, help=_FORMATS_HELP)
+    compare = command("compare", "Find the cell types and genes that show a condition.")
+    compare.add_argument("inputs", type=Path, nargs=1, metavar="cells", help=_FORMATS_HELP)
     compare.add_argument("--key", required=True, metavar="COLUMN", help="the obs column with the condition")
     compare.add_argument("--sample-key", required=True, metavar="COLUMN", help="the obs column of donors or animals")
-    _add(compare, _COMPARE | _MATRIX | _FORMAT)
+    _add_output(compare, "a table (.csv, .tsv)")
+    _add(compare, _COMPARE | _MATRIX | _FORMAT | _PIPELINE)
 
-    signature = command("signature", "List a model's genes and weights.", "a table (.csv, .tsv) or gene sets (.gmt)")
+    signature = command("signature", "List a model's genes and weights.")
     signature.add_argument("model", type=Path, help="the model file")
-    _add(
-        signature,
-        {"by": ("the order of a class's genes (default: contribution)", {"choices": ["contribution", "coefficient"]})},
-    )
-    purpose = "Fill the cache of compiled code, for container images and clusters."
-    commands.add_parser("compile", help=purpose, description=purpose)
+    _add_output(signature, "a table (.csv, .tsv) or gene sets (.gmt)")
+    order = "the order of a class's genes (default: contribution)", {"choices": ["contribution", "coefficient"]}
+    _add(signature, {"by": order} | _QUIET)
+
+    _add(command("compile", "Fill the cache of compiled code, for container images and clusters."), _QUIET)
     return root
+
+
+def _add_output(command: Any, purpose: str, *, required: bool = True) -> None:
+    command.add_argument("--output", "-o", type=Path, required=required, metavar="FILE", help=purpose)
 
 
 def as_flags(message: str) -> str:

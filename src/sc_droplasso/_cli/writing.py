@@ -3,8 +3,8 @@
 import gzip
 import re
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ import h5py
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._atomic import check_writable, replacing
+from sc_droplasso._atomic import check_writable, replacing, write_whole
 from sc_droplasso._cli.readers import files, matrix_folder, stores
+from sc_droplasso._cli.run import Outcome, Run
 from sc_droplasso._messages import logger
+from sc_droplasso.tl._report import REPORT_ENDINGS
 
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 # What a spreadsheet would run as a formula. A signed number is no formula.
@@ -41,6 +43,57 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
         raise ValueError(f"The output {str(output)!r} must end in one of {', '.join(endings)}.")
 
 
+def make_folder(folder: Path, inputs: Sequence[Path]) -> None:
+    """Make the folder of a batch's outputs."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"`--output-dir` {str(folder)!r} exists and is not a folder.")
+    for source in filter(stores.is_store, inputs):
+        if folder.resolve().is_relative_to(source.resolve()):
+            raise ValueError(f"`--output-dir` {str(folder)!r} lies inside the input {str(source)!r}. Choose another.")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def check_extras(run: Run, report: Path | None, inputs: Sequence[Path]) -> None:
+    """Refuse a summary or a report before any work is done."""
+    if run.summary is not None:
+        check_output(run.summary, inputs, [".json"])
+        run.may_write_summary = True
+    if report is not None:
+        check_output(report, inputs, REPORT_ENDINGS)
+
+
+def facts(adata: AnnData, key: str, labels: str) -> dict[str, Any]:
+    """Return what a summary says of labelled cells. The commonest label comes first."""
+    obs = adata.obs
+    counts = {str(name): int(count) for name, count in obs[labels].value_counts().items()} if labels in obs else None
+    novel = float(obs[f"{key}_novel"].mean()) if f"{key}_novel" in obs else None
+    return {"n_cells": adata.n_obs, "label_counts": counts, "novel_share": novel}
+
+
+@contextmanager
+def results(
+    run: Run,
+    outcome: Outcome,
+    output: Path,
+    report: Path | None,
+    adata: AnnData,
+    reference: Any = None,
+    groupby: str | None = None,
+    key: str = "droplasso",
+) -> Iterator[None]:
+    """Surround the writing of `output`. Whatever can refuse the input comes before it, and the report's file after."""
+    run.check_strict(outcome)
+    page = b""
+    if report is not None:
+        from sc_droplasso._report.assemble import render
+
+        page = render(adata, reference, groupby, key, name=str(outcome.input), warnings=outcome.warned)
+    yield
+    outcome.output = output
+    if report is not None:
+        write_whole(report, page)
+
+
 def write_table(table: pd.DataFrame, output: Path) -> None:
     """Write UTF-8, with an apostrophe before text that would be taken for a formula."""
     texts = {
@@ -60,8 +113,7 @@ def write_table(table: pd.DataFrame, output: Path) -> None:
 def write_gmt(sets: Mapping[str, Sequence[str]], description: str, output: Path) -> None:
     """Write a line for each set. The format has no quoting, so a tab or line break in a name becomes a space."""
     rows = ([re.sub(r"[\t\r\n]", " ", field) for field in (name, description, *genes)] for name, genes in sets.items())
-    with replacing(output) as temporary:
-        temporary.write_bytes("".join("\t".join(str(_as_text(field)) for field in row) + "\n" for row in rows).encode())
+    write_whole(output, "".join("\t".join(str(_as_text(field)) for field in row) + "\n" for row in rows).encode())
 
 
 def _as_text(value: object) -> object:

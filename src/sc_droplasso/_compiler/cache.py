@@ -20,7 +20,7 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
-from sc_droplasso._atomic import replacing
+from sc_droplasso._atomic import write_whole
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
@@ -70,8 +70,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
         for folder in folders():
             with contextlib.suppress(OSError, ValueError):
                 folder.mkdir(parents=True, exist_ok=True)
-                with replacing(folder / self._file_name(signature, compiled.target_context)) as file:
-                    file.write_bytes(hashlib.sha256(content).digest() + content)
+                file = folder / self._file_name(signature, compiled.target_context)
+                write_whole(file, hashlib.sha256(content).digest() + content)
                 return
         unsaved.append(self._name)
 

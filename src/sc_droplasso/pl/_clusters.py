@@ -5,7 +5,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sc_droplasso._anndata.results.clusters import tally
-from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
+from sc_droplasso.pl._layout import PLAIN, finish, guide_lines, panels
+from sc_droplasso.pl._names import shortened
 
 _MOST_ROWS = 500
 _MOST_WITH_NUMBERS = 30
@@ -48,8 +49,8 @@ def clusters(
     # Labels stand in the order of the first cluster that they name, so that named clusters form a diagonal.
     order = list(dict.fromkeys([*ranked[:, 0], *np.flatnonzero(counts.any(axis=0))]))
     shares = counts.div(sizes, axis=0).to_numpy()[:, order]
-    rows = [f"{wrapped(name, _LONGEST_NAME, 1)} ({size:,})" for name, size in sizes.items()]
-    columns = [wrapped(name, _LONGEST_NAME, 1) for name in counts.columns[order]]
+    rows = [f"{name} ({size:,})" for name, size in zip(shortened(sizes.index, _LONGEST_NAME), sizes, strict=True)]
+    columns = shortened(counts.columns[order], _LONGEST_NAME)
     n_rows, n_labels = shares.shape
     with_numbers = max(shares.shape) <= _MOST_WITH_NUMBERS
 
@@ -73,6 +74,8 @@ def clusters(
     panel.set_ylabel(f"{groupby} (cells)", **PLAIN)
     panel.set_xlabel("label")
     panel.grid(False)
+    if not with_numbers:
+        guide_lines(panel, n_rows, n_labels)
     for row, column in np.argwhere((shares >= 0.05) & with_numbers):
         color = "white" if shares[row, column] > 0.55 else "0.1"
         panel.text(

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from sc_droplasso import _checks, get
 from sc_droplasso._anndata.results.comparison import LEVEL, stored_comparison
-from sc_droplasso.pl._layout import MUTED, PLAIN, UP, finish, panels, wrapped
+from sc_droplasso.pl._layout import MUTED, PLAIN, UP, finish, panels
+from sc_droplasso.pl._names import shortened, wrapped
 
 
 def comparison(
@@ -48,7 +49,7 @@ def comparison(
     table = get.comparison(adata, key=key).sort_values("auc", ascending=False, kind="stable")
     genes = get.comparison(adata, per="gene", key=key)
     remarks = [_remark(row, genes[genes["group"] == row.Index][:n_genes]) for row in table.itertuples()]
-    names = [wrapped(name, 36, 1) for name in table.index]
+    names = shortened(table.index, 36)
     width = 3.5 + 0.07 * (max(map(len, names)) + max(map(len, remarks)))
     (panel,) = axes = panels(ax, 1, (width, 1.3 + 0.26 * len(table)))
 
@@ -63,7 +64,7 @@ def comparison(
     right.set_yticks(y, remarks, fontsize=8, **PLAIN)
     right.tick_params(length=0)
     panel.set_xlabel(f"AUC on held-out samples\nred: adjusted p ≤ {LEVEL}", fontsize="small")
-    title = f"{wrapped(second, 24, 1)} against {wrapped(first, 24, 1)}"
+    title = "\nagainst ".join(shortened([second, first], 44))
     panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
     panel.grid(False)
     return finish(axes, ax, show)

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import fitted_keys, stored_cv, stored_fit, stored_model
-from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
+from sc_droplasso.pl._layout import PLAIN, finish, guide_lines, panels
+from sc_droplasso.pl._names import shortened
 
 _MOST_CLASSES = 500
 _MOST_CLASSES_WITH_COUNTS = 25
@@ -64,7 +65,7 @@ def confusion(
     counts = table.to_numpy()
     with_counts = max(table.shape) <= _MOST_CLASSES_WITH_COUNTS
     shares = counts / counts.sum(axis=1, keepdims=True)
-    rows, columns = ([wrapped(name, _LONGEST_NAME, 1) for name in names] for names in table.axes)
+    rows, columns = (shortened(names, _LONGEST_NAME) for names in table.axes)
 
     square = 0.4 if with_counts else 0.16
     left = 0.07 * max(map(len, rows))
@@ -77,6 +78,8 @@ def confusion(
     panel.set_ylabel(truth or str(stored_fit(adata, key)["params"]["key"]), **PLAIN)
     panel.set_xlabel("cross-validated label" if truth is None else "predicted label")
     panel.grid(False)
+    if not with_counts:
+        guide_lines(panel, *counts.shape)
     for row, column in np.argwhere(counts * with_counts):
         color = "white" if shares[row, column] > 0.55 else "0.1"
         count = counts[row, column]

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from sc_droplasso import _checks, get
 from sc_droplasso._model.model import Model
-from sc_droplasso.pl._layout import PLAIN, finish, panels, wrapped
+from sc_droplasso.pl._layout import PLAIN, finish, panels
+from sc_droplasso.pl._names import shortened
 
 _SIGNIFICANT = 0.05
 _LONGEST_NAME = 44
@@ -69,7 +70,7 @@ def enrichment(
     if max(len(sets), len(classes)) > _MOST_ROWS:
         raise ValueError(f"More than {_MOST_ROWS} sets or classes are too many to draw. Use `groups` and `n_sets`.")
     dots = shared[shared["gene_set"].isin(sets)]
-    rows, columns = ([wrapped(name, _LONGEST_NAME, 1) for name in names] for names in (sets, classes))
+    rows, columns = (shortened(names, _LONGEST_NAME) for names in (sets, classes))
 
     width = 2.4 + 0.075 * max(map(len, rows)) + 0.22 * max(len(classes), 5)
     (panel,) = panels(ax, 1, (width, 0.6 + 0.07 * max(map(len, columns)) + 0.22 * max(len(sets), 11)))
@@ -86,7 +87,7 @@ def enrichment(
         edgecolors=np.where(dots["pval_adj"] < _SIGNIFICANT, "0.1", "0.75").tolist(),
         linewidths=0.8,
     )
-    shrink = min(1.0, 12 / len(sets)) / 2
+    shrink = min(1.0, 12 / len(sets)) * 0.4
     extend = "max" if strength.max(initial=0) > 10 else "neither"
     panel.figure.colorbar(
         drawn, ax=panel, label="-log10 adjusted p", shrink=shrink, anchor=(0, 0), aspect=10, extend=extend

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from sc_droplasso._colors import distinct_colors
+from sc_droplasso.pl._names import shortened
+
 # Users' text is never read as mathematics or as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 UP = "#b2182b"
@@ -18,6 +20,9 @@ DOWN = "#2166ac"
 MUTED = "0.78"
 _MOST_PANELS = 120
 _MOST_COUNTS = 6
+_EASY_COLORS = 9
+_LEGEND_ROWS = 17
+_LEGEND_WIDTH = 40
 
 
 def panels(ax: Axes | Sequence[Axes] | None, n_panels: int, size: tuple[float, float]) -> list[Axes]:
@@ -50,23 +55,35 @@ def _autoshow() -> bool:
     return "scanpy" not in sys.modules or bool(sys.modules["scanpy"].settings.autoshow)
 
 
-def wrapped(text: str, width: int, most_lines: int = 3) -> str:
-    """Fit a name into a few lines. The middle of a very long one goes, since siblings differ at either end."""
-    if len(text) <= width:
-        return text
-    lines = textwrap.wrap(text, width)
-    if len(lines) <= most_lines:
-        return "\n".join(lines)
-    if most_lines == 1:
-        return f"{text[: width // 2]}…{text[-(width // 2) :]}"
-    return "\n".join([*lines[: most_lines - 1], f"…{text[1 - width :]}"])
+def line_styles(count: int) -> list[dict[str, Any]]:
+    """Return a look for each of so many lines. Beyond a few colours, the dashes differ too."""
+    dashes = ("-", "--", "-.", ":") if count > _EASY_COLORS else ("-",)
+    return [{"color": color, "linestyle": dashes[k % len(dashes)]} for k, color in enumerate(distinct_colors(count))]
 
 
-def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **placement: Any) -> None:
-    """Add a legend. Its texts are set afterwards, because it may drop a label that starts with an underscore."""
-    legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **placement)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=wrapped(label, 36, 2), **PLAIN)
+def legend_size(labels: Sequence[str]) -> tuple[int, float]:
+    """Return the columns of a legend beside a panel, and its width in inches."""
+    n_columns = math.ceil(len(labels) / _LEGEND_ROWS)
+    return n_columns, n_columns * (0.7 + 0.068 * min(max(map(len, labels)), _LEGEND_WIDTH + 4))
+
+
+def guide_lines(ax: Axes, n_rows: int, n_columns: int) -> None:
+    """Lead the eye from a square of a large matrix to its names."""
+    ax.hlines(np.arange(5, n_rows, 5) - 0.5, -0.5, n_columns - 0.5, color="0.85", linewidth=0.5)
+    ax.vlines(np.arange(5, n_columns, 5) - 0.5, -0.5, n_rows - 0.5, color="0.85", linewidth=0.5)
+
+
+def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, beside: bool) -> None:
+    """Add a legend, inside the panel or beside it.
+
+    Its texts are set afterwards, because it may drop a label that starts with an underscore.
+    """
+    placement: dict[str, Any] = (
+        {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "ncols": legend_size(labels)[0]} if beside else {}
+    )
+    legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize=8, labelspacing=0.35, **placement)
+    for text, label in zip(legend.get_texts(), shortened(labels, _LEGEND_WIDTH), strict=True):
+        text.set(text=label, **PLAIN)
 
 
 def alpha_axis(ax: Axes, alphas: np.ndarray, n_genes: np.ndarray, chosen: int) -> np.ndarray:

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from sc_droplasso import _checks
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_model, stored_panel
-from sc_droplasso.pl._layout import MUTED, PLAIN, finish, panels, plain_legend, wrapped
+from sc_droplasso.pl._layout import MUTED, PLAIN, finish, legend_size, line_styles, panels, plain_legend
+from sc_droplasso.pl._names import shortened
 
 _MOST_NAMED = 5
 _LONGEST_NAME = 36
@@ -62,10 +63,13 @@ def panel(
     if not len(genes):
         raise ValueError("The panel has no genes: none of those that the fit could choose varies.")
     named = None if groups is None else [model.classes.index(name) for name in pick_groups(model.classes, groups)]
-    rows = [wrapped(name, _LONGEST_NAME, 1) for name in model.classes]
+    if named is None:
+        named = [] if scores is None else np.argsort(scores[-1], kind="stable")[:_MOST_NAMED].tolist()
+    rows = shortened(model.classes, _LONGEST_NAME)
     heights = [3.0] * (scores is not None) + [0.16 * max(len(rows), 3)]
     if ax is None:
-        size = 3.2 + 0.07 * max(map(len, rows)) + 0.14 * max(len(genes), 30), sum(heights) + 1.7
+        legend = legend_size(["mean of all classes", *(rows[code] for code in named)])[1]
+        size = 0.8 + legend + 0.07 * max(map(len, rows)) + 0.14 * max(len(genes), 30), sum(heights) + 1.7
         axes = list(
             plt.subplots(len(heights), figsize=size, height_ratios=heights, layout="constrained", squeeze=False)[1].flat
         )
@@ -77,18 +81,18 @@ def panel(
     return finish(axes, ax, show)
 
 
-def _draw_curves(ax: Axes, scores: np.ndarray, classes: Sequence[str], named: list[int] | None) -> None:
+def _draw_curves(ax: Axes, scores: np.ndarray, classes: Sequence[str], named: list[int]) -> None:
     size = np.arange(len(scores)) + 1
     is_regression = len(classes) == 1
     handles = ax.plot(
         size, scores.mean(axis=1), color="0.1", linewidth=2.2, zorder=3, marker="." if len(size) < 5 else None
     )
     if not is_regression:
-        named = np.argsort(scores[-1], kind="stable")[:_MOST_NAMED].tolist() if named is None else named
         ax.plot(size, scores, color=MUTED, linewidth=0.6, zorder=1)
-        handles += [ax.plot(size, scores[:, code], color=f"C{n}", linewidth=1.2)[0] for n, code in enumerate(named)]
+        for code, style in zip(named, line_styles(len(named)), strict=True):
+            handles += ax.plot(size, scores[:, code], linewidth=1.2, **style)
         labels = ["mean of all classes", *(classes[code] for code in named)]
-        plain_legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1.01, 1))
+        plain_legend(ax, handles, labels, beside=True)
     ax.set(xlabel="genes in the panel", ylabel="out-of-fold " + ("R²" if is_regression else "F1"), ylim=(0, 1.02))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(True, color="0.93")
@@ -98,6 +102,6 @@ def _draw_gains(ax: Axes, gain: np.ndarray, genes: np.ndarray, rows: list[str]) 
     relative = gain / np.maximum(np.abs(gain).max(axis=1, keepdims=True), 1e-300)
     ax.imshow(relative.T, cmap="RdBu_r", vmin=-1.15, vmax=1.15, aspect="auto")
     ax.set_yticks(range(len(rows)), rows, fontsize=8, **PLAIN)
-    ax.set_xticks(range(len(genes)), [wrapped(gene, 18, 1) for gene in genes], fontsize=8, rotation=90, **PLAIN)
+    ax.set_xticks(range(len(genes)), shortened(genes, 18), fontsize=8, rotation=90, **PLAIN)
     ax.set_xlabel("genes in their order of choice (red: speaks for the class, blue: against it)")
     ax.grid(False)

@@ -13,8 +13,10 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._anndata.results.tables import StoredPath, class_path
+from sc_droplasso._colors import distinct_colors
 from sc_droplasso._model.markers import gene_importance, most_important, ranking
-from sc_droplasso.pl._layout import MUTED, PLAIN, alpha_axis, finish, panels, wrapped
+from sc_droplasso.pl._layout import MUTED, PLAIN, alpha_axis, finish, panels
+from sc_droplasso.pl._names import shortened
 
 _LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel
 
@@ -63,10 +65,10 @@ def path(
     names = pick_groups(model.classes, groups)
     n_genes = _checks.whole("n_genes", n_genes, 0, 50)
     axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
-    for panel, name in zip(axes, names, strict=True):
+    for panel, name, title in zip(axes, names, shortened(names, 32, 3), strict=True):
         code = model.classes.index(name)
         _draw(panel, class_path(entry, code), model.genes[most_important(model, code, importance)[:n_genes]], n_genes)
-        panel.set_title(wrapped(name, 32), fontsize="medium", fontweight="bold", **PLAIN)
+        panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
     return finish(axes, ax, show)
 
 
@@ -84,11 +86,10 @@ def _draw(ax: Axes, path: StoredPath, best: np.ndarray, n_genes: int) -> None:
     ax.set_ylabel("coefficient")
 
     ends = (path.coefs[-1, top] - low + margin) / (high - low + 2 * margin)
-    for number, (gene, height) in enumerate(zip(top, _spread(ends), strict=True)):
-        color = f"C{number}"
+    looks = zip(top, _spread(ends), distinct_colors(len(top)), shortened(path.genes[top], 18), strict=True)
+    for number, (gene, height, color, name) in enumerate(looks):
         ax.plot(x, path.coefs[:, gene], color=color, linewidth=1.5, marker="o" if len(x) == 1 else None)
         ax.plot([1, 1.035], [ends[number], height], color=color, linewidth=0.7, transform=ax.transAxes, clip_on=False)
-        name = wrapped(path.genes[gene], 18, 1)
         ax.text(1.045, height, name, color=color, fontsize=8, va="center", transform=ax.transAxes, **PLAIN)
 
 

@@ -12,7 +12,8 @@ from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_model
 from sc_droplasso._model.markers import gene_importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
-from sc_droplasso.pl._layout import DOWN, PLAIN, UP, finish, panels, wrapped
+from sc_droplasso.pl._layout import DOWN, PLAIN, UP, finish, panels
+from sc_droplasso.pl._names import shortened
 
 
 def signature(
@@ -59,17 +60,17 @@ def signature(
     lacking = without_own_marker(model)
     importance = gene_importance(model, by)
     axes = panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
-    for panel, name in zip(axes, names, strict=True):
+    for panel, name, title in zip(axes, names, shortened(names, 24, 3), strict=True):
         genes = most_important(model, code := model.classes.index(name), importance)
         length = np.sign(model.weights.coef[:, code]) * np.maximum(importance[:, code], 0)
         top = genes[:n_genes][np.argsort(-length[genes[:n_genes]], kind="stable")]
         panel.barh(np.arange(len(top)), length[top], color=np.where(length[top] > 0, UP, DOWN).tolist() or None)
-        panel.set_yticks(np.arange(len(top)), [wrapped(gene, 18, 1) for gene in model.genes[top]], fontsize=8, **PLAIN)
+        panel.set_yticks(np.arange(len(top)), shortened(model.genes[top], 18), fontsize=8, **PLAIN)
         panel.set_ylim(n_genes - 0.4, -0.6)
         panel.axvline(0, color="0.2", linewidth=0.8)
         remark = "\nno marker of its own" * (name in lacking)
         panel.set_xlabel(f"{by} ({len(top)} of {len(genes):,} genes){remark}", fontsize="small")
-        panel.set_title(wrapped(name, 24), fontsize="medium", fontweight="bold", **PLAIN)
+        panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
         panel.locator_params(axis="x", nbins=4)
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(False)

@@ -10,7 +10,8 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.inputs.labels import pick_groups
 from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._anndata.results.stability import class_stability
-from sc_droplasso.pl._layout import DOWN, MUTED, PLAIN, UP, finish, panels, wrapped
+from sc_droplasso.pl._layout import DOWN, MUTED, PLAIN, UP, finish, panels
+from sc_droplasso.pl._names import shortened
 
 
 def stability(
@@ -57,19 +58,19 @@ def stability(
     names = pick_groups(classes, groups)
     n_genes = _checks.whole("n_genes", n_genes, 1, 200)
     axes = panels(ax, len(names), (3.2, 1.3 + 0.15 * n_genes))
-    for panel, name in zip(axes, names, strict=True):
+    for panel, name, title in zip(axes, names, shortened(names, 24, 3), strict=True):
         table = class_stability(record, classes.index(name))
         top = table.iloc[np.lexsort((-table["difference"].abs(), -table["stability"]))].query("stability > 0")[:n_genes]
         colors = np.where(top["stable"], np.where(top["difference"] > 0, UP, DOWN), MUTED)
         panel.barh(np.arange(len(top)), top["stability"], color=colors.tolist() or None)
-        panel.set_yticks(np.arange(len(top)), [wrapped(gene, 18, 1) for gene in top["gene"]], fontsize=8, **PLAIN)
+        panel.set_yticks(np.arange(len(top)), shortened(top["gene"], 18), fontsize=8, **PLAIN)
         panel.set(xlim=(0, 1), ylim=(n_genes - 0.4, -0.6), xticks=[0, 0.5, 1])
         panel.axvline(record["threshold"], color="0.2", linestyle="--", linewidth=1)
         panel.set_xlabel(
             f"share of {record['n_halves']:,} halves\n{table['stable'].sum():,} stable: red up, blue down",
             fontsize="small",
         )
-        panel.set_title(wrapped(name, 24), fontsize="medium", fontweight="bold", **PLAIN)
+        panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(False)
     return finish(axes, ax, show)

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from sc_droplasso import _checks
+from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs import label_checks, study_design
 from sc_droplasso._anndata.inputs.labels import pick_groups, read_groups
@@ -17,8 +17,9 @@ from sc_droplasso._anndata.results.comparison import LEVEL, Row, comparison_entr
 from sc_droplasso._anndata.results.write import check_destination, check_key, write_beside
 from sc_droplasso._data.target import FITTED_OF_TWO, Target
 from sc_droplasso._inference.stability import N_SPLITS, Resampling
-from sc_droplasso._messages import listing, logger, progress, quietly, warn
+from sc_droplasso._messages import kept_warnings, listing, logger, progress, quietly, warn
 from sc_droplasso._pipeline.compare import compare_cells
+from sc_droplasso._record import text_array
 from sc_droplasso.tl._fit import fit_arguments
 
 _ALL_CELLS = "all cells"
@@ -99,38 +100,48 @@ def compare(
     min_cells = _checks.whole("min_cells", min_cells, 2)
     max_false = _checks.number("max_false", max_false, 0, above=True)
     obs = frames.checked(adata.obs, key, sample_key, groupby, mask_obs)
-    conditions = _two_conditions(obs, key, sample_key, conditions, mask_obs)
-    matrix = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols, "mask_var": mask_var}
-    given = fit_arguments(
-        key=key, family="binomial", groups=conditions, mask_obs=mask_obs, rng=rng, n_jobs=n_jobs, **matrix
-    )
-    with quietly():  # Its remarks speak of a fit.
-        inputs = Inputs.read(adata, obs, given)
-    target = inputs.labels.target
-    samples = read_groups(obs, sample_key, target, "sample_key")
-    assert samples is not None
-    study_design.check_samples(obs, key, sample_key, target, samples)
-    types, names = _cell_types(obs, groupby, key, target)
-    options = Resampling(max_false, None, N_SPLITS, inputs.settings.seed, inputs.settings.n_jobs)
+    with kept_warnings() as warned:
+        conditions = _two_conditions(obs, key, sample_key, conditions, mask_obs)
+        matrix = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols, "mask_var": mask_var}
+        given = fit_arguments(
+            key=key, family="binomial", groups=conditions, mask_obs=mask_obs, rng=rng, n_jobs=n_jobs, **matrix
+        )
+        with quietly():  # Its remarks speak of a fit.
+            inputs = Inputs.read(adata, obs, given)
+        target = inputs.labels.target
+        samples = read_groups(obs, sample_key, target, "sample_key")
+        assert samples is not None
+        study_design.check_samples(obs, key, sample_key, target, samples)
+        types, names = _cell_types(obs, groupby, key, target)
+        options = Resampling(max_false, None, N_SPLITS, inputs.settings.seed, inputs.settings.n_jobs)
 
-    rows = []
-    with inputs.opened(normalise=True) as (data, settings), progress(len(names), "Comparing", "types") as bar:
-        label_checks.warn_of_copies(data.reference.originals, inputs.matrix.cells)
-        for code, name in enumerate(names):
-            part = target._replace(sample_weight=target.sample_weight * (types == code))
-            row = _described(name, part, samples, min_cells)
-            if not row.note:
-                result = compare_cells(data.reference, part, samples, settings, options)
-                least = result.test.least_pval
-                note = f"too few samples to reach {LEVEL}: the least p-value is {least:.2g}" if least > LEVEL else ""
-                row = row._replace(result=result, note=note)
-            rows.append(row)
-            bar.update()
-    params = {"key": key, "sample_key": sample_key, "groupby": groupby, "min_cells": min_cells, "max_false": max_false}
-    params = {name: value for name, value in params.items() if value is not None}
-    sign = 1 if conditions[1] == target.classes[FITTED_OF_TWO] else -1
-    entry = comparison_entry(rows, inputs.matrix.genes, conditions, sign, params)
-    _summarise(rows, entry["groups"]["pval_adj"], target, samples, obs[sample_key])
+        rows = []
+        with inputs.opened(normalise=True) as (data, settings), progress(len(names), "Comparing", "types") as bar:
+            label_checks.warn_of_copies(data.reference.originals, inputs.matrix.cells)
+            for code, name in enumerate(names):
+                part = target._replace(sample_weight=target.sample_weight * (types == code))
+                row = _described(name, part, samples, min_cells)
+                if not row.note:
+                    result = compare_cells(data.reference, part, samples, settings, options)
+                    least = result.test.least_pval
+                    note = (
+                        f"too few samples to reach {LEVEL}: the least p-value is {least:.2g}" if least > LEVEL else ""
+                    )
+                    row = row._replace(result=result, note=note)
+                rows.append(row)
+                bar.update()
+        params = {
+            "key": key,
+            "sample_key": sample_key,
+            "groupby": groupby,
+            "min_cells": min_cells,
+            "max_false": max_false,
+        }
+        params = {name: value for name, value in params.items() if value is not None}
+        sign = 1 if conditions[1] == target.classes[FITTED_OF_TWO] else -1
+        entry = comparison_entry(rows, inputs.matrix.genes, conditions, sign, params)
+        _summarise(rows, entry["groups"]["pval_adj"], target, samples, obs[sample_key])
+    entry |= {"warnings": text_array(warned), "package_version": __version__}
 
     adata = adata.copy() if copy else adata
     write_beside(adata, uns={comparison_key(key_added): entry})

@@ -14,10 +14,11 @@ from sc_droplasso._anndata.inputs import features, label_checks, study_design
 from sc_droplasso._anndata.inputs.training import Inputs
 from sc_droplasso._anndata.results.fit import fit_slots
 from sc_droplasso._anndata.results.tables import class_scores
-from sc_droplasso._anndata.results.write import check_destination, write_slots
-from sc_droplasso._messages import listing, logger, warn
+from sc_droplasso._anndata.results.write import Slots, check_destination, write_slots
+from sc_droplasso._messages import kept_warnings, listing, logger, warn
 from sc_droplasso._pipeline.fit import train
 from sc_droplasso._pipeline.result import Fit
+from sc_droplasso._record import text_array
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 
 _COLUMNS = ("key", "cv_groups", "batch_key", "mask_obs")
@@ -189,6 +190,15 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     given = {**given, **{name: frames.column_name(adata.obs, given[name]) for name in _COLUMNS}}
     check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"], given["batch_key"]))
     _checks.flag("safe_names", given["safe_names"])
+    with kept_warnings() as warned:
+        results = _fit(adata, given, normalise)
+    results.entry["warnings"] = text_array(warned)
+    adata = adata.copy() if given["copy"] else adata
+    write_slots(adata, results)
+    return adata if given["copy"] else None
+
+
+def _fit(adata: AnnData, given: Mapping[str, Any], normalise: bool) -> Slots:
     obs = frames.checked(adata.obs, *(given[name] for name in _COLUMNS))
     inputs = Inputs.read(adata, obs, given)
     matrix = inputs.matrix
@@ -205,10 +215,7 @@ def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False
     if given["mask_var"] is None:
         features.warn_of_non_genes(result.model.genes)
     _summarise(result, results.entry, inputs)
-
-    adata = adata.copy() if given["copy"] else adata
-    write_slots(adata, results)
-    return adata if given["copy"] else None
+    return results
 
 
 def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:

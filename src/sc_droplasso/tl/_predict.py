@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso import _checks
+from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.inputs.matrix import read_matrix
 from sc_droplasso._anndata.inputs.pairs import read_pairs
@@ -17,7 +17,7 @@ from sc_droplasso._anndata.results.hierarchy import read_hierarchy
 from sc_droplasso._anndata.results.references import AnyReference, References
 from sc_droplasso._anndata.results.write import check_destination, write_slots
 from sc_droplasso._components.novelty.threshold import pooled_threshold
-from sc_droplasso._messages import warn
+from sc_droplasso._messages import kept_warnings, warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.derived import classes_of
 from sc_droplasso._model.match import report_missing_genes
@@ -117,7 +117,8 @@ def predict(
         With `vote_by`, the label of the cell's cluster.
     `uns["droplasso"]["prediction"]`
         The `classes`, the signature's `missing_genes`, the share of each class's weight on them (`lost_weight`), and
-        the pairs of classes that the other genes cannot tell apart (`indistinguishable`).
+        the pairs of classes that the other genes cannot tell apart (`indistinguishable`), `n_genes_matched`, and
+        the call's `warnings`.
 
     Examples
     --------
@@ -129,20 +130,22 @@ def predict(
     frames.check_anndata(query, "query")
     vote_by = frames.column_name(query.obs, vote_by)
     check_destination(query, key_added, copy, (vote_by,))
-    references = References.read(reference, key_added)
-    matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
-    pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
-    models = references.models(matrix.genes, pairs)
-    rules = _labelling(query, models, min_confidence, parents, reject_novel, vote_by, safe_names)
-    if _checks.flag("adapt", adapt):
-        models[0].require_profiles("`adapt=True`")
+    with kept_warnings() as warned:
+        references = References.read(reference, key_added)
+        matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
+        pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
+        models = references.models(matrix.genes, pairs)
+        rules = _labelling(query, models, min_confidence, parents, reject_novel, vote_by, safe_names)
+        if _checks.flag("adapt", adapt):
+            models[0].require_profiles("`adapt=True`")
 
-    with matrix.reading(), computing():
-        combined = predict_combined(models, matrix.source, matrix.names, pairs, matrix.hints)
-        model, classified, _ = combined
-        close_pairs = report_missing_genes(model, classified.column)
-        predictions = adapt_predictions(model, classified) if adapt else classified.predictions
-    _warn_of_poor_fit(predictions, classified.doubts)
+        with matrix.reading(), computing():
+            combined = predict_combined(models, matrix.source, matrix.names, pairs, matrix.hints)
+            model, classified, _ = combined
+            close_pairs = report_missing_genes(model, classified.column)
+            predictions = adapt_predictions(model, classified) if adapt else classified.predictions
+        _warn_of_poor_fit(predictions, classified.doubts)
+
     if model.signature is None:
         predictions = predictions._replace(scores=combined.scores())
     results = annotate(model, predictions, key_added, rules)
@@ -157,12 +160,20 @@ def predict(
             givers, pd.Index(references.names, dtype=object)
         )
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
+    options = {"min_confidence": rules.min_confidence, "reject_novel": rules.reject_novel, "vote_by": vote_by}
+    options |= {"parents": parents is not None, "gene_map": bool(pairs)}
     results.entry["prediction"] = {
         "classes": text_array(model.classes),
         "missing_genes": text_array(model.genes[classified.column[model.weights.genes] < 0]),
         "lost_weight": model.weights.lost_weight(classified.column),
         "indistinguishable": text_array(model.classes)[close_pairs],
         "adapt": bool(adapt),
+        "n_genes_matched": int(np.sum(classified.column >= 0)),
+        "n_reference_genes": len(classified.column),
+        "kinds": text_array(references.kinds),
+        "options": {name: value for name, value in options.items() if value},
+        "warnings": text_array(warned),
+        "package_version": __version__,
         "read_with": {name: value for name, value in read_with.items() if value is not None}
         | ({"gene_map": np.array(pairs, object)} if pairs else {}),
     }

@@ -14,9 +14,10 @@ from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._anndata.results.stability import stability_record
 from sc_droplasso._anndata.results.write import check_destination, write_beside
 from sc_droplasso._inference.stability import N_SPLITS, Resampling, Stability
-from sc_droplasso._messages import listing, logger, quietly, warn
+from sc_droplasso._messages import kept_warnings, listing, logger, quietly, warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._pipeline.stability import stability_of_fit
+from sc_droplasso._record import text_array
 from sc_droplasso.tl._fit import fit_arguments
 
 # The options that say what the problem is. The others say how to choose among its solutions.
@@ -116,10 +117,11 @@ def stability(
             raise ValueError(_CHANGED)
         with inputs.opened(normalise=False) as (data, settings):
             found = stability_of_fit(data, settings, options)
-    _summarise(found, target.classes, given["cv_groups"])
+    with kept_warnings() as warned:
+        _summarise(found, target.classes, given["cv_groups"])
 
     order = np.array([target.classes.index(name) for name in model.classes])
-    record = stability_record(found, order, entry, genes, options.max_false)
+    record = stability_record(found, order, entry, genes, options.max_false) | {"warnings": text_array(warned)}
     frequency = over_var(found.frequency[:, order], inputs.matrix.var.index, adata.var_names)
     adata = adata.copy() if copy else adata
     write_beside(adata, uns={key: {**entry, "stability": record}}, varm={f"{key}_stability": frequency})

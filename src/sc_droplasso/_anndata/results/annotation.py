@@ -1,7 +1,8 @@
 """From scores to what users read: labels, confidence and probabilities."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from sc_droplasso._anndata.results.clusters import rank_labels
 from sc_droplasso._anndata.results.hierarchy import Hierarchy
 from sc_droplasso._anndata.results.schema import storable_names
 from sc_droplasso._anndata.results.write import Slots
+from sc_droplasso._colors import distinct_colors
 from sc_droplasso._messages import logger
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.predictions import Predictions
@@ -99,8 +101,14 @@ def add_labels(slots: Slots, column: str, y_pred: np.ndarray, names: Sequence[st
     codes = np.where(y_pred < n_classes, y_pred, n_classes + np.searchsorted(extra, y_pred))
     slots.obs[column] = pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object))
     if model.colors:
-        added = (_UNASSIGNED_COLOR if code == len(names) - 1 else _PARENT_COLORS[code % 4] for code in extra)
+        parents = itertools.chain(_PARENT_COLORS, _further_colors(len(extra), model.colors))
+        added = (_UNASSIGNED_COLOR if code == len(names) - 1 else next(parents) for code in extra)
         slots.uns[f"{column}_colors"] = text_array([*model.colors, *added])
+
+
+def _further_colors(count: int, taken: Sequence[str]) -> Iterator[str]:
+    """A generator, so that matplotlib is loaded only if they are needed."""
+    yield from distinct_colors(count, [*taken, *_PARENT_COLORS])
 
 
 def score_columns(model: Components, key: str, safe_names: bool) -> list[str]:

@@ -48,6 +48,11 @@ class References(NamedTuple):
         return cls(parts, names)
 
     @property
+    def kinds(self) -> list[str]:
+        """What each is: a "model", a "signature" without profiles, a "table" or "markers"."""
+        return list(map(_kind, self.parts))
+
+    @property
     def possible_genes(self) -> list[str]:
         """All the names that may be those of genes."""
         genes: list[str] = []
@@ -77,6 +82,12 @@ class References(NamedTuple):
                 models.append(model_of_markers(part, genes))
         warn_of_near_names([model.classes for model in models])
         return models
+
+
+def _kind(part: Components | pd.DataFrame | Markers) -> str:
+    if isinstance(part, Components):
+        return "signature" if part.profiles is None else "model"
+    return "table" if isinstance(part, pd.DataFrame) else "markers"
 
 
 def _read_one(reference: Any, key: str) -> Components | pd.DataFrame | Markers:

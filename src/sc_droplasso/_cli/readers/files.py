@@ -1,5 +1,6 @@
 """Files of cells, as an AnnData whose X is the one matrix that is needed."""
 
+import dataclasses
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ import h5py
 import zarr
 from anndata import AnnData
 
+from sc_droplasso._anndata.frames import EMBEDDINGS
 from sc_droplasso._anndata.inputs.matrix import choose_matrix, raw_var
 from sc_droplasso._checks import closest_name
 from sc_droplasso._chunks.completeness import check_complete
@@ -51,8 +53,12 @@ def read_cells(
     modality: str | None = None,
     clues: Clues | None = None,
     columns: Collection[str] = (),
+    obsm: Collection[str] = (),
 ) -> AnnData:
-    """Return `obs`, `uns` and the chosen matrix with its `var`. The call will use these `columns` of `obs`."""
+    """Return `obs`, `uns`, the chosen matrix with its `var`, and what there is of `obsm`.
+
+    The call will use these `columns` of `obs`.
+    """
     kind = kind_of(path)
     if modality is not None and kind != "mudata":
         raise ValueError(f"`--modality` is for .h5mu files, and {str(path)!r} is not one. Leave it out.")
@@ -70,7 +76,7 @@ def read_cells(
                 check_complete(group["obs"].get(closest_name(column, list(group["obs"]))))
             if _size(path) > LARGE_BYTES:
                 logger.info(f"{str(path)!r} is large, so its matrix stays on disk.")
-                return _open(root, modality, name, counts_layer)
+                return _open(root, modality, name, counts_layer, obsm)
             for used in [name] if counts_layer is None else [name, f"layers/{counts_layer}"]:
                 check_complete(group[used])
         del root, group  # This closes the file.
@@ -80,7 +86,24 @@ def read_cells(
     values, _, var = choose_matrix(whole, layer, use_raw)
     _check_counts_layer(path, counts_layer, [name for name in whole.layers if name], use_raw)
     layers = {} if counts_layer is None else {counts_layer: whole.layers[counts_layer]}
-    return as_anndata(values, whole.obs, var, uns=whole.uns, layers=layers)
+    embeddings = {name: whole.obsm[name] for name in obsm if name in whole.obsm}
+    return as_anndata(values, whole.obs, var, uns=whole.uns, layers=layers, obsm=embeddings)
+
+
+def read_for_command(
+    path: Path, options: dict[str, Any], clues: Clues, columns: list[str | None], with_embeddings: bool
+) -> AnnData:
+    """Read the cells, and take the options that only reading needs out of `options`."""
+    return read_cells(
+        path,
+        options.pop("layer", None),
+        options.pop("use_raw", False),
+        options.get("counts_layer"),
+        modality=options.pop("modality", None),
+        clues=dataclasses.replace(clues, genes_in=options.pop("genes_in", None)),
+        columns=list(filter(None, columns)),
+        obsm=EMBEDDINGS if with_embeddings else (),
+    )
 
 
 def read_whole(path: Path, modality: str | None = None, clues: Clues | None = None) -> AnnData:
@@ -144,7 +167,7 @@ def _matrix_name(path: Path, group: Any, layer: str | None, use_raw: bool, count
     return name
 
 
-def _open(root: Any, modality: str | None, name: str, counts_layer: str | None) -> AnnData:
+def _open(root: Any, modality: str | None, name: str, counts_layer: str | None, obsm: Collection[str]) -> AnnData:
     """Backed mode would load every layer, and does not exist for zarr."""
     if counts_layer is not None:
         raise ValueError("`counts_layer` cannot be read out of core. Leave it out: counts are then recovered from X.")
@@ -156,4 +179,5 @@ def _open(root: Any, modality: str | None, name: str, counts_layer: str | None) 
         obs = stores.with_shared_columns(obs, root, modality)
     if name == "raw/X":
         var = raw_var(ad.io.read_elem(group["raw/var"]), var)
-    return AnnData(values, obs=obs, var=var, uns=ad.io.read_elem(group["uns"]))
+    embeddings = {each: ad.io.read_elem(group["obsm"][each]) for each in obsm if each in group["obsm"]}
+    return AnnData(values, obs=obs, var=var, uns=ad.io.read_elem(group["uns"]), obsm=embeddings)

@@ -1,0 +1,116 @@
+"""A report on whatever an AnnData holds: first what to know, then the evidence, last how it was made."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from typing import Any
+
+from anndata import AnnData
+
+from sc_droplasso import __version__
+from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.results.comparison import comparison_key
+from sc_droplasso._anndata.results.read import fitted_keys, is_ours, stored_fit
+from sc_droplasso._anndata.results.references import References
+from sc_droplasso._messages import listing, silently
+from sc_droplasso._model.components import Components
+from sc_droplasso._model.model import Model
+from sc_droplasso._record import check_version
+from sc_droplasso._report import cells, fit, genes
+from sc_droplasso._report.annotation import of_annotation
+from sc_droplasso._report.comparison import of_comparison
+from sc_droplasso._report.markup import Findings, Html, Section, bullets, remark, table, tag
+from sc_droplasso._report.page import page
+
+_LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
+
+
+def render(
+    adata: AnnData, reference: Any, groupby: str | None, key: str, *, name: str = "", warnings: Sequence[str] = ()
+) -> bytes:
+    """Return the file. `name` is that of the data, and `warnings` are those that it does not hold itself."""
+    with silently():  # The page says what matters.
+        kinds = _findings(adata, reference, groupby, key)
+    every = list(kinds.values())
+    warned = list(dict.fromkeys([*warnings, *(text for each in every for text in each.warnings)]))
+    opening = [
+        tag("h2", "What was found"),
+        bullets(text for each in every for text in each.found),
+        tag("h2", "How far to trust it"),
+        bullets(text for each in every for text in each.trust),
+        tag("div", tag("h2", "Warnings"), bullets(warned), class_="warnings")
+        if warned
+        else tag("p", "There were no warnings."),
+    ]
+    sections = [*(section for each in every for section in each.sections), _provenance(kinds)]
+    title = ", ".join(kinds).capitalize() + (f" of {name}" if name else "")
+    return page(title, f"{adata.n_obs:,} cells. Made with sc-droplasso {__version__}.", opening, sections)
+
+
+def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> dict[str, Findings]:
+    obs = frames.in_memory(adata.obs)
+    groupby = cells.cluster_column(obs, groupby)
+    entry = adata.uns[key] if is_ours(adata.uns.get(key)) else {}
+    if entry:
+        check_version(entry, f"uns[{key!r}]")
+    has_results = adata.n_obs > 0 and not {f"{key}_label", f"{key}_score"}.isdisjoint(obs.columns)
+    is_annotated = has_results and ("prediction" in entry or "model" not in entry)
+    kinds = {}
+    if is_annotated:
+        record = frames.loaded(entry.get("prediction", {}))
+        found = of_annotation(adata, obs, record, groupby, key)
+        kinds["annotation"] = _with_reference(found, adata, reference, record, key)
+    if "model" in entry:
+        kinds["signature"] = fit.of_fit(adata, obs if has_results and not is_annotated else None, groupby, key)
+    if comparison_key(key) in adata.uns:
+        kinds["comparison"] = of_comparison(adata, key)
+    if not kinds:
+        others = [
+            name.removesuffix(comparison_key("")) for name, each in adata.uns.items() if is_ours(each) and name != key
+        ]
+        advice = (
+            f"Pass `key`; there are results under {listing(others)}."
+            if others
+            else "Run `tl.fit`, `tl.predict` or `tl.compare` first."
+        )
+        raise ValueError(f"There is nothing to report under the key {key!r}. {advice}")
+    return kinds
+
+
+def _with_reference(found: Findings, adata: AnnData, reference: Any, record: Mapping[str, Any], key: str) -> Findings:
+    """Add the genes behind the labels, and what cross-validation said of each fitted reference."""
+    given = [] if reference is None else reference if isinstance(reference, list | tuple) else [reference]
+    parts = References.read(reference, key).parts if reference is not None else []
+    fitted = {place: Model(part) for place, part in enumerate(parts) if isinstance(part, Components)}
+    if "classes" in record and (
+        strange := [name for each in fitted.values() for name in each.classes if name not in record["classes"]]
+    ):
+        raise ValueError(f"`reference` is not the one that labelled these cells: they know no {listing(strange, 4)}.")
+    if f"{key}_label" in adata.obs.columns:
+        found.sections.append(genes.of_annotation(adata, reference, list(fitted.values()), key))
+    for place, model in fitted.items():
+        whose = "the reference" if len(given) == 1 else f"reference {place + 1}"
+        scores = fit.model_scores(model)
+        if scores is not None:
+            found.trust.append(f"Within {whose}, the types' mean F1 on held-out cells is {scores['f1'].mean():.2f}.")
+            found.trust.extend(fit.poor_types(scores["f1"], f" even within {whose}"))
+        if isinstance(source := given[place], AnnData):
+            if source is not adata:
+                its_key = key if key in fitted_keys(source) else fitted_keys(source)[0]
+                found.sections.extend(fit.evidence(source, its_key, f" of {whose}"))
+                found.warnings.extend(f"Of {whose}: {text}" for text in stored_fit(source, its_key).get("warnings", ()))
+        elif scores is not None:
+            found.sections.append(Section(f"Cross-validation of {whose}", fit.scores_table(scores)))
+    return found
+
+
+def _provenance(kinds: Mapping[str, Findings]) -> Section:
+    versions = [f"sc-droplasso {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{each.name} {each.version}" for name in _LIBRARIES for each in metadata.distributions(name=name)]
+    options = [", ".join(f"{name}={value}" for name, value in each.options.items()) for each in kinds.values()]
+    parts: list[Html] = [
+        table({"Step": [name.capitalize() for name in kinds], "Options": options}),
+        remark(f"This report was made with {', '.join(dict.fromkeys(versions))}."),
+        tag("blockquote", " ".join(each.methods for each in kinds.values())),
+    ]
+    return Section("Versions, options and methods", parts)

@@ -1,0 +1,143 @@
+"""What a report says of a fit: its own, or that of its reference."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from sc_droplasso import get, pl
+from sc_droplasso._anndata.results.read import stored_fit
+from sc_droplasso._model.model import Model
+from sc_droplasso._report import cells, genes, methods
+from sc_droplasso._report.cells import Labels
+from sc_droplasso._report.embedding import embedding
+from sc_droplasso._report.figures import image, side_by_side
+from sc_droplasso._report.markup import Findings, Html, Section, alarming, counted, percent, remark, some, table
+
+_POOR_F1 = 0.7
+_MOST_IN_CONFUSION = 45
+_WORST_SHOWN = 20
+_MOST_PATHS = 6
+_NOT_RECORDED = "The warnings of this fit are not known: it was made by an earlier release."
+_SET_FOR_SCANPY = ("reference", "method", "groupby")
+
+
+def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: str) -> Findings:
+    """Without `obs`, leave out the cells: an annotation has been written over theirs, and speaks of them."""
+    entry = stored_fit(adata, key)
+    model = get.model(adata, key=key)
+    params = entry["params"]
+    subject = (
+        f"{counted(len(model.classes), 'type')} of {params['key']}" if model.family == "binomial" else params["key"]
+    )
+    found = [
+        f"A signature of {counted(len(model.genes), 'gene')} for {subject} was learnt from {entry['n_cells']:,} cells."
+    ]
+    sections = [] if obs is None else _cells(adata, obs, groupby, key)
+    sections += [genes.of_fit(adata, key), *evidence(adata, key)]
+    options = {name: value for name, value in params.items() if name not in _SET_FOR_SCANPY}
+    warnings = [*entry.get("warnings", [_NOT_RECORDED]), *entry.get("stability", {}).get("warnings", ())]
+    return Findings(found, _trust(adata, entry, key), warnings, sections, options, methods.of_fit(entry, model))
+
+
+def _trust(adata: AnnData, entry: Mapping[str, Any], key: str) -> list[str]:
+    if "cv" not in entry:
+        return ["The fit was not cross-validated, so its accuracy is not known and its confidence is not calibrated."]
+    cv = entry["cv"]
+    if "confusion" in cv:
+        f1 = get.cv_results(adata, key=key)["f1"]
+        right = percent(np.trace(cv["confusion"]) / cv["confusion"].sum())
+        trust = [
+            f"Of cells that it had not seen, the model labelled {right} rightly. The types' mean F1 is {f1.mean():.2f}."
+        ]
+        trust += poor_types(f1)
+    else:
+        trust = [
+            f"In cells that it had not seen, the model has an R² of {cv['r2']:.2f}: 1 is perfect, and 0 is guessing."
+        ]
+    if "cv_groups" in entry["params"]:
+        return [*trust, f"Whole groups of {entry['params']['cv_groups']} were held out."]
+    return [*trust, "Those cells come from the same samples as the others. Expect less for a new donor or another lab."]
+
+
+def poor_types(f1: pd.Series, where: str = "") -> list[str]:
+    """Name the types that cross-validation found hard, if there are any."""
+    poor = [f"{name} (F1 {value:.2f})" for name, value in f1[f1 < _POOR_F1].sort_values().items()]
+    return [f"These types are often mistaken{where}: {some(poor)}."] if poor else []
+
+
+def _cells(adata: AnnData, obs: pd.DataFrame, groupby: str | None, key: str) -> list[Section]:
+    if (column := next((name for name in (f"{key}_cv_label", f"{key}_label") if name in obs.columns), None)) is None:
+        if f"{key}_score" not in obs.columns:
+            return []
+        return [Section("Scores", embedding(adata, None, (), obs[f"{key}_score"].to_numpy(np.float64), "score"))]
+    labels = Labels.of(adata, obs, column)
+    source = "a model that had not seen it" if column.endswith("_cv_label") else "the model that was trained on it"
+    parts = [
+        remark(f"Each cell is labelled by {source}."),
+        *embedding(adata, labels.codes, labels.colors, None, ""),
+        table(labels.legend(), numbers=("#", "Cells")),
+    ]
+    return [Section("Labels", parts), *([] if groupby is None else [cells.clusters(adata, groupby, key)[0]])]
+
+
+def evidence(adata: AnnData, key: str, suffix: str = "") -> list[Section]:
+    """Return the sections on cross-validation, the path and any panel."""
+    entry = stored_fit(adata, key)
+    sections = []
+    if "confusion" in entry.get("cv", {}):
+        sections.append(Section(f"Cross-validation{suffix}", _confusion(adata, entry["cv"]["confusion"], key)))
+    if len(entry.get("panel", {}).get("genes", ())):
+        listed = remark(f"The genes in their order of choice: {', '.join(entry['panel']['genes'])}.")
+        sections.append(Section(f"Panel{suffix}", [listed, image("The panel", pl.panel, adata, key=key)]))
+    model = get.model(adata, key=key)
+    sizes = pd.Series(model.info.get("n_cells") or dict.fromkeys(model.classes, 0))
+    names = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]
+    images = [image("The loss along the path", pl.cv, adata, key=key)] if "cv" in entry else []
+    images += [image(f"The path of {name}", pl.path, adata, groups=[name], key=key) for name in names]
+    text = "From left to right the penalty, alpha, falls and genes enter. The dashed line is the model that was chosen."
+    if len(names) < len(sizes):
+        text += f" The weights are shown for the {len(names)} largest types."
+    return [*sections, Section(f"Path{suffix}", [remark(text), side_by_side(images)])]
+
+
+def _confusion(adata: AnnData, counts: np.ndarray, key: str) -> list[Html]:
+    scores = get.cv_results(adata, key=key)
+    text = "Known labels against those from models that had not seen the cell."
+    groups = None
+    if len(scores) > _MOST_IN_CONFUSION:
+        groups = scores["f1"].nsmallest(_WORST_SHOWN).index.tolist()
+        text += f" The plot shows the {_WORST_SHOWN} types with the lowest F1."
+    errors = counts - np.diag(counts.diagonal())
+    mistaken = [
+        f"{scores.index[row.argmax()]} ({percent(row.max() / size)})" if row.any() else ""
+        for row, size in zip(errors, scores["n_cells"], strict=True)
+    ]
+    plot = image("The confusion matrix", pl.confusion, adata, groups=groups, key=key)
+    return [remark(text), plot, *scores_table(scores.assign(mistaken=mistaken))]
+
+
+def scores_table(scores: pd.DataFrame) -> list[Html]:
+    """Return the cross-validated scores by type, the lowest first."""
+    scores = scores.sort_values("f1", kind="stable")
+    columns = {
+        "Type": scores.index,
+        "Cells": scores["n_cells"].map("{:,}".format),
+        "Recall": scores["recall"].map(percent),
+        "Precision": scores["precision"].map(percent),
+        "F1": [alarming(f"{value:.2f}", value < _POOR_F1) for value in scores["f1"]],
+    }
+    columns |= {"Most often taken for": scores["mistaken"]} if "mistaken" in scores else {}
+    text = (
+        "Recall is the share of a type's cells that are found, and precision the share of the cells with its label "
+        "that are of it. F1 joins both."
+    )
+    return [remark(text), table(columns, numbers=("Cells", "Recall", "Precision", "F1"))]
+
+
+def model_scores(model: Model) -> pd.DataFrame | None:
+    """Return the cross-validated scores that a model of classes remembers, if it does."""
+    about = model.info
+    return pd.DataFrame(about["cv"] | {"n_cells": about["n_cells"]}) if "f1" in about.get("cv", {}) else None

@@ -1,0 +1,84 @@
+"""Pieces of HTML. Whatever is not `Html` is text, and is escaped: no name of a user's can become markup."""
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Html(str):
+    """Markup that this module has made."""
+
+
+class Section(NamedTuple):
+    """A heading, and what stands under it."""
+
+    title: str
+    parts: Sequence[Html]
+
+
+class Findings(NamedTuple):
+    """What one kind of result adds to a report."""
+
+    found: list[str]
+    trust: list[str]
+    warnings: list[str]
+    sections: list[Section]
+    options: dict[str, object]
+    methods: str
+
+
+def join(parts: Iterable[object], separator: str = "") -> Html:
+    """Put text and markup one after the other."""
+    return Html(separator.join(part if isinstance(part, Html) else html.escape(str(part)) for part in parts))
+
+
+def tag(name: str, /, *content: object, **attributes: object) -> Html:
+    """Return an element. An attribute's name may end in an underscore, as `class_` must."""
+    named = "".join(f' {key.rstrip("_")}="{html.escape(str(value))}"' for key, value in attributes.items())
+    return Html(f"<{name}{named}>" + ("" if name in ("img", "meta") else f"{join(content)}</{name}>"))
+
+
+def remark(text: str) -> Html:
+    """Say how to read what follows."""
+    return tag("p", text, class_="remark")
+
+
+def bullets(items: Iterable[object]) -> Html:
+    """Return a list."""
+    return tag("ul", *(tag("li", item) for item in items))
+
+
+def percent(share: float) -> str:
+    """Round a share, but never to none or to all."""
+    if np.isnan(share):
+        return ""
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 cell" or "2 cells"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int = 5) -> str:
+    """Name the first few, for a sentence."""
+    rest = f"; and {len(names) - most:,} more" if len(names) > most else ""
+    return "; ".join(names[:most]) + rest
+
+
+def alarming(text: str, is_alarming: bool) -> Html | str:
+    """Mark a figure that the reader must not overlook."""
+    return tag("strong", text, class_="alarm") if is_alarming else text
+
+
+def table(columns: Mapping[str, Iterable[object]], *, numbers: Sequence[str] = ()) -> Html:
+    """Return a table that scrolls by itself on a narrow screen. The columns of `numbers` are set to the right."""
+    styles = [{"class_": "number"} if name in numbers else {} for name in columns]
+    head = tag("tr", *(tag("th", name, **style) for name, style in zip(columns, styles, strict=True)))
+    rows = (
+        tag("tr", *(tag("td", value, **style) for value, style in zip(row, styles, strict=True)))
+        for row in zip(*columns.values(), strict=True)
+    )
+    return tag("div", tag("table", tag("thead", head), tag("tbody", join(rows, "\n"))), class_="scroll")
