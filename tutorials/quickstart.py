@@ -27,4 +27,5 @@ for cluster, rows in genes[genes["evidence"] == "new"].groupby("group"):
 
 sdl.pl.path(reference, show=False)[0].figure.savefig("droplasso_path.png", dpi=110)
 sdl.pl.clusters(query, "louvain", show=False).figure.savefig("droplasso_clusters.png", dpi=110)
-print("\nSaved droplasso_path.png and droplasso_clusters.png")
+sdl.tl.report(query, "droplasso_report.html", reference=reference, groupby="louvain")
+print("\nSaved droplasso_path.png, droplasso_clusters.png and droplasso_report.html")

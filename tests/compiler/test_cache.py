@@ -110,16 +110,18 @@ def test_compiled_code_cannot_make_arrays():
         return np.zeros(3).sum()
 
     allocate.__module__ = values.__name__
-    with pytest.raises(Exception, match="NRT"):
+    assert numba.njit(allocate)() == 0
+    with pytest.raises(numba.TypingError):
         Kernel(allocate)()
 
 
 def test_float64_cells_reach_no_kernel(monkeypatch):
     adata, seen = toy(), set()
     adata.X = adata.X.astype(np.float64)
-    for module in [module for module in sys.modules.values() if getattr(module, "as_rows", None) is as_rows]:
-        monkeypatch.setattr(module, "as_rows", lambda matrix: seen.add(matrix.dtype.name) or as_rows(matrix))
-    monkeypatch.setattr("sc_droplasso._kernels.rows.as_rows", as_rows)  # The check of the indices reads no value.
+    for name, module in list(sys.modules.items()):
+        # In `rows` itself, it serves to check the indices, and no value is read.
+        if name.startswith("sc_droplasso.") and not name.endswith(".rows") and vars(module).get("as_rows") is as_rows:
+            monkeypatch.setattr(module, "as_rows", lambda matrix: seen.add(matrix.dtype.name) or as_rows(matrix))
     sdl.tl.fit(adata, "type", **QUICK)
     sdl.tl.predict(adata.copy(), adata, adapt=True)
     assert seen == {"float32"}

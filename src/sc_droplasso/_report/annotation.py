@@ -93,7 +93,7 @@ def _of_labels(
         sections.append(section)
         if novel_clusters:
             found.append(
-                f"These groups of {groupby} are mostly novel, and may be new types: {some(novel_clusters, 10)}."
+                f"These groups of “{groupby}” are mostly novel, and may be new types: {some(novel_clusters, 10)}."
             )
     return found, trust, sections
 

@@ -71,7 +71,7 @@ def clusters(adata: AnnData, groupby: str, key: str) -> tuple[Section, list[str]
     found = get.clusters(adata, groupby, key=key)
     novel = found.index[found["novel_share"] > MOSTLY].tolist()
     text = (
-        f"Each group of {groupby} with its commonest label. A low share means that it is mixed, or lies between two "
+        f"Each group of “{groupby}” with its commonest label. A low share means that it is mixed, or lies between two "
         "types. One that is mostly novel is probably of a type that the reference lacks, whatever its label."
     )
     parts: list[Html] = []

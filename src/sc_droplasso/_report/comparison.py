@@ -21,8 +21,8 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
     tested = types["pval"].notna()
     showing = types.index[types["pval_adj"] <= LEVEL].tolist()
     found = [
-        f"{second} differs from {first} in {len(showing):,} of the {counted(tested.sum(), 'group')} of cells that could "
-        f"be tested, at an adjusted p-value of {LEVEL}" + (f": {some(showing, 10)}." if showing else ".")
+        f"“{second}” differs from “{first}” in {len(showing):,} of {counted(tested.sum(), 'tested group')} of cells, "
+        f"at an adjusted p-value of {LEVEL}" + (f": {some(showing, 10)}." if showing else ".")
     ]
     trust = [
         f"The unit of the test is the sample ({entry['params']['sample_key']}), not the cell. A group has at most "

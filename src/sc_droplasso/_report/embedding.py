@@ -20,6 +20,7 @@ _FEWEST_OF_A_LABEL = 50
 # The room that a label's number takes, as a share of the plot
 _NUMBER_SIZE = np.array([0.05, 0.035])
 _SIZE = (5.3, 5.0)
+_FEW_LABELS = 25  # More get a larger plot.
 
 
 def embedding(
@@ -60,22 +61,25 @@ def _drawn(cells: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
     return cells[kept]
 
 
-def _scatter(points: np.ndarray, **colors: Any) -> Axes:
-    _, ax = plt.subplots(figsize=_SIZE, layout="constrained")
-    ax.scatter(points[:, 0], points[:, 1], s=np.clip(20_000 / max(len(points), 1), 0.7, 22), linewidths=0, **colors)
+def _scatter(points: np.ndarray, scale: float, **colors: Any) -> Axes:
+    _, ax = plt.subplots(figsize=(scale * _SIZE[0], scale * _SIZE[1]), layout="constrained")
+    ax.scatter(
+        points[:, 0], points[:, 1], s=np.clip(20_000 * scale**2 / max(len(points), 1), 0.7, 22), linewidths=0, **colors
+    )
     ax.set_axis_off()
     return ax
 
 
 def _labels(points: np.ndarray, codes: np.ndarray, colors: Sequence[str], show: bool) -> Axes:
-    ax = _scatter(points, c=to_rgba_array([*colors, "0.9"])[codes])
+    scale = 1.0 if len(colors) <= _FEW_LABELS else 1.8
+    ax = _scatter(points, scale, c=to_rgba_array([*colors, "0.9"])[codes])
     ax.set_title("label", fontsize="medium")
     placed = np.empty((0, 2))
     for code in np.unique(codes[codes >= 0]):
         own = points[codes == code]
         # The cell nearest to the median, which itself may lie between two islands
         middle = own[np.argmin(np.linalg.norm(own - np.median(own, axis=0), axis=1))]
-        if not np.any(np.all(np.abs(placed - middle) < _NUMBER_SIZE * np.ptp(points, axis=0), axis=1)):
+        if not np.any(np.all(np.abs(placed - middle) < _NUMBER_SIZE / scale * np.ptp(points, axis=0), axis=1)):
             placed = np.vstack([placed, middle])
             outline = [withStroke(linewidth=2.5, foreground="white")]
             ax.text(
@@ -93,7 +97,7 @@ def _labels(points: np.ndarray, codes: np.ndarray, colors: Sequence[str], show: 
 
 def _values(points: np.ndarray, values: np.ndarray, meaning: str, show: bool) -> Axes:
     limits = {"vmin": 0, "vmax": 1} if meaning == "confidence" else {}
-    ax = _scatter(points, c=values, cmap="viridis", **limits)
+    ax = _scatter(points, 1.0, c=values, cmap="viridis", **limits)
     ax.figure.colorbar(ax.collections[0], ax=ax, shrink=0.5)
     ax.set_title(meaning, fontsize="medium")
     return ax

@@ -29,9 +29,7 @@ def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: s
     entry = stored_fit(adata, key)
     model = get.model(adata, key=key)
     params = entry["params"]
-    subject = (
-        f"{counted(len(model.classes), 'type')} of {params['key']}" if model.family == "binomial" else params["key"]
-    )
+    subject = f"the {len(model.classes):,} types in " * (model.family == "binomial") + f"“{params['key']}”"
     found = [
         f"A signature of {counted(len(model.genes), 'gene')} for {subject} was learnt from {entry['n_cells']:,} cells."
     ]
@@ -46,20 +44,17 @@ def _trust(adata: AnnData, entry: Mapping[str, Any], key: str) -> list[str]:
     if "cv" not in entry:
         return ["The fit was not cross-validated, so its accuracy is not known and its confidence is not calibrated."]
     cv = entry["cv"]
-    if "confusion" in cv:
-        f1 = get.cv_results(adata, key=key)["f1"]
-        right = percent(np.trace(cv["confusion"]) / cv["confusion"].sum())
-        trust = [
-            f"Of cells that it had not seen, the model labelled {right} rightly. The types' mean F1 is {f1.mean():.2f}."
-        ]
-        trust += poor_types(f1)
-    else:
-        trust = [
-            f"In cells that it had not seen, the model has an R² of {cv['r2']:.2f}: 1 is perfect, and 0 is guessing."
-        ]
+    held = "Those cells share their samples with the training cells. Expect less for a new donor or another lab."
     if "cv_groups" in entry["params"]:
-        return [*trust, f"Whole groups of {entry['params']['cv_groups']} were held out."]
-    return [*trust, "Those cells come from the same samples as the others. Expect less for a new donor or another lab."]
+        held = f"Whole groups of “{entry['params']['cv_groups']}” were held out for that."
+    if "confusion" not in cv:
+        return [f"In cells that it had not seen, the model has an R² of {cv['r2']:.2f}, where 0 is guessing.", held]
+    f1 = get.cv_results(adata, key=key)["f1"]
+    right = percent(np.trace(cv["confusion"]) / cv["confusion"].sum())
+    accuracy = (
+        f"The model labelled {right} of the cells that it had not seen correctly, with a mean F1 of {f1.mean():.2f}."
+    )
+    return [accuracy, held, *poor_types(f1)]
 
 
 def poor_types(f1: pd.Series, where: str = "") -> list[str]:

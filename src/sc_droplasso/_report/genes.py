@@ -28,8 +28,7 @@ def of_fit(adata: AnnData, key: str) -> Section:
             columns[title] = [", ".join(ordered["gene"][sign * ordered["coefficient"] > 0][: 2 * _N_GENES])]
         text = "The genes with the largest weights come first."
     else:
-        markers = get.markers(model, n_genes=_N_GENES)
-        columns["Markers"] = [", ".join(markers.get(name, ())) for name in model.classes]
+        columns["Markers"] = _markers(model).values()
         text = _MARKERS
     if "stable" in signature:
         stable = signature[signature["stable"].astype(bool)].sort_values("stability", ascending=False, kind="stable")
@@ -46,9 +45,9 @@ def of_annotation(adata: AnnData, reference: Any, models: list[Model], key: str)
         return Section(_TITLE, [remark("They are listed if the report is made with the reference.")])
     explained = get.explain(adata, reference, key=key)
     groups = dict(iter(explained.groupby("group", sort=False)))
-    markers: dict[str, list[str]] = {}
+    markers: dict[str, str] = {}
     for model in models:
-        markers = get.markers(model, n_genes=_N_GENES) | markers
+        markers = _markers(model) | markers
 
     def genes(evidence: str) -> list[str]:
         return [", ".join(rows["gene"][rows["evidence"] == evidence][:_N_GENES]) for rows in groups.values()]
@@ -56,12 +55,19 @@ def of_annotation(adata: AnnData, reference: Any, models: list[Model], key: str)
     columns: dict[str, Any] = {"Label": groups}
     text = "The deciding genes set the label against its runner-up in these cells, by being there or by being absent."
     if models:
-        columns["Markers in the reference"] = [", ".join(markers.get(name, ())) for name in groups]
+        columns["Markers in the reference"] = [markers.get(name, "") for name in groups]
         text = f"{_MARKERS} {text}"
     columns |= {"Runner-up": [rows["runner_up"].iloc[0] for rows in groups.values()], "Deciding genes": genes("for")}
     if any(new := genes("new")):
         columns["Genes that the type should lack"] = new
     return Section(_TITLE, [remark(text), table(columns)])
+
+
+def _markers(model: Model) -> dict[str, str]:
+    clear = get.markers(model, n_genes=_N_GENES)
+    heaviest = get.markers(model, n_genes=_N_GENES, by="coefficient")
+    weak = {name: f"none by itself; together: {', '.join(genes)}" for name, genes in heaviest.items()}
+    return {name: ", ".join(clear.get(name, ())) or weak.get(name, "") for name in model.classes}
 
 
 def _first(genes: list[str], most: int) -> str:
