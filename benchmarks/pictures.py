@@ -44,12 +44,14 @@ def annotation(data):
     query.obs["shown"] = query.obs["droplasso_label"].cat.remove_unused_categories()
     sc.pl.umap(query, color="shown", title="Label", frameon=False, size=25, ax=left)
     scale = {"cmap": "RdBu_r", "vcenter": 1, "vmin": 0, "vmax": 2}
-    sc.pl.umap(query, color="droplasso_novelty", title="Novelty (new above 1)", frameon=False, size=25, ax=right, **scale)
+    sc.pl.umap(
+        query, color="droplasso_novelty", title="Novelty (new above 1)", frameon=False, size=25, ax=right, **scale
+    )
     save("annotation")
     sdl.pl.clusters(query, "leiden")
     save("clusters")
     sdl.tl.report(query, "report.html", reference=reference)
-    screenshot("report.html", "report", 1500)
+    screenshot("report.html", "report", 1440)
 
 
 def panel(data):
@@ -79,7 +81,7 @@ def batch(data):
     files[3].write_bytes(files[3].read_bytes()[:100_000])
     options = ["--model", "model.h5", "--adapt", "--output-dir", "labels", "--report", "overview.html", "--quiet"]
     subprocess.run(["sc-droplasso", "predict", *files, *options], check=False)
-    screenshot("overview.html", "batch", 900)
+    screenshot("overview.html", "batch", 570)
 
 
 if __name__ == "__main__":

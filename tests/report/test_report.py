@@ -95,7 +95,7 @@ def test_an_annotation_is_told_in_order_with_the_figures_of_its_cells(annotated,
     obs = annotated.obs
     assert page.table("Label", "Sure")["Cells"].astype(int).to_dict() == obs["droplasso_label"].value_counts().to_dict()
     assert f"{obs['droplasso_novel'].mean():.0%} of the cells are novel" in page.text
-    assert "may be new types: new." in page.text
+    assert "may be new types: “new”." in page.text
     assert page.table("Cluster", "Runner-up")["Novel"].to_dict() == {"B": "0%", "NK": "0%", "T": "0%", "new": "100%"}
     markers = page.table("Label", "Deciding genes")["Markers in the reference"]["NK"].split(", ")
     assert set(markers) == {f"GENE{gene}" for gene in range(8, 16)}

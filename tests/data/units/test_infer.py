@@ -43,3 +43,8 @@ def test_counts_are_recovered_only_where_there_are_any():
 def test_the_two_smallest_values_are_distinct():
     found = two_smallest(as_csr(sparse.csr_array([[3.0, 1, 1, 2], [0, 5, 5, 0]])))
     np.testing.assert_array_equal(found, [[1, 5], [2, np.inf]])
+
+
+def test_no_reading_gives_values_too_large_for_logarithms():
+    values = np.log1p(3 * LINEAR) * np.random.default_rng(1).choice([1, 2.7], LOGS.shape)
+    assert described(values).sample.max() <= values.max()

@@ -14,7 +14,7 @@ from scipy import sparse
 from sc_droplasso._data.units import convert as steps
 from sc_droplasso._data.units.convert import Conversion, convert
 from sc_droplasso._data.units.counts import rounding_of_counts
-from sc_droplasso._data.units.kinds import ROUNDING, Units
+from sc_droplasso._data.units.kinds import LARGEST_LOG, ROUNDING, Units
 from sc_droplasso._data.units.scan import Scan, cell_values
 from sc_droplasso._kernels.values import detection_counts, row_sums, undo_log, with_values
 
@@ -171,7 +171,13 @@ def _in_base(base: float, transform: Transform) -> InferredUnits:
 
 def _evidence(inferred: InferredUnits, sample: sparse.csr_array) -> tuple[float, float]:
     """Return the distance from whole counts, and from equal totals."""
-    linear = undo_log(convert(inferred.conversion, sample)) if inferred.units == "log" else sample
+    linear = sample
+    if inferred.units == "log":
+        logarithms = convert(inferred.conversion, sample)
+        # Undoing such values would overflow, and all that overflow look alike.
+        if np.sum(cell_values(logarithms).highest > LARGEST_LOG) > sample.shape[0] / 2:
+            return math.inf, math.inf
+        linear = undo_log(logarithms)
     return rounding_of_counts(linear), unevenness(row_sums(linear))
 
 
