@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
 from numba import types
 from numba.extending import is_jitted
 from support import QUICK
@@ -112,6 +113,7 @@ def test_heavy_libraries_load_only_when_needed():
     assert not {"scanpy", "matplotlib", "distributed"} & set(modules.stdout.split())
 
 
+@pytest.mark.slow
 def test_it_compiles_once_and_works_where_nothing_can_be_written(tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / "sc_droplasso", ignore=shutil.ignore_patterns("__pycache__"))
     # Permissions do not stop root, but a file in a folder's place does.
@@ -142,6 +144,7 @@ def test_no_kernel_returns_more_than_numbers_to_python(adata):
         assert all(isinstance(part, types.Number | types.Boolean | types.NoneType) for part in parts), name
 
 
+@pytest.mark.slow
 def test_the_quickstart(tmp_path):
     printed = python((ROOT / "tutorials" / "quickstart.py").read_text(encoding="utf-8"), cwd=tmp_path).stdout
     assert "CD79A" in printed

@@ -15,6 +15,8 @@ from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import LocalSource
 from sc_droplasso._components.signature import paths
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"solver": sdl.ExactSolver(max_cells=90, tol=1e-6), **QUICK}
 
 

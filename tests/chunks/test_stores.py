@@ -85,8 +85,9 @@ def test_a_lazy_matrix_stored_by_gene_is_loaded_with_a_warning(adata, tmp_path, 
     np.testing.assert_array_equal(coef(lazy), coef(sdl.tl.fit(adata, "type", copy=True, **FIT)))
 
 
+@pytest.mark.slow
 def test_a_client_that_is_not_the_default(adata):
-    settings = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    settings = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     client = Client(processes=True, set_as_default=False, **settings)  # `with` would make it the current one.
     try:
         held = with_matrix(adata, client.persist(da.from_array(dense(adata.X), chunks=(120, -1))))

@@ -1,8 +1,10 @@
 import gc
 import json
+import os
 import re
 import shutil
 import subprocess
+import sys
 import warnings
 import weakref
 from pathlib import Path
@@ -176,7 +178,8 @@ def test_fit_and_compare_take_the_same_options(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(shutil.which("snakemake") is None, reason="snakemake is absent")
-def test_the_manuals_snakemake_rule():
+def test_the_manuals_snakemake_rule(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     manual = (Path(__file__).parents[2] / "docs" / "pipeline.md").read_text("utf-8")
     Path("Snakefile").write_text(re.search(r"```text\n(SAMPLES.*?)```", manual, re.DOTALL)[1])
     Path("samples").mkdir()

@@ -89,6 +89,7 @@ def test_a_filled_folder_is_read_though_it_cannot_be_written(folder, monkeypatch
     assert not compiles()
 
 
+@pytest.mark.slow
 def test_processes_fill_it_at_once_and_a_copy_with_new_time_stamps_finds_it(tmp_path):
     shared = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     first = [start(dtype, **shared) for dtype in ("float32", "float64")]

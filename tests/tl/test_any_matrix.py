@@ -90,6 +90,7 @@ def test_cells_can_be_renamed_after_a_prediction(fitted, query, tmp_path):
     assert list(sdl.get.probabilities(ad.read_h5ad(tmp_path / "cut.h5ad")).index) == list(query.obs_names[:9])
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", sorted(path.stem for path in SHARED.glob("data/*.h5ad")))
 def test_every_real_file(name):

@@ -117,6 +117,7 @@ def test_the_explanation_is_that_of_the_label_given_to_unusual_cells(fitted, que
         )
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_stimulated_monocytes_are_not_surely_their_sibling():
@@ -131,6 +132,7 @@ def test_stimulated_monocytes_are_not_surely_their_sibling():
         assert np.mean((obs["label"] != "CD14+ Mono") & (obs["confidence"] >= 0.9) & ~obs["novel"]) <= 0.1
 
 
+@pytest.mark.slow
 @needs_shared
 def test_recognised_cells_do_not_raise_a_warning_of_misaligned_genes():
     """The query has only variable genes, so some of its types are unrelated to the reference's mean."""
@@ -147,6 +149,7 @@ def test_recognised_cells_do_not_raise_a_warning_of_misaligned_genes():
     assert not [each for each in caught if "misaligned" in str(each.message)]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_b_cells_that_their_own_study_lacks_are_novel():
@@ -159,6 +162,7 @@ def test_b_cells_that_their_own_study_lacks_are_novel():
     assert novel[~is_b[1::2]].mean() < 0.03
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_brain_cells_draw_a_warning_from_a_small_model_of_blood():

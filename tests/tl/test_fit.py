@@ -181,6 +181,7 @@ def test_known_markers_of_real_cells(fitted_pbmc):
     assert "GZMB" in markers["CD56+ NK"]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(
     ("name", "key", "least"),

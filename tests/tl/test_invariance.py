@@ -90,6 +90,7 @@ def test_the_order_of_categories_does_not_matter(order):
     assert sdl.get.cv_results(adata).equals(sdl.get.cv_results(wanted).loc[order])
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(
     st.lists(

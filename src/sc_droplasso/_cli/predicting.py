@@ -70,12 +70,13 @@ def predict(
     genes += [gene for each in references for gene in References.read(each, key_added).possible_genes]
     shared = _Shared(paths, references, markers, mapped, Clues(genes=[*genes, *mapped]), key_added)
     for number, (outcome, table, page) in enumerate(zip(run.outcomes, outputs, reports, strict=True), 1):
+        if number > 1:
+            gc.collect()  # The last AnnData refers to itself, and so outlives its use.
         if len(queries) > 1:
             logger.info(f"Query {number:,} of {len(queries):,}: {outcome.input}")
         with run.attempt(outcome):
             writing.check_output(table, inputs, (*writing.TABLES, ".h5ad"))
             _annotate(run, outcome, shared, table, page, dict(options))
-        gc.collect()  # An AnnData refers to itself, and so outlives its last use.
     if len(queries) > 1:
         _sum_up(run, report, reports)
 

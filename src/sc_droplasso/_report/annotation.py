@@ -92,8 +92,8 @@ def _of_labels(
         section, novel_clusters = cells.clusters(adata, groupby, key)
         sections.append(section)
         if novel_clusters:
-            named = some([f"“{name}”" for name in novel_clusters], 10)
-            found.append(f"These groups of “{groupby}” are mostly novel, and may be new types: {named}.")
+            quoted = some([f"“{name}”" for name in novel_clusters], 10)
+            found.append(f"These groups of “{groupby}” are mostly novel, and may be new types: {quoted}.")
     return found, trust, sections
 
 

@@ -19,8 +19,7 @@ from sc_droplasso._record import check_version
 from sc_droplasso._report import cells, fit, genes
 from sc_droplasso._report.annotation import of_annotation
 from sc_droplasso._report.comparison import of_comparison
-from sc_droplasso._report.markup import Findings, Html, Section, bullets, remark, table, tag
-from sc_droplasso._report.page import page
+from sc_droplasso._report.markup import Findings, Html, Section, bullets, page, remark, table, tag
 
 _LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
 

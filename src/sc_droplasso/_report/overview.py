@@ -6,8 +6,7 @@ from urllib.parse import quote
 
 from sc_droplasso import __version__
 from sc_droplasso._report.cells import MOSTLY
-from sc_droplasso._report.markup import alarming, bullets, counted, percent, some, table, tag
-from sc_droplasso._report.page import page
+from sc_droplasso._report.markup import alarming, bullets, counted, page, percent, some, table, tag
 
 
 def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes:
