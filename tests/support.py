@@ -12,6 +12,8 @@ from scipy import optimize, sparse
 from scipy.special import expit
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# Zarr takes seconds to write the many small arrays of a result.
+SAVED_FORMS = ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)]
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder of reference data is absent")
 N_MARKERS = 8
 QUICK = {"cv": 3, "alphas": 6}

@@ -106,6 +106,7 @@ def test_every_public_name_has_an_example_and_a_place_in_the_manual():
             assert dotted in manual
 
 
+@pytest.mark.slow
 def test_heavy_libraries_load_only_when_needed():
     loaded = "import sys; print(*sys.modules)"
     assert not {"numpy", "numba"} & set(python(f"import sc_droplasso._cli.main; {loaded}").stdout.split())

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from scipy import sparse
-from support import QUICK, accuracy, coef, dense, round_trip, toy, with_matrix
+from support import QUICK, SAVED_FORMS, accuracy, coef, dense, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
@@ -107,7 +107,7 @@ def test_thinning_and_panels_work_from_disk(adata, options, tmp_path):
     assert backed.uns["droplasso"]["convergence"]["n_passes"] <= 4
 
 
-@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("form", SAVED_FORMS)
 def test_results_that_were_read_lazily_can_be_used_and_replaced(fitted, form, tmp_path):
     round_trip(fitted, tmp_path, form)
     lazy = ad.experimental.read_lazy(tmp_path / f"saved.{form}")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from sklearn.metrics import confusion_matrix
-from support import QUICK, coef, round_trip, toy
+from support import QUICK, SAVED_FORMS, coef, round_trip, toy
 
 import sc_droplasso as sdl
 
@@ -113,7 +113,7 @@ def test_the_users_axes_are_used_and_show_shows(fitted, monkeypatch):
     assert shown == [True]
 
 
-@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("form", SAVED_FORMS)
 def test_scanpy_plots_the_markers(fitted, tmp_path, form):
     saved = round_trip(fitted, tmp_path, form)
     markers = sdl.get.markers(saved, n_genes=2)

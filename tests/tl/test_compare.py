@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import false_discovery_control
-from support import RAISED, SHARED, dense, needs_shared, round_trip, snapshot, study, with_matrix
+from support import RAISED, SAVED_FORMS, SHARED, dense, needs_shared, round_trip, snapshot, study, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._cli.main import main
@@ -78,7 +78,7 @@ def test_counts_files_and_threads_give_the_same(tmp_path):
     assert not RAISED & set(compared(adata, mask_var=np.arange(200) >= 10)["genes"].item())
 
 
-@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("form", SAVED_FORMS)
 def test_it_is_saved_and_stands_beside_a_fit(tissue, tmp_path, form):
     table = sdl.get.comparison(tissue)
     sdl.tl.fit(tissue, "condition", alpha=0.1)

@@ -6,7 +6,19 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from sklearn.exceptions import ConvergenceWarning
-from support import N_MARKERS, QUICK, SHARED, accuracy, coef, dense, needs_shared, round_trip, snapshot, toy
+from support import (
+    N_MARKERS,
+    QUICK,
+    SAVED_FORMS,
+    SHARED,
+    accuracy,
+    coef,
+    dense,
+    needs_shared,
+    round_trip,
+    snapshot,
+    toy,
+)
 
 import sc_droplasso as sdl
 
@@ -119,7 +131,7 @@ def test_a_refit_replaces_every_slot_and_no_other(adata):
     assert adata.varm["droplasso_coef"].shape == (300, 1)
 
 
-@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("form", SAVED_FORMS)
 @pytest.mark.parametrize(("key", "options"), [("type", QUICK), ("type", {"alpha": 0.05}), ("dose", QUICK)])
 def test_results_survive_saving(adata, query, tmp_path, form, key, options):
     sdl.tl.fit(adata, key, **options)

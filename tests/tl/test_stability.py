@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import lars_path
-from support import QUICK, RAISED, dense, round_trip, snapshot, study, toy
+from support import QUICK, RAISED, SAVED_FORMS, dense, round_trip, snapshot, study, toy
 
 import sc_droplasso as sdl
 from sc_droplasso._inference import stability
@@ -118,7 +118,7 @@ def test_any_fit_can_be_tried(adata, options):
     assert {f"GENE{j}" for j in range(8)} <= stable_genes(adata, "B")
 
 
-@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("form", SAVED_FORMS)
 def test_it_is_saved_survives_a_prediction_and_goes_with_a_refit(fitted, tmp_path, form):
     sdl.tl.stability(fitted, n_splits=2)
     table = sdl.get.signature(fitted)
