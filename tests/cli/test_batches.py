@@ -152,6 +152,7 @@ def test_a_query_is_freed_before_the_next_is_read(monkeypatch):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.slow
 def test_reports_of_one_query_and_of_a_batch(monkeypatch, large):
     monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 1e9)
     assert run("predict a.h5ad --model model.h5 -o a.csv --layer counts --report a.html --groupby donor") == 0

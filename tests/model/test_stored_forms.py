@@ -202,6 +202,7 @@ def test_a_file_says_where_it_comes_from_and_holds_no_cell(tmp_path):
     assert np.all(profiles[:, dense(adata.X)[0] == 0] > 0)  # Its zeros would betray the cell.
 
 
+@pytest.mark.slow
 def test_a_model_of_100_classes_and_30000_genes_is_under_25_mb(tmp_path):
     rng, codes = np.random.default_rng(0), np.arange(600) % 100
     counts = sparse.random_array((600, 30_000), density=0.01, format="csr", random_state=rng).ceil()

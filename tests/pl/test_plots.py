@@ -29,6 +29,7 @@ def test_path_marks_alpha_names_genes_and_counts_them(fitted):
 
 
 @pytest.mark.parametrize("n_genes", [6, 20])
+@pytest.mark.slow
 def test_gene_names_do_not_overlap(fitted_pbmc, n_genes):
     axes = sdl.pl.path(fitted_pbmc, n_genes=n_genes, show=False)
     axes[0].figure.canvas.draw()

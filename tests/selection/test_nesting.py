@@ -29,6 +29,7 @@ def test_a_folds_labels_have_no_say_in_its_predictions(monkeypatch, options):
     assert np.any(before[folds > 0] != after[folds > 0])
 
 
+@pytest.mark.slow
 def test_donors_alone_give_chance_accuracy_and_a_warning():
     right = []
     with warnings.catch_warnings(record=True) as caught:

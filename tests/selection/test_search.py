@@ -30,6 +30,7 @@ def test_the_stored_path_is_solved_at_every_step(adata):
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(300) // 3])
+@pytest.mark.slow
 def test_a_fold_that_starts_from_the_whole_fit_keeps_nothing_of_it(monkeypatch, groups):
     adata, fit, seen = toy(120, fold_change=2), fold_fits.Folds.fit, []
     monkeypatch.setattr(screening, "_SPARE", 1)  # So that each fold needs genes that are not listed
@@ -86,6 +87,7 @@ def test_the_final_model_is_exact_although_paths_and_folds_are_sampled(monkeypat
     assert accuracy(adata, "droplasso_cv_label") == 1
 
 
+@pytest.mark.slow
 def test_sampled_folds_stay_at_chance_on_random_labels(monkeypatch):
     monkeypatch.setattr(negative_sampling, "_OF_FOLD", 60)
     draws = [toy(240, n_genes=1000, classes="abcdefgh", fold_change=1, seed=seed) for seed in range(3)]

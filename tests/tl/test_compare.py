@@ -56,6 +56,7 @@ def test_genes_have_a_direction_that_follows_the_conditions():
 
 
 @pytest.mark.parametrize(("n_donors", "paired"), [(5, False), (7, True)])
+@pytest.mark.slow
 def test_donor_effects_raise_no_alarm(monkeypatch, n_donors, paired):
     monkeypatch.setattr(_compare, "N_SPLITS", 3)
     table = pd.concat(compared(study(n_donors, paired, seed, n_genes=100, n_cells=10)) for seed in range(30))

@@ -48,6 +48,7 @@ def test_a_half_selects_what_enters_scikit_learns_lasso_first(adata, monkeypatch
 
 
 @pytest.mark.parametrize(("n_donors", "paired"), [(4, False), (8, False), (6, True)])
+@pytest.mark.slow
 def test_donor_effects_give_few_stable_genes(n_donors, paired):
     found = [fitted_study(n_donors=n_donors, paired=paired, seed=seed) for seed in range(10)]
     assert np.mean([len(stable_genes(adata)) for adata in found]) <= 1

@@ -83,6 +83,7 @@ def test_an_outer_join_in_which_each_file_lacks_a_few_genes(share):
     assert set(sdl.get.model(joined).genes).isdisjoint(adata.var_names[(draw <= share) | (draw >= 1 - share)])
 
 
+@pytest.mark.slow
 def test_a_tiny_donor_that_the_subsample_misses(adata):
     adata.obs["donor"] = np.where(np.arange(240) == 7, "tiny", np.where(np.arange(240) < 120, "a", "b"))
     sdl.tl.fit(adata, "type", cv_groups="donor", solver=sdl.ExactSolver(max_cells=50), **QUICK)

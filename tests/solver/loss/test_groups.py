@@ -90,6 +90,7 @@ def test_a_path_is_optimal_in_genes_that_its_shortlist_lacks(family, monkeypatch
 
 
 @pytest.mark.parametrize("family", ESTIMATORS)
+@pytest.mark.slow
 def test_sgd_ends_near_the_optimum(family):
     X, y = problem(family)
     wanted = generic_optimum(X, y, 0.02, 0.5, family=family, groups=GROUPS)[0]
