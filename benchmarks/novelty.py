@@ -12,7 +12,7 @@ from sklearn.metrics import roc_auc_score
 
 LEFT_OUT_OF = ["pbmc3k", "baron_mouse", "zheng_sorted"]
 BLOOD, OTHER_TISSUES = (
-    ["pbmc3k", "pbmc_zanini_ss2"],
+    ["pbmc3k", "pbmc_zanini_ss2", "zheng_sorted"],
     ["baron_mouse", "panc_baron_2000g", "tm_facs_brain", "darmanis_brain", "zeisel_47types"],
 )
 CALIBRATED_TRANSFERS = [("zheng_sorted", "pbmc3k"), ("pbmc3k", "kang_ifnb"), ("rnamix_celseq2", "rnamix_sortseq")]

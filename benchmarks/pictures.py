@@ -69,14 +69,14 @@ def comparison(data):
 
 
 def batch(data):
-    """Label four donors. One file has raw counts, and one is cut short."""
+    """Label four donors. One file lacks half of the genes, and one is cut short."""
     kang = ad.read_h5ad(data / "cond_kang.h5ad")
     donors = [kang[kang.obs["donor"] == donor].copy() for donor in kang.obs["donor"].unique()]
     reference = normalised(ad.concat(donors[4:]))
     sdl.tl.fit(reference, "label")
     sdl.get.model(reference).write("model.h5")
     files = [Path(f"donor{number}.h5ad") for number in (1, 2, 3, 4)]
-    for file, cells in zip(files, [normalised(donors[0]), normalised(donors[1]), *donors[2:4]], strict=True):
+    for file, cells in zip(files, [*donors[:2], donors[2][:, ::2].copy(), donors[3]], strict=True):
         cells.write_h5ad(file)
     files[3].write_bytes(files[3].read_bytes()[:100_000])
     options = ["--model", "model.h5", "--adapt", "--output-dir", "labels", "--report", "overview.html", "--quiet"]

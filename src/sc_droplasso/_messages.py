@@ -15,6 +15,7 @@ _PROGRESS_DELAY_SECONDS = 3
 _bar_is_open = contextvars.ContextVar("bar_is_open", default=False)
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
 _is_silent = contextvars.ContextVar("is_silent", default=False)
+counts_are_expected = contextvars.ContextVar("counts_are_expected", default=False)
 _listeners: contextvars.ContextVar[tuple[Callable[[str], None], ...]] = contextvars.ContextVar("listeners", default=())
 
 
@@ -81,6 +82,11 @@ def silently() -> Iterator[None]:
     """Neither log nor warn of a step whose remarks have been made already."""
     with _setting(_is_silent, True), quietly():
         yield
+
+
+def expecting_counts() -> contextlib.AbstractContextManager[None]:
+    """Only remark on a query of raw counts. In Python they hint at a forgotten step, but files usually hold them."""
+    return _setting(counts_are_expected, True)
 
 
 def recording(note: Callable[[str], None]) -> contextlib.AbstractContextManager[None]:

@@ -20,7 +20,7 @@ from sc_droplasso._cli.main import main
 from sc_droplasso._cli.readers import files
 from sc_droplasso._report import figures
 
-pytestmark = pytest.mark.filterwarnings("default:The query holds raw counts")
+pytestmark = pytest.mark.filterwarnings("default:The query holds")
 BATCH = "--model model.h5 --output-dir out --summary summary.json"
 
 
@@ -29,9 +29,9 @@ def _folder(tmp_path, monkeypatch, fitted):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(figures.plt.Figure, "savefig", lambda *_, **__: None)
     sdl.get.model(fitted).write("model.h5")
-    for seed, name in enumerate(("a", "b", "raw", "raw2"), 1):
+    for seed, name in enumerate(("a", "b", "cpm", "cpm2"), 1):
         query = toy(30 * seed, seed=seed)
-        query.X = query.layers["counts"] if "raw" in name else query.X
+        query.X = 100 * query.X.expm1() if "cpm" in name else query.X
         query.obsm["X_umap"] = query.X[:, :2].toarray()
         query.write_h5ad(f"{name}.h5ad")
     Path("bad.h5ad").write_text("not cells")
@@ -71,10 +71,10 @@ def test_a_bad_file_is_named_and_the_others_get_what_they_would_alone(capsys):
 
 
 def test_each_input_gets_its_own_warnings_and_strict_fails_those_alone(capsys, caplog):
-    assert run(f"predict raw.h5ad a.h5ad raw2.h5ad {BATCH} --quiet") == 0
+    assert run(f"predict cpm.h5ad a.h5ad cpm2.h5ad {BATCH} --quiet") == 0
     assert re.findall(r"sc-droplasso: (\w+): (\S+):", printed := capsys.readouterr().err) == [
-        ("warning", "raw.h5ad"),
-        ("warning", "raw2.h5ad"),
+        ("warning", "cpm.h5ad"),
+        ("warning", "cpm2.h5ad"),
     ]
     assert printed.count("\n") == 2
     assert not caplog.records
@@ -82,10 +82,15 @@ def test_each_input_gets_its_own_warnings_and_strict_fails_those_alone(capsys, c
     shutil.rmtree("out")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That hides them, and must not let them pass.
-        assert run(f"predict raw.h5ad a.h5ad raw2.h5ad {BATCH} --strict") == 1
+        assert run(f"predict cpm.h5ad a.h5ad cpm2.h5ad {BATCH} --strict") == 1
     assert outputs() == ["a.csv"]
-    assert "--strict" in summary()["raw.h5ad"]["error"]
+    assert "--strict" in summary()["cpm.h5ad"]["error"]
     assert "Query 2 of 3" in caplog.text
+
+
+def test_raw_counts_pass_strict(caplog):
+    assert run(f"predict a.h5ad {BATCH} --layer counts --strict") == 0
+    assert "raw counts" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -129,7 +134,7 @@ def test_an_interrupt_leaves_whole_files_alone(monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(pd.DataFrame, "to_csv", interrupted)
-    assert run(f"predict a.h5ad b.h5ad raw.h5ad {BATCH}") == 130
+    assert run(f"predict a.h5ad b.h5ad cpm.h5ad {BATCH}") == 130
     assert outputs() == ["a.csv"]
     assert not Path("summary.json").exists()
 
@@ -145,7 +150,7 @@ def test_a_query_is_freed_before_the_next_is_read(monkeypatch):
     monkeypatch.setattr(files, "read_cells", watched)
     gc.disable()
     try:
-        assert run(f"predict a.h5ad b.h5ad raw.h5ad {BATCH}") == 0
+        assert run(f"predict a.h5ad b.h5ad cpm.h5ad {BATCH}") == 0
     finally:
         gc.enable()
     assert alive == [0, 0, 0]
@@ -157,9 +162,10 @@ def test_reports_of_one_query_and_of_a_batch(monkeypatch, large):
     monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 1e9)
     assert run("predict a.h5ad --model model.h5 -o a.csv --layer counts --report a.html --groupby donor") == 0
     page = Path("a.html").read_text("utf-8")
-    assert all(part in page for part in ("raw counts", "The labels on the embedding", "d3", "Deciding genes"))
-    assert run(f"predict a.h5ad bad.h5ad {BATCH} --report all.html") == 1
-    assert outputs() == ["a.csv", "a.html"]
+    assert all(part in page for part in ("layer=counts", "The labels on the embedding", "d3", "Deciding genes"))
+    assert run(f"predict a.h5ad bad.h5ad cpm.h5ad {BATCH} --report all.html") == 1
+    assert outputs() == ["a.csv", "a.html", "cpm.csv", "cpm.html"]
+    assert "The query holds" in Path("out/cpm.html").read_text("utf-8")
     assert all(part in Path("all.html").read_text("utf-8") for part in ('href="./out/a.html"', "not an HDF5 file"))
 
 

@@ -15,8 +15,6 @@ import sc_droplasso as sdl
 from sc_droplasso._cli.main import main
 from sc_droplasso._cli.readers import files
 
-pytestmark = pytest.mark.filterwarnings("default:The query holds raw counts")
-
 
 @pytest.fixture(autouse=True)
 def _folder(tmp_path, monkeypatch, fitted, query):
@@ -121,7 +119,7 @@ def test_the_signature_is_written_by_contribution_or_as_gene_sets(fitted):
 
 
 @pytest.mark.parametrize("source", ["query.h5ad", "matrix", "matrix.h5"])
-def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys):
+def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys, caplog):
     write_cell_ranger(query)
     assert run(f"predict {source} --model model.h5 --output labels.csv") == 0
     table, wanted = pd.read_csv("labels.csv", index_col=0), sdl.tl.predict(query, fitted, copy=True).obs.iloc[:, 3:-1]
@@ -131,7 +129,7 @@ def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys):
     np.testing.assert_allclose(table.iloc[:, 1:].astype(float), wanted.iloc[:, 1:].astype(float), atol=1e-4)
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert ("normalised as the reference was" in printed.err) == (source != "query.h5ad")
+    assert ("normalised as the reference was" in caplog.text) == (source != "query.h5ad")
 
 
 @pytest.mark.parametrize("large", [False, True])

@@ -12,6 +12,8 @@ from scipy import sparse
 from support import QUICK, accuracy, coef, dense, log_normalised, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
+from sc_droplasso._data.genes.unmeasured import unmeasured_in_query
+from sc_droplasso._kernels.rows import as_csr
 
 
 def result(query, reference, warning=None, **options):
@@ -288,3 +290,12 @@ def test_a_lazy_reference_keeps_its_colours(adata, tmp_path):
     lazy = ad.experimental.read_lazy(tmp_path / "saved.h5ad")
     sdl.tl.fit(lazy, "type", alpha=0.1)
     assert list(lazy.uns["droplasso_label_colors"]) == ["#ff0000", "#00ff00", "#0000ff"]
+
+
+@pytest.mark.parametrize(("low", "n_batches"), [(0, 2), (0.1, 1)])
+def test_cells_that_are_merely_low_in_a_few_genes_are_no_batch(low, n_batches):
+    rng = np.random.default_rng(0)
+    chance = np.full((1000, 200), 0.8)
+    chance[:, :6] = np.where(np.arange(1000) < 300, low, 0.95)[:, None]
+    sample = sparse.csr_array((rng.random(chance.shape) < chance).astype(np.float32))
+    assert len(unmeasured_in_query(as_csr(sample), np.full(200, 0.8), np.ones(200, bool))) == n_batches

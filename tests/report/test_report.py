@@ -150,11 +150,22 @@ def test_a_comparison_lists_its_genes_by_direction(report):
     adata.obs["donor"] = np.arange(320) // 40
     sdl.tl.compare(adata, "type", sample_key="donor")
     page = report(adata)
-    assert "“treated” differs from “control” in 1 of 1" in page.text
+    assert "“treated” is shown to differ from “control” in 1 of 1" in page.text
+    assert "of which the first are: all cells (GENE" in page.text
+    assert "may well differ" not in page.text
     genes = page.table("Group", "Higher in treated").loc["all cells"]
     assert {"GENE8", "GENE9"} <= set(genes["Higher in treated"].split(", ")) - set(
         genes["Higher in control"].split(", ")
     )
+
+
+@pytest.mark.usefixtures("_undrawn")
+def test_too_few_samples_do_not_read_as_no_effect(report):
+    adata = toy(120, classes=("control", "treated"))
+    adata.obs["donor"] = np.arange(120) // 40
+    with pytest.warns(UserWarning, match="p-value"):
+        sdl.tl.compare(adata, "type", sample_key="donor")
+    assert "may well differ, with the smallest p-value that so few samples allow: all cells" in report(adata).text
 
 
 @pytest.mark.usefixtures("_undrawn")

@@ -16,7 +16,7 @@ from sc_droplasso._cli.batch import output_stems
 from sc_droplasso._cli.readers import files
 from sc_droplasso._cli.readers.orientation import Clues
 from sc_droplasso._cli.run import Outcome, Run
-from sc_droplasso._messages import listing, logger
+from sc_droplasso._messages import expecting_counts, listing, logger
 from sc_droplasso._model.model import read_model
 from sc_droplasso._text.references import read_marker_file, read_profiles
 from sc_droplasso._text.tables import read_text_table
@@ -94,12 +94,14 @@ def _annotate(
     genes = [*map(str, adata.var_names), *shared.mapped]
     references = [*shared.references, *(read_marker_file(path, genes) for path in shared.markers)]
     reference = references if len(references) > 1 else references[0]
-    tl.predict(adata, reference, key_added=key, **options)
+    with expecting_counts():
+        tl.predict(adata, reference, key_added=key, **options)
     if len(references) > 1:
         adata.obs[f"{key}_reference"] = adata.obs[f"{key}_reference"].cat.rename_categories(
             list(map(str, shared.paths))
         )
     record = adata.uns[key]["prediction"]
+    record["options"] |= matrix
     outcome.facts |= writing.facts(adata, key, f"{key}_label") | {"n_genes_matched": record["n_genes_matched"]}
     with writing.results(run, outcome, output, report, adata, reference, groupby, key):
         record["read_with"] |= matrix  # It was X for the call, but is not in the output.

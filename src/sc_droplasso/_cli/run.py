@@ -93,8 +93,8 @@ class Run:
 
     def check_strict(self, outcome: Outcome) -> None:
         """Call this before an input's results are written."""
-        if self.strict and (count := len(outcome.warnings)):
-            raise ValueError(f"With `--strict`, a warning is an error, and there were {count}. Nothing was written.")
+        if self.strict and outcome.warnings:
+            raise ValueError("It drew a warning, which `--strict` makes an error. Nothing was written.")
 
     def write_summary(self) -> None:
         """Write the JSON file, if one was asked for."""

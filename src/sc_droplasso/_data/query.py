@@ -17,7 +17,7 @@ from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description
 from sc_droplasso._data.units.infer import unevenness
 from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED
 from sc_droplasso._kernels.values import detection_counts, row_sums, scale_to, undo_log
-from sc_droplasso._messages import listing
+from sc_droplasso._messages import counts_are_expected, listing
 
 # How far a query's total may lie from the reference's before it is normalised afresh. Where genes were cut
 # after normalising, totals differ between cell types as well, so it takes more to be sure, and most with few genes.
@@ -123,7 +123,8 @@ def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Descrip
         plan.renormalise = True
         plan.from_log = False
         if reference.linear_mean.any():  # A table or a list of markers has no normalisation to agree with.
-            plan.warnings.append(f"{differ} {_AS_REFERENCE}")
+            is_expected = theirs == "counts" and counts_are_expected.get()
+            (plan.notes if is_expected else plan.warnings).append(f"{differ} {_AS_REFERENCE}")
     elif ours in UNLOGGED and theirs in UNLOGGED:
         plan.warnings.append(differ)
     elif ours in UNLOGGED and theirs == "log" and reference.depth_total:

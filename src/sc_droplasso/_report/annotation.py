@@ -81,7 +81,7 @@ def _of_labels(
         trust.append(
             "A table of profiles or a list of markers has no cells to check the confidence on: take it as a ranking."
         )
-    trust.append("A type that the reference lacks can still get a sure label, that of a close relative.")
+    trust.append("A type or a tissue that the reference lacks can still get a sure label, most often a relative's.")
 
     listed = table(columns, numbers=[name for name in columns if name != "Label"])
     reading = remark("Confidence is the probability of a cell's label, averaged here over the label's cells.")

@@ -21,9 +21,15 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
     tested = types["pval"].notna()
     showing = types.index[types["pval_adj"] <= LEVEL].tolist()
     found = [
-        f"“{second}” differs from “{first}” in {len(showing):,} of {counted(tested.sum(), 'tested group')} of cells, "
-        f"at an adjusted p-value of {LEVEL}" + (f": {some(showing, 10)}." if showing else ".")
+        f"“{second}” is shown to differ from “{first}” in {len(showing):,} of {counted(tested.sum(), 'tested group')} "
+        f"of cells, at an adjusted p-value of {LEVEL}" + (f": {some(showing, 10)}." if showing else ".")
     ]
+    groups = {name: np.asarray(values) for name, values in entry["groups"].items()}
+    is_limited = (groups["pval"] <= groups["least_pval"]) & (groups["pval_adj"] > LEVEL)
+    if limited := groups["group"][is_limited].tolist():
+        found.append(f"These may well differ, with the smallest p-value that so few samples allow: {some(limited)}.")
+    if stable := [f"{name} ({', '.join(genes[:3])})" for name, genes in types["genes"].items() if len(genes)]:
+        found.append(f"These groups have stable genes, of which the first are: {some(stable)}.")
     trust = [
         f"The unit of the test is the sample ({entry['params']['sample_key']}), not the cell. A group has at most "
         f"{types['n_samples'].max():,} samples, {types['n_paired'].max():,} of them paired.",

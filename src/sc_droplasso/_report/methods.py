@@ -69,10 +69,11 @@ def of_comparison(entry: Mapping[str, Any]) -> str:
     """Describe a comparison."""
     first, second = entry["conditions"]
     params = entry["params"]
-    within = f" within each group of {params['groupby']}" if "groupby" in params else ""
+    within = f" within each group of cells (“{params['groupby']}”)" if "groupby" in params else ""
     return (
-        f"{second} was compared with {first}{within} using {_package(entry.get('package_version'))}, with "
-        f"{params['sample_key']} as the unit. The AUC is that of {_PAPER}, on held-out samples. P-values come from "
+        f"The condition “{second}” was compared with “{first}”{within} "
+        f"using {_package(entry.get('package_version'))}, with {params['sample_key']} as the unit. "
+        f"The AUC is that of {_PAPER}, on held-out samples. P-values come from "
         "permuting whole samples, and were adjusted by the method of Benjamini and Hochberg. Genes were found by "
         f"stability selection on halves of the samples, with the expected number of false genes held to "
         f"{params['max_false']:g}."

@@ -165,7 +165,7 @@ def _absent_together(detected: np.ndarray, fewest_genes: int) -> Iterator[np.nda
         evidence[together[seed]] = 0  # Else the markers of one type would take every turn.
         # Cells that are picked for their zeros prove nothing by them. In a true gap, hardly a cell shows just a few of
         # these genes, and hardly a gene is merely rare in those cells.
-        cells = detected[:, together[seed]].mean(axis=1) <= 0.15
+        cells = detected[:, together[seed]].sum(axis=1) <= max(0.15 * together[seed].sum(), 1)
         genes = together[seed] & (detected[cells].sum(axis=0) <= 0.01 * cells.sum())
         if (
             genes.sum() >= max(fewest_genes, 0.8 * together[seed].sum())
