@@ -54,7 +54,8 @@ def _of_labels(
     shares = labels.sizes / used.sum()
     named = [f"{name} ({percent(share)})" for name, share in zip(labels.names, shares, strict=True) if name != rejected]
     found = [
-        f"{counted(used.sum(), 'cell')} got {counted(len(named), 'label')}" + (f": {some(named)}." if named else ".")
+        f"{counted(int(used.sum()), 'cell')} got {counted(len(named), 'label')}"
+        + (f": {some(named)}." if named else ".")
     ]
     if rejected in labels.names:
         found.append(f"{percent(shares[labels.names.index(rejected)])} of the cells are left {rejected}.")
