@@ -8,7 +8,6 @@ from matplotlib.colors import to_rgb
 from support import QUICK, log_normalised, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._anndata.results.annotation import _PARENT_COLORS
 from sc_droplasso._colors import are_distinct, distinct_colors
 from sc_droplasso.pl._names import shortened
 
@@ -52,6 +51,6 @@ def test_no_two_classes_look_alike_in_a_legend_or_as_parents():
     parents = {name: f"parent {code // 2}" for code, name in enumerate(classes)}
     sdl.tl.fit(adata, "type", **QUICK)
     halves = with_matrix(adata, log_normalised(adata.layers["counts"] + adata.layers["counts"][np.arange(120) ^ 1]))
-    sdl.tl.predict(halves, adata, parents=parents, min_confidence=0.6)
+    sdl.tl.predict(halves, adata, parents=parents, min_confidence=0.9)
     colors = list(halves.uns["droplasso_label_colors"])
-    assert len(set(colors)) == len(colors) > 12 + len(_PARENT_COLORS)
+    assert len(set(colors)) == len(colors) > 12 + 5
