@@ -24,7 +24,7 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
         f"“{second}” is shown to differ from “{first}” in {len(showing):,} of {counted(tested.sum(), 'tested group')} "
         f"of cells, at an adjusted p-value of {LEVEL}" + (f": {some(showing, 10)}." if showing else ".")
     ]
-    groups = {name: np.asarray(values) for name, values in entry["groups"].items()}
+    groups = entry["groups"]
     is_limited = (groups["pval"] <= groups["least_pval"]) & (groups["pval_adj"] > LEVEL)
     if limited := groups["group"][is_limited].tolist():
         found.append(f"These may well differ, with the smallest p-value that so few samples allow: {some(limited)}.")

@@ -29,7 +29,8 @@ def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: s
     entry = stored_fit(adata, key)
     model = get.model(adata, key=key)
     params = entry["params"]
-    subject = f"the {len(model.classes):,} types in " * (model.family == "binomial") + f"“{params['key']}”"
+    column = f"“{params['key']}”"
+    subject = f"the {len(model.classes):,} types in {column}" if model.family == "binomial" else column
     found = [
         f"A signature of {counted(len(model.genes), 'gene')} for {subject} was learnt from {entry['n_cells']:,} cells."
     ]
