@@ -57,6 +57,8 @@ sctype brain > darmanis_brain zeisel_47types
 panglaodb brain > tm_facs_brain darmanis_brain
 """
 RENAMED = {old: new for new, olds in tasks.SYNONYMS.items() for old in olds}
+# The table of tumours is mapped to the labels of pdac_moncada, and its queries here use others.
+AS_IN_TUMOURS = {"t_cell": "T", "Monocytes": "Mono", "macrophage": "Mono", "pDCs": "DC", "stellate": "fibroblast"}
 
 
 def ours(name, reference):
@@ -64,11 +66,33 @@ def ours(name, reference):
     return {name: annotate, f"{name}, adapted": functools.partial(annotate, adapt=True)}
 
 
-def several(folder, *names):
+def read_studies(folder, *names):
     studies = []
     for name, *types in (each.split("/") for each in names):
         cells = tasks.study(folder, name, 8)
         studies.append(cells[cells.obs["label"].isin(types)].copy() if types else cells)
+    return studies, {name: name for cells in studies for name in cells.obs["label"]}
+
+
+def read_table(folder, name):
+    table = pd.read_csv(folder / f"ref_{name}.csv.gz", index_col=0).rename(index=lambda gene: str(gene).upper())
+    sources = pd.read_csv(folder / "ref_sources.csv").set_index("file").loc[f"ref_{name}.csv.gz"]
+    common = sources["common"].replace(AS_IN_TUMOURS if name.startswith("tumour") else {})
+    return table[~table.index.duplicated()], dict(zip(sources["column"], common, strict=True))
+
+
+def read_markers(folder, source, tissue):
+    rows = pd.read_csv(folder / f"ref_markers_{source}.csv").set_index("tissue").loc[tissue]
+    lists = rows["gene"].str.upper().groupby(rows["type"]).agg(list).to_dict()
+    return lists, dict(zip(rows["type"], rows["common"], strict=True))
+
+
+# Each returns the reference, and the common name of each of its types.
+READERS = {"list": read_studies, "table": read_table, "markers": read_markers}
+
+
+def several(folder, *names):
+    studies, common = read_studies(folder, *names)
     outer = ad.concat(list(map(normalised, studies)), join="outer", label="study", index_unique="-")
     inner = ad.concat(studies, index_unique="-")
 
@@ -77,7 +101,7 @@ def several(folder, *names):
         references = [(normalised(each[:, genes]).X, each.obs["label"]) for each in studies]
         return methods.run_singler(references, normalised(query[:, genes]).X)
 
-    return {name: name for name in inner.obs["label"]}, {
+    return common, {
         **ours("a list", list(map(methods.fit, studies))),
         **ours("batch_key", sdl.get.model(sdl.tl.fit(outer, "label", batch_key="study", copy=True))),
         "one fit on the shared genes": functools.partial(methods.results, methods.fit(inner)),
@@ -87,9 +111,7 @@ def several(folder, *names):
 
 
 def tables(folder, name):
-    table = pd.read_csv(folder / f"ref_{name}.csv.gz", index_col=0).rename(index=lambda gene: str(gene).upper())
-    table = table[~table.index.duplicated()]
-    sources = pd.read_csv(folder / "ref_sources.csv").set_index("file").loc[f"ref_{name}.csv.gz"]
+    table, common = read_table(folder, name)
 
     def singler(query):
         genes = table.index.intersection(query.var_names)
@@ -97,12 +119,11 @@ def tables(folder, name):
         logs = np.log2(values + 1) if values.max() > 30 else values
         return methods.run_singler([(logs, table.columns)], normalised(query[:, genes]).X)
 
-    return dict(zip(sources["column"], sources["common"], strict=True)), {**ours("a table", table), "SingleR": singler}
+    return common, {**ours("a table", table), "SingleR": singler}
 
 
 def markers(folder, source, tissue):
-    rows = pd.read_csv(folder / f"ref_markers_{source}.csv").set_index("tissue").loc[tissue]
-    lists = rows["gene"].str.upper().groupby(rows["type"]).agg(list).to_dict()
+    lists, common = read_markers(folder, source, tissue)
 
     def score_genes(query):
         cells = normalised(query)
@@ -113,7 +134,6 @@ def markers(folder, source, tissue):
                 scores[name] = cells.obs["score"]
         return pd.DataFrame(scores).idxmax(axis=1), -pd.DataFrame(scores).max(axis=1)
 
-    common = dict(zip(rows["type"], rows["common"], strict=True))
     return common, {**ours("markers", lists), "score_genes": score_genes}
 
 

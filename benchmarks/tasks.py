@@ -38,8 +38,8 @@ gut tm_facs_atlas: gut_haber_957g
 liver tm_facs_atlas: liver_aizarani_cpm
 embryo embryo_goolam: embryo_biase_fpkm
 """
-# Pairs that had no part in the design or in any constant. Once one of them informs a change, move it up.
-UNSEEN = """
+# The decision rule is fitted on these too.
+FURTHER = """
 tumour tumour_nsclc_zilionis: tumour_breast_wu tumour_hnscc_puram_tpm_7909g
 tumour tumour_hnscc_puram_tpm_7909g: tumour_nsclc_zilionis
 tumour tumour_lung_maynard_tpm_2457g: tumour_nsclc_zilionis
@@ -51,6 +51,14 @@ embryo embryo_goolam: embryo_deng
 embryo embryo_biase_fpkm: embryo_deng embryo_goolam
 blood pbmc_3chem_1759g: zheng_sorted kang_ifnb
 brain brain_snare_1675g: tm_facs_brain zeisel_47types
+brain darmanis_brain: tm_facs_brain brain_snare_1675g
+breast breast_komen: breast_gtex
+breast breast_gtex: breast_komen
+pancreas panc_enge: panc_segerstolpe_2000g panc_lawlor_cpm baron_mouse
+pancreas panc_lawlor_cpm: panc_baron_2000g tm_facs_pancreas
+blood kang_ifnb: pbmc_zanini_ss2 zheng_sorted
+blood tm_droplet_immune: pbmc3k
+tumour tumour_breast_wu: tumour_lung_maynard_tpm_2457g
 """
 FEWEST_ABSENT = 15
 SPLITS = ["zheng_sorted", "pbmc3k", "kang_ifnb", "baron_mouse", "buettner_182"]
@@ -92,25 +100,31 @@ def calibration_error(confidence, right):
     return np.abs(np.bincount(np.minimum(10 * confidence, 9).astype(int), confidence - right)).sum() / len(right)
 
 
-def judge(reference, query, labels, novelty, flags=None, confidence=None):
-    """Return the figures of one transfer. A cell is sure if it is not flagged and its confidence is at least 0.9."""
-    right = np.asarray(labels, str) == query.obs["label"].to_numpy(str)
-    known = query.obs["label"].isin(reference.obs["label"]).to_numpy()
+def judge(reference, query, *results):
+    """Return the figures of one transfer."""
+    return figures(query.obs["label"].to_numpy(str), reference.obs["label"].to_numpy(str), *results)
+
+
+def figures(truth, classes, labels, novelty, flags=None, confidence=None):
+    """A cell is sure if it is not flagged and its confidence is at least 0.9."""
+    labels = np.asarray(labels, str)
+    right = labels == truth
+    known = np.isin(truth, classes)
     has_absent = np.sum(~known) >= FEWEST_ABSENT
-    figures = {
-        "macro-F1": macro_f1(reference, query, labels),
+    found = {
+        "macro-F1": f1_score(truth[known], labels[known], average="macro", labels=np.unique(truth[known])),
         "AUROC": roc_auc_score(~known, novelty) if has_absent else np.nan,
     }
     if confidence is not None:
         confidence = np.asarray(confidence)
         sure = (confidence >= 0.9) & (True if flags is None else ~np.asarray(flags))
-        figures["sure"] = sure[known].mean()
-        figures["sure and wrong"] = np.sum(sure & ~right) / max(sure.sum(), 1)
-        figures["calibration error"] = calibration_error(confidence[known], right[known])
+        found["sure"] = sure[known].mean()
+        found["sure and wrong"] = np.sum(sure & ~right) / max(sure.sum(), 1)
+        found["calibration error"] = calibration_error(confidence[known], right[known])
     if flags is not None:
-        figures["absent flagged"] = flags[~known].mean() if has_absent else np.nan
-        figures["known flagged"] = flags[known].mean()
-    return figures
+        found["absent flagged"] = flags[~known].mean() if has_absent else np.nan
+        found["known flagged"] = flags[known].mean()
+    return found
 
 
 def _class_sizes(adata, fewest, most, seed):

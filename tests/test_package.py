@@ -40,7 +40,7 @@ LAYERS = [
     ["_solver"],
     ["_kernels"],
     ["_compiler"],
-    ["_checks", "_threads", "_atomic", "_record", "_colors"],
+    ["_checks", "_threads", "_atomic", "_record", "_colors", "_constants"],
     ["_messages", "__version__"],
 ]
 ON_ANNDATA = {"_cli", "_report", "pl", "tl", "get", "datasets", "_anndata"}

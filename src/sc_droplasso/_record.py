@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def text_array(texts: Iterable[str]) -> np.ndarray:
@@ -55,11 +55,6 @@ class RecordReader:
     def n_genes(self) -> int:
         """The length of whatever is listed by gene."""
         return np.size(self.record["genes"])
-
-    def has(self, name: str, *, for_classes: bool = False) -> bool:
-        """Tell whether a field is to be read that format 2 always has, or always has in a model of classes."""
-        required = self.record["format_version"] == 2 and (self.record["family"] == "binomial" or not for_classes)
-        return required or name in self.record
 
     def depths(self) -> np.ndarray:
         """Return the rising numbers of detected genes at which something was measured."""

@@ -28,5 +28,5 @@ def test_log_counts_agree_with_numpy():
     roots = rng.lognormal(0, 3, (30, 400)).astype(np.float32) * (rng.random((30, 400)) < 0.5)
     mask = rng.random(400) < 0.7
     typical = roots[:, mask].sum(axis=1, dtype=float) / np.count_nonzero(roots[:, mask], axis=1)
-    found = log_counts(sparse.csr_array(roots), mask).toarray()
+    found = log_counts(sparse.csr_array(roots), typical).toarray()
     np.testing.assert_allclose(found, np.log1p(2 * (roots / typical[:, None]) ** 2), rtol=1e-6, atol=2e-7)

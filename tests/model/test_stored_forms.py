@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import pickle
 import shutil
 import subprocess
@@ -9,11 +10,12 @@ import h5py
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.special import softmax
-from support import QUICK, dense, log_normalised, toy, with_matrix
+from scipy.special import expit, softmax
+from support import QUICK, dense, toy
 
 import sc_droplasso as sdl
 from sc_droplasso._model.model import components
+from sc_droplasso._model.provenance import Metadata
 
 DATA = Path(__file__).parents[1] / "releases"
 
@@ -22,6 +24,16 @@ DATA = Path(__file__).parents[1] / "releases"
 def file(fitted, tmp_path):
     sdl.get.model(fitted).write(tmp_path / "model.h5")
     return tmp_path / "model.h5"
+
+
+def fields(path):
+    """Return the attributes and datasets of all groups of a file, side by side."""
+    with h5py.File(path) as stored:
+        found = {}
+        for group in (stored, *(item for item in stored.values() if isinstance(item, h5py.Group))):
+            found |= {name: item[()] for name, item in group.items() if isinstance(item, h5py.Dataset)}
+            found |= dict(group.attrs)
+        return found
 
 
 def test_format_1_opens_whole():
@@ -56,20 +68,21 @@ def test_format_1_says_what_needs_a_refit_and_is_saved_as_it_was(tmp_path):
         assert (dict(new.attrs), set(new)) == (dict(old.attrs), set(old))
 
 
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_later_formats_keep_their_scores_and_labels(version):
+    """The files were written by the release that introduced each format. Never write them again."""
+    adata = ad.read_h5ad(DATA / f"format{version}_fitted.h5ad")
+    for reference, adapt in itertools.product((adata, DATA / f"format{version}_model.h5"), (False, True)):
+        obs = sdl.tl.predict(ad.AnnData(adata.X, var=adata.var), reference, adapt=adapt, copy=True).obs
+        np.testing.assert_allclose(obs.filter(like="_score_"), adata.obs.filter(like="droplasso_score_"), atol=1e-6)
+        assert obs["droplasso_label"].tolist() == adata.obs["droplasso_label"].tolist()
+        assert obs["droplasso_confidence"].median() > 0.9
+        assert not obs[["droplasso_novel", "droplasso_mixed"]].any(axis=None)
+    assert list(sdl.get.probabilities(adata)) == list(sdl.get.markers(adata)) == ["NK/T", "γδ T", "B"]
+
+
 def test_format_2_opens_whole():
-    """The files were written by the release that introduced format 2. Never write them again."""
     adata = ad.read_h5ad(DATA / "format2_fitted.h5ad")
-    for reference in (adata, DATA / "format2_model.h5"):
-        query = sdl.tl.predict(ad.AnnData(adata.X, var=adata.var), reference, copy=True)
-        np.testing.assert_allclose(query.obsm["droplasso_proba"], adata.obsm["droplasso_proba"], atol=1e-6)
-        np.testing.assert_allclose(
-            query.obs.filter(like="_score_"), adata.obs.filter(like="droplasso_score_"), atol=1e-6
-        )
-        # The stored threshold was 1.5, and now is 2.1.
-        np.testing.assert_allclose(
-            2.1 * query.obs["droplasso_novelty"], 1.5 * adata.obs["droplasso_novelty"], atol=1e-4
-        )
-        assert not sdl.tl.predict(query, reference, adapt=True, copy=True).obs["droplasso_mixed"].any()
     info = sdl.read_model(DATA / "format2_model.h5").info
     assert (info["version"], info["description"], info["options"]["cv"]) == ("0.2.0", "Three toy classes", 3)
     assert info["n_cells"] == sdl.get.cv_results(adata)["n_cells"].to_dict() == {"NK/T": 15, "γδ T": 15, "B": 15}
@@ -80,22 +93,32 @@ def test_format_2_opens_whole():
         assert plot(adata, show=False)
 
 
-def test_format_2_is_saved_as_it_was(tmp_path):
-    sdl.read_model(DATA / "format2_model.h5").write(tmp_path / "model.h5")
-    with h5py.File(tmp_path / "model.h5") as new, h5py.File(DATA / "format2_model.h5") as old:
-        assert (dict(new.attrs), set(new)) == (dict(old.attrs), set(old))
-        np.testing.assert_array_equal(new["novelty_limit"], old["novelty_limit"])
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_earlier_format_is_saved_as_it_was(version, tmp_path):
+    model = sdl.read_model(DATA / f"format{version}_model.h5")
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        each.write(tmp_path / "model.h5")
+        np.testing.assert_equal(fields(tmp_path / "model.h5"), fields(DATA / f"format{version}_model.h5"))
+    sdl.get.model(ad.read_h5ad(DATA / f"format{version}_fitted.h5ad")).write(tmp_path / "model.h5", description="Mine")
+    assert fields(tmp_path / "model.h5")["format_version"] == version
+    assert sdl.read_model(tmp_path / "model.h5").info["description"] == "Mine"
 
 
-def test_format_3_opens_whole():
-    """The files were written by the release that introduced format 3. Never write them again."""
-    adata = ad.read_h5ad(DATA / "format3_fitted.h5ad")
-    for reference in (adata, DATA / "format3_model.h5"):
-        query = sdl.tl.predict(ad.AnnData(adata.X, var=adata.var), reference, copy=True)
-        np.testing.assert_allclose(query.obsm["droplasso_proba"], adata.obsm["droplasso_proba"], atol=1e-5)
-        np.testing.assert_allclose(query.obs["droplasso_novelty"], adata.obs["droplasso_novelty"], atol=1e-4)
-        assert query.obs["droplasso_runner_up"].tolist() == adata.obs["droplasso_runner_up"].tolist()
-    assert list(sdl.get.probabilities(adata)) == list(sdl.get.markers(adata)) == ["NK/T", "γδ T", "B"]
+def test_format_4_has_a_group_for_each_component_and_room_for_a_publisher(fitted, tmp_path):
+    about = Metadata(("CL:0000236", "", "CL:0000084"), "Homo sapiens", "symbol", "CC BY 4.0", "γ et al.")
+    model = dataclasses.replace(components(sdl.get.model(fitted)), metadata=about)
+    sdl.Model(model).write(tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5") as stored:
+        groups = {name: [*item, *item.attrs] for name, item in stored.items() if isinstance(item, h5py.Group)}
+        assert stored.attrs["format_version"] == 4
+    parts = "reference signature profiles log_profiles calibration rule provenance metadata"
+    assert set(groups) == set(parts.split())
+    names = list(itertools.chain(*groups.values()))
+    assert len(names) == len(set(names))  # In `uns` they stand side by side.
+    found = sdl.read_model(tmp_path / "model.h5")
+    np.testing.assert_equal(components(found).to_record(), model.to_record())
+    assert found.info["terms"] == {"B": "CL:0000236", "NK": "", "T": "CL:0000084"}
+    assert (found.info["licence"], found.info["citation"]) == ("CC BY 4.0", "γ et al.")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -112,14 +135,14 @@ def test_pickles_of_earlier_releases_open_whole(version):
     assert objects["sgd"].n_passes == 7
 
 
-@pytest.mark.parametrize("absent", ["signature", "profiles", "log_profiles", "calibration", "novelty", "provenance"])
+@pytest.mark.parametrize("absent", ["signature", "profiles", "log_profiles", "calibration", "rule", "provenance"])
 def test_a_model_may_lack_any_component(fitted, absent, tmp_path):
     sdl.Model(dataclasses.replace(components(sdl.get.model(fitted)), **{absent: None})).write(tmp_path / "model.h5")
     model = sdl.read_model(tmp_path / "model.h5")
     assert getattr(components(model), absent) is None
     query = sdl.tl.predict(ad.AnnData(fitted.X, var=fitted.var), model, copy=True)
     assert query.obs["droplasso_label"].tolist() == fitted.obs["type"].tolist()
-    assert ("droplasso_novel" in query.obs) == (absent != "profiles")
+    assert ("droplasso_novel" in query.obs) == (absent not in ("profiles", "rule"))
 
 
 def documented_similarity(m, values, prefix=""):
@@ -136,39 +159,40 @@ def documented_similarity(m, values, prefix=""):
 
     cells, profiles, factors = standard(values), standard(means), standard(factors)
     metric = np.linalg.inv(0.5 * np.eye(len(genes)) + factors.T @ factors)
-    similarity = cells @ metric @ profiles.T / np.sqrt(np.diag(profiles @ metric @ profiles.T))
-    return similarity / np.sqrt(np.diag(cells @ metric @ cells.T))[:, None], genes
+
+    def correlation(rows):
+        products = rows @ metric @ profiles.T / np.sqrt(np.diag(profiles @ metric @ profiles.T))
+        return products / np.sqrt(np.diag(rows @ metric @ rows.T))[:, None]
+
+    return correlation(cells), np.mean(1 - correlation(profiles)), genes
 
 
 def test_the_documented_recipe_needs_only_hdf5(tmp_path):
+    """The file's rule is set to constants, because the signs themselves are not part of the recipe."""
     adata = toy(fold_change=2)
     sdl.tl.fit(adata, "type", **QUICK)
     sdl.get.model(adata).write(tmp_path / "model.h5")
-    counts = dense(adata.layers["counts"])
-    counts[::2, 100:106] += 60  # Genes that no class has make these cells unusual.
-    adata = sdl.tl.predict(with_matrix(adata, log_normalised(counts)), adata, copy=True)
-    with h5py.File(tmp_path / "model.h5") as stored:
-        m, X = {name: item[()] for name, item in stored.items()} | dict(stored.attrs), dense(adata.X)
+    with h5py.File(tmp_path / "model.h5", "r+") as stored:
+        rule = stored["rule"]
+        of_question = [{"own_study": 0.4, "doubt": -2.0}.get(name, -9.0) for name in rule["questions"].asstr()]
+        rule["weights"][:] = np.where(rule["signs"].asstr()[:] == "intercept", of_question, 0)
+    sdl.tl.predict(adata, tmp_path / "model.h5")
+    m, X = fields(tmp_path / "model.h5"), dense(adata.X)
     scores = (X * m["depth_total"] / X.sum(axis=1, keepdims=True))[:, m["signature"]] @ m["coef"] + m["intercept"]
-
-    similarity, genes = documented_similarity(m, np.sqrt(np.expm1(X)))
-    shown = np.count_nonzero(X[:, genes], axis=1)
-    inverse_temperature = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
-    inverse_temperature *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
-    logits = scores @ m["mixing"] + m["offset"] + m["profile_weight"] * similarity
-    assert m["profile_weight"] > 1
-    usual = np.interp(np.log(shown), np.log(m["depths"]), m["usual_novelty"])
-    excess = np.maximum(adata.obs["droplasso_novelty"].to_numpy() * (usual + 1.1) - usual, 0)[:, None]
-    assert 0 < np.count_nonzero(excess) < 240
 
     roots = np.sqrt(np.expm1(X))
     logs = np.log1p(2 * (roots * np.count_nonzero(X, axis=1)[:, None] / roots.sum(axis=1, keepdims=True)) ** 2)
-    alone = m["profile_weight_alone"] * (similarity + 2 * documented_similarity(m, logs, "log_")[0]) / 3
-    trust, doubt = np.exp(-excess), 0.35 * np.minimum(excess / 1.1, 1)
-    proba = softmax(inverse_temperature[:, None] * (trust * logits + (1 - trust) * alone), axis=1)
-    kept = proba.argmax(axis=1) == logits.argmax(axis=1)  # Elsewhere the novelty is that of another class.
-    assert kept.mean() > 0.95
-    np.testing.assert_allclose(((1 - doubt) * proba + doubt / 3)[kept], adata.obsm["droplasso_proba"][kept], atol=1e-4)
+    of_roots, root_distance, genes = documented_similarity(m, roots)
+    of_logs, log_distance, _ = documented_similarity(m, logs, "log_")
+    shown = np.count_nonzero(X[:, genes], axis=1)
+    inverse_temperature = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
+    inverse_temperature *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
+    blend = scores @ m["mixing"] + m["offset"] + m["profile_weight"] * of_roots
+    alone = m["profile_weight_alone"] * root_distance / log_distance * of_logs
+    assert m["profile_weight"] > 1
+    trust, doubt = expit(0.4), expit(-2)
+    proba = softmax(inverse_temperature[:, None] * (trust * blend + (1 - trust) * alone), axis=1)
+    np.testing.assert_allclose((1 - doubt) * proba + doubt / 3, adata.obsm["droplasso_proba"], atol=1e-4)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is absent")
@@ -195,10 +219,11 @@ def test_a_file_says_where_it_comes_from_and_holds_no_cell(tmp_path):
     assert (info["version"], info["description"]) == (sdl.__version__, "γδ, from 4 donors")
     assert (info["options"]["keep_prob"], info["n_cells"]["B"]) == (0.6, 79)
     assert info["cv"]["f1"] == sdl.get.cv_results(adata)["f1"].to_dict()
-    with h5py.File(tmp_path / "model.h5") as stored:
-        assert not any(240 in item.shape for item in stored.values())
-        code = list(stored["classes"].asstr()).index("alone")
-        profiles = np.array([stored[name][code] for name in ("profiles", "log_profiles")])
+    stored = fields(tmp_path / "model.h5")
+    assert not any(240 in np.shape(item) for item in stored.values())
+    profiles = np.array(
+        [stored[name][list(stored["classes"]).index(b"alone")] for name in ("profiles", "log_profiles")]
+    )
     assert np.all(profiles[:, dense(adata.X)[0] == 0] > 0)  # Its zeros would betray the cell.
 
 
@@ -211,8 +236,8 @@ def test_a_model_of_100_classes_and_30000_genes_is_under_25_mb(tmp_path):
     adata.var_names = [f"ENSG{j:011}" for j in range(30_000)]
     sdl.tl.fit(adata, "type", alpha=0.5, alphas=2)
     sdl.get.model(adata).write(tmp_path / "model.h5")
-    with h5py.File(tmp_path / "model.h5") as stored:  # Without compression, so that sparse toy data gains nothing
-        assert sum(item.nbytes for item in stored.values()) < 25e6
+    # Without compression, so that sparse toy data gains nothing
+    assert sum(np.asarray(item).nbytes for item in fields(tmp_path / "model.h5").values()) < 25e6
     assert (tmp_path / "model.h5").stat().st_size < 25e6
 
 
@@ -231,10 +256,10 @@ def test_a_foreign_file_is_refused_by_name(fitted, tmp_path):
 
 def test_a_newer_format_is_refused(fitted, file):
     with h5py.File(file, "r+") as stored:
-        stored.attrs["format_version"] = 4
-    with pytest.raises(ValueError, match=r"model\.h5.*version 4.*Upgrade"):
+        stored.attrs["format_version"] = 5
+    with pytest.raises(ValueError, match=r"model\.h5.*version 5.*Upgrade"):
         sdl.read_model(file)
-    fitted.uns["droplasso"] = {**fitted.uns["droplasso"], "format_version": 4}
+    fitted.uns["droplasso"] = {**fitted.uns["droplasso"], "format_version": 5}
     for call in (sdl.get.model, sdl.pl.path, lambda adata: sdl.tl.fit(adata, "type")):
         with pytest.raises(ValueError, match="Upgrade"):
             call(fitted)
@@ -243,14 +268,15 @@ def test_a_newer_format_is_refused(fitted, file):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("coef", None),
-        ("intercept", [1.0]),
-        ("signature", [10**6]),
-        ("offset", [np.nan] * 3),
-        ("profiles", np.ones((3, 2))),
-        ("depths", [5.0, 2.0]),
-        ("log_profiles", None),
-        ("usual_mixing", None),
+        ("signature/coef", None),
+        ("signature/intercept", [1.0]),
+        ("signature/signature", [10**6]),
+        ("calibration/offset", [np.nan] * 3),
+        ("profiles/profiles", np.ones((3, 2))),
+        ("calibration/depths", [5.0, 2.0]),
+        ("log_profiles/log_profiles", None),
+        ("rule/weights", None),
+        ("rule/signs", ["unknown"]),
     ],
 )
 def test_a_damaged_field_is_named(file, name, value):
@@ -258,7 +284,7 @@ def test_a_damaged_field_is_named(file, name, value):
         del stored[name]
         if value is not None:
             stored[name] = value
-    with pytest.raises(ValueError, match=f"damaged.*{name}"):
+    with pytest.raises(ValueError, match=f"damaged.*{name.split('/')[1]}"):
         sdl.read_model(file)
 
 

@@ -74,7 +74,7 @@ def test_subnormal_values_are_zeros(adata, fitted):
 
 
 def test_a_result_that_is_not_finite_is_never_stored(fitted, query, monkeypatch):
-    monkeypatch.setattr("sc_droplasso._model.predictions.log_probabilities", lambda logits, _: logits * np.nan)
+    monkeypatch.setattr("sc_droplasso._model.decision.expit", lambda odds: odds * np.nan)
     before = snapshot(query), snapshot(fitted)
     with pytest.raises(ValueError, match="NaN or infinity, so nothing was written"):
         sdl.tl.predict(query, fitted)

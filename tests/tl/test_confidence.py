@@ -1,6 +1,7 @@
 """Confidence away from the reference, the runner-up, doublets and cells of another genome."""
 
 import warnings
+from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
@@ -10,12 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import nnls
-from scipy.special import softmax
+from scipy.special import expit, softmax
 from support import QUICK, SHARED, dense, log_normalised, needs_shared, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._components.novelty.doubt import log_probabilities
-from sc_droplasso._components.novelty.mixing import mixing_score
+from sc_droplasso._components.novelty.rule import Rule
+from sc_droplasso._components.novelty.signs import _second_type
+from sc_droplasso._model.decision import Evidence, decide
 
 both_ways = pytest.mark.parametrize("adapt", [False, True])
 
@@ -33,12 +35,20 @@ def with_gains(query, spread):
     )
 
 
-@settings(derandomize=True, max_examples=30, deadline=None)
-@given(st.integers(0, 1000), st.integers(2, 9), st.floats(0, 0.9))
-def test_doubt_is_a_mixture_with_even_odds(seed, n_classes, doubt):
-    logits = np.random.default_rng(seed).normal(0, 10, (5, n_classes))
-    found = np.exp(log_probabilities(logits, np.full(5, doubt)))
-    np.testing.assert_allclose(found, (1 - doubt) * softmax(logits, axis=1) + doubt / n_classes)
+@given(st.integers(0, 1000), st.integers(2, 9))
+def test_the_decision_follows_its_formulas(seed, n_classes):
+    rng = np.random.default_rng(seed)
+    logits, sign, tissue, genome = rng.normal(0, 10, (5, n_classes)), *rng.normal(0, 2, (2, 5)), rng.random(5)
+    weights = {"novel": {"intercept": -1, "sign": 2}, "doubt": {"intercept": -2, "novelty": 1}}
+    weights["doublet"] = {"intercept": 0.5, "sign": -1}
+    evidence = Evidence(logits, logits, None, None, np.zeros(5, bool), genome, {"sign": sign, "other_tissue": tissue})
+    found = decide(Rule("cells", weights), evidence)
+    known = expit(1 - 2 * sign) * expit(-tissue) * (1 - genome)
+    doubt = expit(np.log((1 - known) / known) - 2)[:, None]
+    np.testing.assert_allclose(found.novelty, -np.log2(known))
+    np.testing.assert_allclose(found.proba, (1 - doubt) * softmax(logits, axis=1) + doubt / n_classes, rtol=1e-6)
+    np.testing.assert_array_equal(found.label, found.proba.argmax(axis=1))
+    np.testing.assert_array_equal(found.mixed, sign < 0.5)
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -50,7 +60,7 @@ def test_the_mixing_score_is_what_a_second_profile_explains(seed):
     cell = rng.uniform(0.2, 1, 2) @ profiles + rng.normal(0, 0.1, 50)
     cell /= np.linalg.norm(cell)
     alone = min(nnls(profile[:, None], cell)[1] for profile in profiles)
-    score = mixing_score((profiles @ cell)[None], np.array([np.inf]), profiles @ profiles.T)
+    score = _second_type((profiles @ cell)[None], SimpleNamespace(correlation=profiles @ profiles.T))
     assert score[0] ** 2 == pytest.approx(1 - (nnls(profiles.T, cell)[1] / alone) ** 2)
 
 
@@ -134,18 +144,17 @@ def test_stimulated_monocytes_are_not_surely_their_sibling():
 
 @pytest.mark.slow
 @needs_shared
-def test_recognised_cells_do_not_raise_a_warning_of_misaligned_genes():
+def test_variable_genes_alone_do_not_raise_a_warning_of_misaligned_genes():
     """The query has only variable genes, so some of its types are unrelated to the reference's mean."""
     names = "lung_immune_zilionis", "lung_flu_steuerman_1858g"
     reference, query = (ad.read_h5ad(SHARED / "data" / f"{name}.h5ad") for name in names)
-    query = query[query.obs["common"].isin(reference.obs["common"])].copy()
     for adata in (reference, query):
         adata.X = log_normalised(adata.X)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         sdl.tl.fit(reference, "common", **QUICK)
         obs = obs_of(query, reference)
-    assert obs["novel"].mean() < 0.1
+    assert obs["novel"][obs["common"].isin(reference.obs["common"])].mean() < 0.1
     assert not [each for each in caught if "misaligned" in str(each.message)]
 
 

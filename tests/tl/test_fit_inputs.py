@@ -149,7 +149,9 @@ def test_no_signal_gives_intercepts_and_a_warning(key, make):
     assert sdl.get.signature(adata).empty
     assert sdl.pl.path(adata, show=False)
     assert sdl.pl.signature(adata, show=False)
-    assert sdl.tl.predict(toy(30), adata, copy=True).obs.notna().all(axis=None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Most of the query is novel")  # As they are, beside cells of zeros or ones
+        assert sdl.tl.predict(toy(30), adata, copy=True).obs.notna().all(axis=None)
 
 
 def test_empty_cells_and_constant_genes(adata):

@@ -10,7 +10,6 @@ from support import N_MARKERS, QUICK, accuracy, coef, dense, log_normalised, toy
 
 import sc_droplasso as sdl
 from sc_droplasso._components.adaptation import mixture
-from sc_droplasso._components.calibration.model import Calibration
 
 WITH_NEW = ["B", "NK", "T", "new"]
 
@@ -42,13 +41,6 @@ def test_a_query_without_the_signature_is_labelled_from_the_profiles(adata, quer
         found, from_file = annotated(panel, adata), annotated(panel, tmp_path / "model.h5")
     assert accuracy(found) > 0.9
     pd.testing.assert_frame_equal(found.obs, from_file.obs)
-
-
-def test_the_profiles_take_over_as_the_signature_is_lost():
-    calibration = Calibration(np.eye(2), np.zeros(2), profile_weight=3.0, profile_weight_alone=10.0)
-    scores, similarity = np.array([[4.0, 0.0]]), np.array([[0.0, 1.0]])
-    found = [calibration.logits(scores, [similarity], trust)[0] for trust in (1, 0.25, 0)]
-    np.testing.assert_allclose(found, [[4, 3], [1, 0.25 * 3 + 0.75 * 10], [0, 10]])
 
 
 def test_adapting_cannot_invent_a_class():

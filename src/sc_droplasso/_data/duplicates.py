@@ -18,7 +18,10 @@ _STEPS = 1024
 
 
 def fingerprints(matrix: sparse.csr_array) -> np.ndarray:
-    """Return a hash of the genes that each cell shows and of their proportions, or 0 if it shows too few."""
+    """Return a hash of the genes that each cell shows and of their proportions, or 0 if it shows too few.
+
+    Only values above 0 count, because after scaling all cells have the same negative value for a gene that they lack.
+    """
     keys = np.zeros(matrix.shape[0], np.uint64)
     _hash_rows(as_rows(matrix), keys)
     return keys
@@ -43,8 +46,8 @@ def _hash_rows(rows: Rows, keys: np.ndarray) -> None:
         logged = False
         too_large = False
         for k in range(len(values)):
-            n_detected += values[k] != 0
-            squares += np.uint64(columns[k]) * np.uint64(columns[k]) * np.uint64(values[k] != 0)
+            n_detected += values[k] > 0
+            squares += np.uint64(columns[k]) * np.uint64(columns[k]) * np.uint64(values[k] > 0)
             logged |= values[k] != np.rint(values[k])
             too_large |= values[k] > LARGEST_LOG
         if n_detected < _FEWEST_VALUES:
@@ -53,9 +56,9 @@ def _hash_rows(rows: Rows, keys: np.ndarray) -> None:
         n_compared = 0
         first = 0.0
         for k in range(len(values)):
-            if values[k] != 0:
+            if values[k] > 0:
                 value = np.float64(values[k])
-                level = math.log(abs(math.expm1(value) if logged and not too_large else value))
+                level = math.log(math.expm1(value) if logged and not too_large else value)
                 first = first if n_compared else level
                 key = mix(mix(key, np.uint64(columns[k])), np.uint64(np.int64(np.rint(_STEPS * (level - first)))))
                 n_compared += 1

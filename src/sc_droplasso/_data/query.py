@@ -31,6 +31,7 @@ _NOTABLE_SHARE = 0.02
 # Between platforms, the reference's commonest genes lose less than this factor.
 _DEPLETED = 8.0
 _CELLS_FOR_ALIGNMENT = 500
+
 _AS_REFERENCE = "Each cell is normalised as the reference was, for scoring only."
 
 
@@ -49,6 +50,11 @@ class Preparation:
     def is_plain(self) -> bool:
         """Whether the stored values of all genes are read as they are."""
         return not self.conversion and not self.batches
+
+    def reads_like(self, other: "Preparation") -> bool:
+        """Tell whether both take the stored values as they are, and scale them in the same way."""
+        is_alike = (self.renormalise, self.from_log) == (other.renormalise, other.from_log)
+        return is_alike and self.is_plain and other.is_plain
 
     def measured_in_all(self, column: np.ndarray) -> np.ndarray:
         """Return these columns, with -1 for those that any batch lacks."""
@@ -77,18 +83,13 @@ def prepare_query(
     return plan
 
 
-def find_doubts(
-    reference: ReferenceStats, query: Description, match: Match, column: np.ndarray, recognised: np.ndarray
-) -> list[str]:
-    """Return the ways in which a query differs as a whole.
-
-    `column` leaves out the genes that a batch lacks. `recognised` tells the cells of the sample that match a class.
-    """
+def find_doubts(reference: ReferenceStats, query: Description, match: Match, column: np.ndarray) -> list[str]:
+    """Return the ways in which a query differs as a whole. `column` leaves out the genes that a batch lacks."""
     if not query.n_cells or reference.units == "scaled":
         return []
     if match.added_to is not None:
         query = _merged(query, match.added_to)
-    doubts = list(_misaligned(reference, query, reference.measured(match.column), recognised))
+    doubts = list(_misaligned(reference, query, reference.measured(match.column)))
     if reference.units == "log":
         doubts += _unlike(reference, query, reference.measured(column))
     return doubts
@@ -149,16 +150,15 @@ def _remark_on_transform(plan: Preparation, query: Description) -> None:
         )
 
 
-def _misaligned(
-    reference: ReferenceStats, query: Description, column: np.ndarray, recognised: np.ndarray
-) -> Iterator[str]:
-    """Among variable genes alone, a rare type is unrelated to the mean too. But it is recognised."""
-    if recognised.all():
-        return
+def _misaligned(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:
+    """Housekeeping genes are abundant in any tissue. The test needs them, so it skips data that was cut to other genes."""
     genes = np.flatnonzero(column >= 0)
-    unrelated = unrelated_cells(
-        query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]], reference.mean[genes], ~recognised[:_CELLS_FOR_ALIGNMENT]
-    )
+    if reference.mean[genes].sum() < reference.mean.sum() / 2:
+        return
+    sample = query.sample[:_CELLS_FOR_ALIGNMENT][:, column[genes]]
+    unrelated = unrelated_cells(sample, reference.mean[genes])
+    if unrelated.any() and not unrelated.all():  # Nuclei can be unrelated to whole cells, but not to each other.
+        unrelated = unrelated_cells(sample, detection_counts(sample[~unrelated]), unrelated)
     if unrelated.any():
         yield (
             f"In about {unrelated.mean():.0%} of the query's cells, the abundant genes are unrelated to those of the "

@@ -35,6 +35,10 @@ class Reference(NamedTuple):
     left_out: np.ndarray  # Features that the conversion sets to zero
     originals: np.ndarray  # For each cell, the first of which it is a copy, or itself
 
+    def columns(self, gene_mask: np.ndarray) -> np.ndarray:
+        """Return the column of each gene of the mask, or -1 where it was not measured."""
+        return np.where(self.measured[gene_mask], np.flatnonzero(gene_mask), -1)
+
 
 def prepare_reference(
     source: Source, genes: np.ndarray, target: Target, hints: Hints, not_genes: np.ndarray, normalise: bool

@@ -82,7 +82,7 @@ class ReferenceStats(NamedTuple):
             float(read.numbers("depth_total")),
             bool(read.numbers("renormalise")),
         )
-        if not read.has("detected"):
+        if "detected" not in read.record:
             return stats
         rates = (read.numbers(name, read.n_genes) for name in ("detected", "least_detected"))
         masks = (read.numbers(name, read.n_genes) > 0 for name in ("measured", "eligible"))

@@ -1,135 +1,89 @@
-"""A model laid over the columns of one matrix, and what it says of a chunk of cells."""
+"""From a chunk of cells to the evidence on each: a model laid over the columns of one matrix."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
 from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty import chance, doubt
-from sc_droplasso._components.novelty.mixing import mixing_score
-from sc_droplasso._components.novelty.score import NoveltyScorer
-from sc_droplasso._components.novelty.threshold import single_threshold
-from sc_droplasso._components.profiles.log_scale import log_counts
-from sc_droplasso._components.profiles.model import sqrt_counts
-from sc_droplasso._components.profiles.similarity import Similarity
-from sc_droplasso._components.signature.model import Linear
+from sc_droplasso._components.novelty.rule import Rule
+from sc_droplasso._components.novelty.signs import Comparer
+from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
+from sc_droplasso._components.signature.model import Linear, Signature
+from sc_droplasso._constants import OFTEN_EMPTY
 from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
 from sc_droplasso._data.units.kinds import Units
 from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.predictions import Predictions
-
-# Below this coverage, a cell without any gene of the signature is left to the profiles.
-_MOSTLY_COVERED = 0.75
-# Absence is the signal for a class in which this share of the reference's cells has no gene of the signature.
-_OFTEN_EMPTY = 0.1
+from sc_droplasso._model.decision import Evidence
 
 
 class Classifier(NamedTuple):
-    """It reads values in the reference's units, or counts where `linear.scaling` says so."""
+    """The final model has one of these for each query, and a fit has one for each fold."""
 
-    model: Components
-    column: np.ndarray  # Where the matrix has each gene of the reference, or -1
-    units: Units
+    units: Units  # Of the values that it reads
     linear: Linear
-    calibration: Calibration
-    coverage: float  # Of the signature
-    similarity: Similarity | None
-    log_similarity: Similarity | None
-    scorer: NoveltyScorer | None
+    calibration: Calibration | None  # None for a regression
+    comparer: Comparer | None = None
+    rule: Rule | None = None
+    coverage: float = 1.0  # The share of the signature's weight that the matrix has
+    empty_share: np.ndarray | None = None  # Of each class's cells, those that show no gene of the signature
+    excluded: np.ndarray | None = None  # The classes that no cell can get
 
     @classmethod
     def align(cls, model: Components, column: np.ndarray, scaling: Scaling) -> "Classifier":
-        """Lay each component over the matrix."""
-        measured = model.stats.measured(column)
-        # Scores that lean on genes which a study lacks are not comparable between its classes and the others.
-        known = model.profiles.known(column) if model.profiles else column
-        if model.profiles and model.profiles.is_merged and model.calibration and not model.calibration.mixing.any():
-            known = np.full_like(column, -1)  # Some classes share no batch, so the profiles alone give the labels.
+        """Prepare for a matrix that has gene j of the reference in `column[j]`, or lacks it where that is -1."""
+        calibration = model.calibration or Calibration.plain(len(model.classes))
+        comparer = None
+        if (profiles := model.profiles) is not None:
+            measured = model.stats.measured(column)
+            comparer = Comparer.align(profiles, model.log_profiles, model.n_cells, measured, len(scaling.gene_mask))
         return cls(
-            model,
-            column,
             model.stats.units if scaling.from_log else "counts",
             model.weights.align(column, scaling, model.stats.mean),
-            model.calibration or Calibration.plain(len(model.classes)),
-            model.signature.coverage(known) if model.signature else 0.0,
-            Similarity.align(model.profiles, measured) if model.profiles else None,
-            Similarity.align(model.log_profiles, measured) if model.log_profiles else None,
-            NoveltyScorer.align(model.profiles, measured, len(scaling.gene_mask)) if model.profiles else None,
+            calibration if model.family == "binomial" else None,
+            comparer,
+            model.rule,
+            usable_coverage(model.signature, profiles, calibration, column),
+            model.weights.empty_share,
         )
 
-    def predict(self, chunk: sparse.csr_array) -> Predictions:
-        """Score and classify a chunk."""
+    def evidence(self, chunk: sparse.csr_array) -> Evidence:
+        """Measure a chunk of cells."""
         scores, n_genes = self.linear.score(chunk)
         empty = (n_genes == 0) & (len(self.linear.columns) > 0 or self.coverage < 1)
-        if self.similarity is None:
-            logits = self.calibration.logits(scores) if self.model.family == "binomial" else scores[:, :0]
-            return Predictions.of_signature(scores, logits, n_genes, empty)
-        roots = sqrt_counts(chunk, self.units, scratch("sqrt counts", len(chunk.data), np.float32))
-        scales = self.scales(roots, scratch("log counts", len(chunk.data), np.float32))
-        similarities, detected = zip(*(profiles.measure(cells) for profiles, cells in scales), strict=True)
-        n_detected = detected[0]
-        if self.model.signature is None:
-            n_genes = n_detected
-        trust = np.full(len(scores), self.coverage**2)
-        logits = self.calibration.logits(scores, similarities, trust)
-        result = Predictions.of_signature(scores, logits, n_genes, empty)
-        if self.scorer is not None and (novelty := self.model.novelty) is not None:
-            margin = scales[-1][0].margin_of(similarities[-1], detected[-1])
-            first = logits.argmax(axis=1)
-            score = self.scorer.measure(roots, first, margin)
-            usual = novelty.usual_at(n_detected)
-            # The blend was fitted on cells like the reference's, and holds only as far as this is one.
-            trust *= np.exp(np.minimum(usual - score, 0))
-            logits = self.calibration.logits(scores, similarities, trust)
-            changed = np.flatnonzero(logits.argmax(axis=1) != first)
-            score[changed] = self.scorer.measure(roots[changed], logits[changed].argmax(axis=1), margin[changed])
-            threshold = single_threshold(usual)
-            correlations = (profiles.correlation for profiles, _ in scales)
-            mixing = np.min(list(map(mixing_score, similarities, detected, correlations)), axis=0)
-            result = result._replace(
-                doubt=doubt.from_novelty(score, usual, threshold),
-                novelty_score=score,
-                usual=usual,
-                threshold=threshold,
-                mixed=novelty.is_mixed(mixing, n_detected),
-            )
-        else:
-            score = chance.chance_score(similarities[-1], len(self.similarity.genes))
-            usual = np.full(len(score), chance.USUAL)
-            threshold = np.ones(len(score))
-            doubts = doubt.from_novelty(score, usual, threshold)
-            result = result._replace(doubt=doubts, novelty_score=score, usual=usual, threshold=threshold)
-        empty = self._still_empty(empty, chunk, logits.argmax(axis=1), n_detected)
-        return result._replace(
-            logits=logits * self.calibration.inverse_temperature_at(n_detected)[:, None],
-            empty=empty,
-            trust=trust,
-            similarity=similarities[-1].max(axis=1),
-            novelty_score=result.novelty_score * ~empty,
-            mixed=result.mixed & ~empty,
-        )
+        logits = scores[:, :0] if self.calibration is None else self.calibration.of_signature(scores)
+        weights = np.broadcast_to([1.0, 0.0, 0.0], (len(scores), 3))
+        signs: dict[str, np.ndarray] = {}
+        if self.comparer is not None and self.calibration is not None and self.rule is not None:
+            roots = sqrt_counts(chunk, self.units, scratch("sqrt counts", len(chunk.data), np.float32))
+            (of_roots, of_logs), n_detected, signs = self.comparer.measure(roots)
+            signs["own_study"] = expit(self.rule.log_odds("own_study", signs))
+            weights = self.calibration.weights(self.coverage * signs["own_study"], n_detected)
+            weights[:, 2] *= self.rule.sharpness / self.comparer.log_gain
+            logits = weights[:, :1] * logits + weights[:, 1:2] * of_roots + weights[:, 2:] * of_logs
+            empty &= ~self._is_telling(chunk, logits.argmax(axis=1), n_detected) if empty.any() else True
+            n_genes = n_genes if len(self.linear.columns) or self.coverage else n_detected
+        if self.excluded is not None:
+            logits = np.where(self.excluded, -np.inf, logits)
+        return Evidence(scores, logits, weights, n_genes, empty, np.zeros(len(scores)), signs)
 
-    def scales(
-        self, roots: sparse.csr_array, out: np.ndarray | None = None
-    ) -> list[tuple[Similarity, sparse.csr_array]]:
-        """Return the profiles with the cells, as roots and then as logarithms, as far as the model has them."""
-        scales = [] if self.similarity is None else [(self.similarity, roots)]
-        if self.log_similarity is not None:
-            shared = np.zeros(roots.shape[1] + 1, bool)  # The last place takes the missing genes.
-            shared[self.model.stats.measured(self.column)] = True
-            scales.append((self.log_similarity, log_counts(roots, shared, out)))
-        return scales
+    def _is_telling(self, chunk: sparse.csr_array, label: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
+        """Tell the cells that can be labelled even if they show no gene of the signature.
 
-    def _still_empty(
-        self, empty: np.ndarray, chunk: sparse.csr_array, y_pred: np.ndarray, n_detected: np.ndarray
-    ) -> np.ndarray:
-        """Tell which of the cells without a gene of the signature have nothing else to be labelled by."""
-        if self.coverage < _MOSTLY_COVERED:
-            return empty & (n_detected == 0)
-        if (empty_share := self.model.weights.empty_share) is None:
-            return empty
+        Either absence is the signal for their class, or the matrix lacks genes and the profiles have something to go by.
+        """
+        share = np.zeros(len(label)) if self.empty_share is None else self.empty_share[label]
         # Among many genes, a cell that has none at all is an empty droplet.
         is_cell = (np.diff(chunk.indptr) > 0) | (self.linear.scaling.gene_mask.sum() < FEWEST_GENES_FOR_DEPTH)
-        return empty & ~((empty_share[y_pred] >= _OFTEN_EMPTY) & is_cell)
+        return is_cell & (share + (1 - self.coverage) * (n_detected > 0) >= OFTEN_EMPTY)
+
+
+def usable_coverage(
+    signature: Signature | None, profiles: Profiles | None, calibration: Calibration, column: np.ndarray
+) -> float:
+    """Return the share of the signature's weight that lies on genes which the matrix and every study have measured."""
+    if signature is None or (profiles is not None and profiles.is_merged and not calibration.mixing.any()):
+        return 0.0  # In the second case some classes share no batch, so their scores cannot be compared.
+    return signature.coverage(column if profiles is None else profiles.known(column))

@@ -6,22 +6,15 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 
 from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty.threshold import Novelty
+from sc_droplasso._components.novelty.rule import Rule
 from sc_droplasso._components.profiles.log_scale import LogProfiles
 from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._components.signature.model import Signature
 from sc_droplasso._data.stats import ReferenceStats
-from sc_droplasso._model.provenance import Provenance
+from sc_droplasso._model.legacy import migrated
+from sc_droplasso._model.provenance import Metadata, Provenance
 from sc_droplasso._record import FORMAT_VERSION, RecordReader, check_version, text_array
 from sc_droplasso._solver.problem import Family
-
-# Later formats list their components. These imply them, by family.
-_IMPLIED = {
-    (1, "gaussian"): {"signature", "calibration"},
-    (1, "binomial"): {"signature", "calibration"},
-    (2, "gaussian"): {"signature", "calibration", "provenance"},
-    (2, "binomial"): {"signature", "calibration", "provenance", "profiles", "novelty"},
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,8 +31,9 @@ class Components:
     profiles: Profiles | None = None
     log_profiles: LogProfiles | None = None
     calibration: Calibration | None = None
-    novelty: Novelty | None = None
+    rule: Rule | None = None
     provenance: Provenance | None = None
+    metadata: Metadata | None = None
 
     @property
     def weights(self) -> Signature:
@@ -51,6 +45,11 @@ class Components:
     def genes(self) -> np.ndarray:
         """The names of the genes that have a weight."""
         return self.stats.genes[self.weights.genes]
+
+    @property
+    def n_cells(self) -> np.ndarray:
+        """The number of cells behind each profile, which is infinite if it was not made of cells."""
+        return np.maximum(self.provenance.n_cells, 1) if self.provenance else np.full(len(self.classes), np.inf)
 
     def require_profiles(self, what: str) -> Profiles:
         """Return the profiles, or say why `what` cannot be had."""
@@ -68,32 +67,30 @@ class Components:
             self, classes=classes, colors=self.colors and tuple(self.colors[k] for k in order), **parts
         )
 
+    def to_groups(self) -> dict[str, Any]:
+        """Return the form of a model file, with a dictionary for the reference's genes and one for each component."""
+        parts = {"reference": self.stats, **self._present()}
+        groups = {name: part.to_record() for name, part in parts.items()}
+        names = {"classes": text_array(self.classes), "colors": text_array(self.colors)}
+        return {"format_version": FORMAT_VERSION, "family": self.family, **names, **groups}
+
     def to_record(self) -> dict[str, Any]:
-        """Return the stored form. It has the oldest format that holds the model, so that more releases read it."""
-        present = self._present()
-        version = next((number for number in (1, 2) if _IMPLIED[number, self.family] == set(present)), FORMAT_VERSION)
-        if self.novelty is not None and self.novelty.usual_mixing is not None:
-            version = FORMAT_VERSION
-        record = {"format_version": version, "family": self.family, "classes": text_array(self.classes)}
-        record["colors"] = text_array(self.colors)
-        if version > 2:
-            record["components"] = text_array(present)
-        for part in (self.stats, *present.values()):
-            record |= part.to_record()
+        """Return the form for `uns` and pickles, in which the fields of all groups stand side by side."""
+        record = flattened(self.to_groups())
         return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in record.items()}
 
     @classmethod
     def from_record(cls, record: Any, origin: str) -> "Components":
         """Check and read the stored form. `origin` begins each error."""
         check_version(record, origin)
-        read = RecordReader(record, origin)
+        read = RecordReader(migrated(record, origin), origin)
         family = read.word("family", ("binomial", "gaussian"))
         classes = tuple(read.texts("classes"))
         colors = tuple(read.texts("colors"))
         if not classes or len(set(classes)) < len(classes) or len(colors) not in (0, len(classes)):
             raise read.damaged("classes")
         stats = ReferenceStats.from_record(read)
-        names = _IMPLIED.get((record["format_version"], family)) or set(read.texts("components"))
+        names = set(read.texts("components"))
         if not names <= set(_KINDS):
             raise read.damaged("components")
         parts = {name: kind.from_record(read) for name, kind in _KINDS.items() if name in names}
@@ -104,6 +101,16 @@ class Components:
 
 
 _KINDS = {name: get_args(hint)[0] for name, hint in get_type_hints(Components).items() if type(None) in get_args(hint)}
+
+
+def flattened(groups: dict[str, Any]) -> dict[str, Any]:
+    """Put the fields of all groups side by side, and list the components. No two groups name a field alike."""
+    record = {name: value for name, value in groups.items() if not isinstance(value, dict)}
+    for fields in (value for value in groups.values() if isinstance(value, dict)):
+        record |= fields
+    if len(record) > sum(not isinstance(value, dict) for value in groups.values()):
+        record["components"] = text_array(sorted(name for name in _KINDS if isinstance(groups.get(name), dict)))
+    return record
 
 
 def needs_refit(what: str) -> ValueError:

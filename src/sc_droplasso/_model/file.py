@@ -1,4 +1,4 @@
-"""A model's record as a flat HDF5 file, which any language can read."""
+"""A model's record as an HDF5 file, which any language can read."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -14,18 +14,34 @@ _FORMAT = "sc-droplasso model"
 
 
 def write_record(path: str | PathLike[str], record: Mapping[str, Any]) -> None:
-    """Write arrays as datasets, and single values as attributes of the root."""
+    """Write dictionaries as groups, arrays as datasets, and single values as attributes."""
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs["format"] = _FORMAT
-        for name, value in record.items():
-            if not isinstance(value, np.ndarray):
-                file.attrs[name] = value
-            elif value.dtype == object:
-                file.create_dataset(name, data=value, dtype=h5py.string_dtype())
-            else:
-                # Most weights are 0, and every reader of HDF5 knows these filters.
-                filters = {"fletcher32": True, "shuffle": True, "compression": "gzip", "compression_opts": 1}
-                file.create_dataset(name, data=value, **(filters if value.size else {}))
+        _write_group(file, record)
+
+
+def _write_group(group: h5py.Group, record: Mapping[str, Any]) -> None:
+    for name, value in record.items():
+        if isinstance(value, dict):
+            _write_group(group.create_group(name), value)
+        elif not isinstance(value, np.ndarray):
+            group.attrs[name] = value
+        elif value.dtype == object:
+            group.create_dataset(name, data=value, dtype=h5py.string_dtype())
+        else:
+            # Most weights are 0, and every reader of HDF5 knows these filters.
+            filters = {"fletcher32": True, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+            group.create_dataset(name, data=value, **(filters if value.size else {}))
+
+
+def _read_group(group: h5py.Group, depth: int) -> dict[str, Any]:
+    record = dict(group.attrs)
+    for name, item in group.items():
+        if isinstance(item, h5py.Dataset):
+            record[name] = (item.asstr() if item.dtype == object else item)[()]
+        elif isinstance(item, h5py.Group) and depth:
+            record[name] = _read_group(item, depth - 1)
+    return record
 
 
 def read_record(path: str | PathLike[str]) -> dict[str, Any]:
@@ -37,10 +53,7 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
         with Path(path).open("rb") as stored, h5py.File(stored, "r") as file:
             record = dict(file.attrs)
             if str(record.get("format")) == _FORMAT:
-                arrays = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
-                return record | {
-                    name: (item.asstr() if item.dtype == object else item)[()] for name, item in arrays.items()
-                }
+                return _read_group(file, depth=1)
     except PermissionError:
         raise
     except (OSError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:

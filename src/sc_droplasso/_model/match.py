@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sc_droplasso._components.profiles.similarity import Similarity, close_pairs
-from sc_droplasso._components.signature.model import LEAST_COVERAGE
+from sc_droplasso._constants import LEAST_COVERAGE
 from sc_droplasso._data.genes.matching import (
     Match,
     QueryNames,

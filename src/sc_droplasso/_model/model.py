@@ -1,16 +1,18 @@
 """The fitted model."""
 
+import copy
 import dataclasses
 import json
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from sc_droplasso._model.components import Components, needs_refit
+from sc_droplasso._model.components import Components, flattened, needs_refit
 from sc_droplasso._model.file import read_record, write_record
 from sc_droplasso._model.legacy import record_of_pickle
-from sc_droplasso._record import check_storable
+from sc_droplasso._record import FORMAT_VERSION, check_storable
 from sc_droplasso._solver.problem import Family
 
 
@@ -30,8 +32,11 @@ class Model:
     'Blood of one healthy donor, 10x'
     """
 
-    def __init__(self, components: Components) -> None:
+    def __init__(self, components: Components, record: Mapping[str, Any] | None = None) -> None:
         self._components = components
+        # A model of an earlier format is saved as it came, so that the release which made it can still read it.
+        is_earlier = record is not None and record["format_version"] < FORMAT_VERSION
+        self._earlier_record = copy.deepcopy(dict(record or {})) if is_earlier else None
 
     @property
     def family(self) -> Family:
@@ -65,8 +70,11 @@ class Model:
         It holds the `description`, the `version` of the package and the `options` of the fit. `n_cells`, and each
         of the cross-validated scores in `cv`, map classes to numbers.
         """
+        published = {} if (metadata := self._components.metadata) is None else metadata._asdict()
+        if published:
+            published["terms"] = dict(zip(self.classes, published["terms"], strict=True))
         if (about := self._components.provenance) is None:
-            return {}
+            return published
         n_cells, *scores = (
             dict(zip(self.classes, row.tolist(), strict=True)) for row in (about.n_cells, *about.cv_scores)
         )
@@ -76,6 +84,7 @@ class Model:
             "options": json.loads(about.options),
             "n_cells": n_cells,
             "cv": dict(zip(about.cv_names, scores, strict=True)),
+            **published,
         }
 
     def write(self, path: str | PathLike[str], *, description: str | None = None) -> None:
@@ -88,14 +97,17 @@ class Model:
                 raise TypeError(f"`description` must be text, not {type(description).__name__}.")
             check_storable([description], "`description`")
             model = dataclasses.replace(model, provenance=model.provenance._replace(description=description))
-        write_record(path, model.to_record())
+        if self._earlier_record is None:
+            write_record(path, model.to_groups())
+        else:
+            write_record(path, self._earlier_record | ({} if description is None else {"description": description}))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._components.to_record()
+        return self._earlier_record or self._components.to_record()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         record = state if "format_version" in state else record_of_pickle(state)
-        self._components = Components.from_record(record, "The pickled model")
+        Model.__init__(self, Components.from_record(record, "The pickled model"), record)
 
     def __repr__(self) -> str:
         subject = (
@@ -113,7 +125,8 @@ def read_model(path: str | PathLike[str]) -> Model:
     >>> len(sdl.read_model("pbmc.h5").classes)
     10
     """
-    return Model(Components.from_record(read_record(path), f"The model file {str(path)!r}"))
+    record = flattened(read_record(path))
+    return Model(Components.from_record(record, f"The model file {str(path)!r}"), record)
 
 
 def components(model: Model) -> Components:

@@ -39,3 +39,28 @@ class Provenance(NamedTuple):
         n_cells = read.numbers("n_cells", read.n_classes, dtype=np.int64)
         scores = read.numbers("cv_scores", len(names), read.n_classes)
         return cls(read.text("package_version"), n_cells, read.json("options"), names, scores, read.text("description"))
+
+
+class Metadata(NamedTuple):
+    """What the publisher of a model says of it. Empty text stands for what is not known."""
+
+    terms: tuple[str, ...]  # The id of each class in the Cell Ontology
+    species: str = ""
+    gene_ids: str = ""  # The kind of the genes' names, such as "symbol" or "Ensembl"
+    licence: str = ""
+    citation: str = ""
+
+    def reorder(self, order: np.ndarray) -> "Metadata":
+        """Return it for the classes in another order."""
+        return self._replace(terms=tuple(self.terms[code] for code in order))
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the stored form."""
+        return self._asdict() | {"terms": text_array(self.terms)}
+
+    @classmethod
+    def from_record(cls, read: RecordReader) -> "Metadata":
+        """Check and read the stored form."""
+        if len(terms := read.texts("terms")) != read.n_classes:
+            raise read.damaged("terms")
+        return cls(tuple(terms), *map(read.text, cls._fields[1:]))

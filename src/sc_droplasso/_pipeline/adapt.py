@@ -1,63 +1,71 @@
-"""`adapt=True`: the query's own structure corrects its labels and its novelty."""
+"""Judging the cells of a query together: `adapt=True`, and the verdict on the query as a whole."""
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import expit
 
 from sc_droplasso._chunks.source import collect
-from sc_droplasso._components.adaptation.embedding import fit_embedding
-from sc_droplasso._components.adaptation.mixture import FEWEST_CELLS, adaptation_weight, correct_logits
-from sc_droplasso._components.novelty import doubt
-from sc_droplasso._components.novelty.smoothing import pooled
-from sc_droplasso._components.novelty.threshold import pooled_threshold
-from sc_droplasso._components.profiles.model import sqrt_counts
-from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._components.adaptation.mixture import corrected_logits
+from sc_droplasso._components.adaptation.neighbours import Embedding, signs_in_query
+from sc_droplasso._components.novelty.rule import Rule, Signs
+from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._messages import logger
-from sc_droplasso._model.components import Components
-from sc_droplasso._model.predictions import Predictions
+from sc_droplasso._model.decision import Evidence
 from sc_droplasso._pipeline.predict import Query
 
-_BLOCK = 50_000
+# Without `adapt`, only the verdict on the whole query is wanted, and so many cells are enough for that.
+_CELLS_FOR_VERDICT = 400
 
 
-def adapt_predictions(model: Components, query: Query) -> Predictions:
-    """Return the adapted predictions. Empty cells, and those of another species, stay as they are."""
-    first = query.predictions
-    units = query.classifier.of_batch[0].units
+def evidence_of_query(query: Query, *, adapt: bool) -> Evidence:
+    """Return all that is known of each cell.
+
+    Without `adapt` that is what the cell shows by itself, unless the query as a whole is of another tissue.
+    """
+    evidence = query.evidence
+    if (rule := query.model.rule) is None or not evidence.signs:
+        return evidence
+    sampled = np.flatnonzero(evidence.is_usable[query.sample_rows])[: None if adapt else _CELLS_FOR_VERDICT]
+    if len(sampled) < FEWEST_QUERY_CELLS:
+        if adapt:
+            logger.info("The query has too few cells to adapt to, so each cell is labelled by itself.")
+        return evidence
+    embedding = embedding_of(query, sampled)
+    if adapt:
+        positions = np.concatenate(collect(query.source, lambda _: embedding.place, "Adapting"))
+        adapted = adapted_evidence(rule, evidence, embedding, positions)
+        changed = adapted.logits.argmax(axis=1) != evidence.logits.argmax(axis=1)
+        logger.info(f"Adapting changed the label of {changed.mean():.1%} of the cells.")
+        return adapted
+    some = evidence.take(query.sample_rows[sampled])
+    signs = signs_in_query(embedding, embedding.place(query.sample[sampled]), some.logits, some.signs)
+    odds = _verdicts(rule, signs)["other_tissue"]
+    return evidence.with_signs({"other_tissue": odds}) if odds > 0 else evidence
+
+
+def _verdicts(rule: Rule, signs: Signs) -> dict[str, float]:
+    """Return the probability that the query is of another study, and the log-odds that it is of another tissue."""
+    verdicts = {"other_study": float(expit(rule.log_odds("other_study", signs)))}
+    return verdicts | {"other_tissue": float(rule.log_odds("other_tissue", {**signs, **verdicts}))}
+
+
+def embedding_of(query: Query, sampled: np.ndarray) -> Embedding:
+    """Return the principal components of these cells of the query's sample."""
+    model = query.model
     profiles = model.require_profiles("`adapt=True`")
-    similarity = Similarity.align(profiles, model.stats.measured(query.column))
-    used = ~first.empty & (first.other_genome <= 0.5)
-    sampled = used[query.sample_rows]
-    if min(sampled.sum(), 3 * len(similarity.genes)) < FEWEST_CELLS:
-        logger.info("The query has too few cells or genes to adapt to, so each cell is labelled by itself.")
-        return first
-    sample = sqrt_counts(query.sample[sampled], units)[:, similarity.columns]
-    embedding = fit_embedding(sample, profiles, similarity, units)
-    positions = np.concatenate(collect(query.source, lambda _: embedding.place, "Adapting"))
-    y_pred = first.logits.argmax(axis=1)
-    weight = adaptation_weight(sample, y_pred[query.sample_rows[sampled]], similarity)
-
-    logits = first.logits.copy()
-    correct_logits(logits, positions, np.flatnonzero(used), weight)
-    # The mixture has learnt from the first labels, so its posterior counts them twice. A mean of the two opinions
-    # cannot: it is sure only where each of them is.
-    for block in np.array_split(np.arange(len(logits)), 1 + len(logits) // _BLOCK):
-        logits[block] = np.logaddexp(log_softmax(logits[block], axis=1), log_softmax(first.logits[block], axis=1))
-    logger.info(f"Adapting changed the label of {np.mean(logits.argmax(axis=1) != y_pred):.1%} of the cells.")
-    return _pool_novelty(first._replace(logits=logits), positions, used, weight if model.novelty else None)
+    return Embedding.fit(query.sample[sampled], query.classifier.units, profiles, model.stats.measured(query.column))
 
 
-def _pool_novelty(cells: Predictions, positions: np.ndarray, used: np.ndarray, weight: float | None) -> Predictions:
-    """Judge each cell together with its neighbours and, given a `weight`, against the rest of the query."""
-    values = np.column_stack([cells.novelty_score[used], cells.similarity[used]])
-    score, similarity = pooled(positions if used.all() else positions[used], values).T
-    quartile = float(np.quantile(score, 0.25))
-    threshold = cells.threshold[used] if weight is None else pooled_threshold(cells.usual[used], quartile, weight)
-    # Novelty is distance from the reference, which bears on only one of the two opinions.
-    doubts = np.maximum(doubt.from_novelty(score, quartile, threshold) / 2, doubt.from_fit(similarity))
-    cells = cells._replace(
-        novelty_score=cells.novelty_score.copy(), threshold=cells.threshold.copy(), doubt=cells.doubt.copy()
-    )
-    cells.novelty_score[used] = score
-    cells.threshold[used] = threshold
-    cells.doubt[used] = doubts
-    return cells
+def adapted_evidence(rule: Rule, evidence: Evidence, embedding: Embedding, positions: np.ndarray) -> Evidence:
+    """Add the signs of each cell's neighbourhood and correct its logits. Cells that are not usable take no part."""
+    used = slice(None) if evidence.is_usable.all() else evidence.is_usable
+    first = evidence.take(used)
+    signs = signs_in_query(embedding, positions[used], first.logits, first.signs)
+    signs |= _verdicts(rule, signs)
+    # The model knows more of its own study's cells than their components do, so those are hardly corrected.
+    logits = evidence.logits.copy()
+    logits[used] = corrected_logits(first.logits, positions[used], signs["other_study"])
+    for name in (name for name, values in signs.items() if np.ndim(values)):
+        of_all_cells = np.zeros(len(logits), np.float32)
+        of_all_cells[used] = signs[name]
+        signs[name] = of_all_cells
+    return evidence._replace(logits=logits).with_signs(signs)

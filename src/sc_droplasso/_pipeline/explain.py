@@ -15,8 +15,8 @@ from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
 from sc_droplasso._kernels.values import only_columns, row_sums, scale_to
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.predictions import Predictions
-from sc_droplasso._pipeline.predict import BatchClassifier, Query
+from sc_droplasso._model.decision import Decision, Evidence
+from sc_droplasso._pipeline.predict import Query, QueryClassifier
 
 # A new gene has this many times the counts that the class has, and is seen in this share of the cells.
 _NEW_FOLD = 4.0
@@ -35,19 +35,28 @@ class Split(NamedTuple):
 
 class _Cells(NamedTuple):
     groups: np.ndarray
-    trust: np.ndarray
-    shrinkage: np.ndarray
+    weights: np.ndarray  # As in `Evidence`
 
     def take(self, rows: slice | np.ndarray) -> "_Cells":
         return _Cells(*(values[rows] for values in self))
 
 
-def split_log_odds(model: Components, query: Query, groups: np.ndarray, pairs: np.ndarray) -> Split:
-    """Return the means over each group's cells, for the group's pair of classes. A cell in no group has -1."""
-    cells = _Cells(groups, query.predictions.trust, _shrinkage(query.predictions, pairs[groups]))
+def log_odds(evidence: Evidence, decision: Decision, pairs: np.ndarray) -> np.ndarray:
+    """Return each cell's log-odds of the first class of its pair against the second, as users get them."""
+    # Without signs there is no doubt, and a probability may be too small for its logarithm.
+    logs = np.take_along_axis(decision.proba if evidence.signs else evidence.logits, pairs, axis=1)
+    return -np.diff(np.log(logs + 1e-300) if evidence.signs else logs)[:, 0]
+
+
+def split_log_odds(query: Query, plain: np.ndarray, groups: np.ndarray, pairs: np.ndarray) -> Split:
+    """Split each cell's `plain` log-odds, and return the means over each group's cells. A cell in no group has -1."""
+    before = -np.diff(np.take_along_axis(query.evidence.logits, pairs[groups], axis=1))[:, 0]
+    # Doubt shrinks a cell's log-odds, and all genes bear that alike.
+    shrinkage = np.divide(plain, before, out=np.ones(len(groups)), where=np.abs(before) > 1e-9)
+    cells = _Cells(groups, query.evidence.weights * shrinkage[:, None])
 
     def plan(rows: slice) -> functools.partial[Split]:
-        return functools.partial(_split_chunk, model, query.classifier, cells.take(rows), pairs)
+        return functools.partial(_split_chunk, query.model, query.classifier, cells.take(rows), pairs)
 
     sums = query.source.reduce(plan, _added, "Explaining")
     sizes = np.bincount(groups[groups >= 0], minlength=len(pairs))
@@ -66,32 +75,27 @@ def new_genes(
     return genes[new[np.argsort(2 * theirs[new] - found[new], kind="stable")[:_MOST_NEW]]]
 
 
-def _shrinkage(predictions: Predictions, pairs: np.ndarray) -> np.ndarray:
-    """Return the factor by which doubt has shrunk each cell's log-odds. All genes bear it alike."""
-    before, after = (
-        np.diff(np.take_along_axis(each, pairs, axis=1))[:, 0] for each in (predictions.logits, predictions.log_proba)
-    )
-    return np.divide(after, before, out=np.ones(len(pairs)), where=np.abs(before) > 1e-9)
-
-
 def _added(first: Split, second: Split) -> Split:
     return Split(*map(np.add, first, second))
 
 
 def _split_chunk(
-    model: Components, batches: BatchClassifier, about: _Cells, pairs: np.ndarray, chunk: sparse.csr_array
+    model: Components, batches: QueryClassifier, about: _Cells, pairs: np.ndarray, chunk: sparse.csr_array
 ) -> Split:
     shape = len(pairs), chunk.shape[1]
     sums = Split(np.zeros(shape), np.zeros(len(pairs)), np.zeros(shape), np.zeros(shape))
-    for classifier, rows in batches.split(chunk):
+    for number, rows in batches.split(chunk):
         if len(rows := rows[about.groups[rows] >= 0]):
-            _add_cells(model, classifier, chunk[rows], about.take(rows), pairs, sums)
+            _add_cells(
+                model, batches.of_batch[number], batches.columns[number], chunk[rows], about.take(rows), pairs, sums
+            )
     return sums
 
 
 def _add_cells(
     model: Components,
     classifier: Classifier,
+    column: np.ndarray,
     cells: sparse.csr_array,
     about: _Cells,
     pairs: np.ndarray,
@@ -99,6 +103,7 @@ def _add_cells(
 ) -> None:
     linear = classifier.linear
     calibration = classifier.calibration
+    assert calibration is not None
     groups = about.groups
 
     def by_group(weight: np.ndarray, values: sparse.csr_array) -> np.ndarray:
@@ -108,18 +113,14 @@ def _add_cells(
     def odds(by_class: np.ndarray) -> np.ndarray:
         return by_class[..., pairs[:, 0]] - by_class[..., pairs[:, 1]]
 
-    factor = about.shrinkage
-    of_signature, of_roots, of_logs = calibration.weights(about.trust)
-    if classifier.similarity is not None:
+    of_signature, *of_scales = about.weights.T
+    if classifier.comparer is not None and model.profiles is not None:
         roots = only_columns(sqrt_counts(cells, classifier.units), linear.scaling.gene_mask)
-        factor = factor * calibration.inverse_temperature_at(classifier.similarity.measure(roots)[1])
-        of_scales = (of_roots, of_logs) if model.log_profiles else (of_roots + of_logs,)
-        all_profiles = filter(None, (model.profiles, model.log_profiles))
-        for (similarity, scaled), profiles, weight in zip(
-            classifier.scales(roots), all_profiles, of_scales, strict=True
-        ):
+        all_profiles = model.profiles, model.log_profiles or model.profiles
+        scales = classifier.comparer.scales(roots)[0]
+        for (similarity, scaled), profiles, weight in zip(scales, all_profiles, of_scales, strict=True):
             length = similarity.products(scaled)[1]
-            values = by_group(factor * weight / length, scaled[:, similarity.columns]) * similarity.scale
+            values = by_group(weight / length, scaled[:, similarity.columns]) * similarity.scale
             # The ordinary cell is the mean of the profiles, as large as these cells are.
             ordinary = profiles.mean[:, similarity.genes].mean(axis=0) * similarity.scale
             usual = np.outer(values.sum(axis=1) / max(ordinary.sum(), 1e-300), ordinary)
@@ -130,10 +131,11 @@ def _add_cells(
         out.detected[:] += by_group(np.ones(len(groups)), roots.sign())
 
     matrix, depth_scale = linear.scaling.apply(cells)
-    factor = factor * of_signature
-    total_factor = np.bincount(groups, factor, len(pairs))
-    usual = np.outer(total_factor, model.stats.mean[model.weights.genes][classifier.column[model.weights.genes] >= 0])
+    total_factor = np.bincount(groups, of_signature, len(pairs))
+    usual = np.outer(total_factor, model.stats.mean[model.weights.genes][column[model.weights.genes] >= 0])
     weights = odds(linear.coef @ calibration.mixing).T
-    out.contribution[:, linear.columns] += weights * (by_group(factor * depth_scale, matrix[:, linear.columns]) - usual)
-    constant = odds(calibration.logits(linear.intercept))
+    out.contribution[:, linear.columns] += weights * (
+        by_group(of_signature * depth_scale, matrix[:, linear.columns]) - usual
+    )
+    constant = odds(calibration.of_signature(linear.intercept))
     out.baseline[:] += np.sum(weights * usual, axis=1) + total_factor * constant

@@ -7,10 +7,7 @@ import numpy as np
 from sc_droplasso import __version__
 from sc_droplasso._chunks.schedule import Meanwhile
 from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty.threshold import Novelty
-from sc_droplasso._components.profiles.fit import Profiler
-from sc_droplasso._components.profiles.log_scale import LogProfiles
-from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._components.novelty.rule import Rule
 from sc_droplasso._components.signature.final_fit import AllCells, finish_on_all, finish_on_sample
 from sc_droplasso._components.signature.model import Linear, Signature
 from sc_droplasso._components.signature.paths import Paths, fit_paths
@@ -20,17 +17,15 @@ from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.provenance import Provenance
 from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.calibrate import calibrate
+from sc_droplasso._pipeline.calibrate import calibrate, classify_all, fold_classifiers
 from sc_droplasso._pipeline.nested import nested_models
 from sc_droplasso._pipeline.result import CrossValidation, Fit
-from sc_droplasso._pipeline.select import Selection, select_model
+from sc_droplasso._pipeline.select import Selection, select_model, whole_profiles
 from sc_droplasso._selection.folds import training_folds, warn_small_classes
-from sc_droplasso._selection.out_of_fold import predict_all
 from sc_droplasso._selection.panel import within
 from sc_droplasso._selection.training import Data, Training, read_sample
 from sc_droplasso._solver.problem import Solution
 from sc_droplasso._solver.solve import check_solutions
-from sc_droplasso._threads import started
 
 
 def train(data: Data, settings: FitSettings) -> Fit:
@@ -40,10 +35,12 @@ def train(data: Data, settings: FitSettings) -> Fit:
     selection = select_model(cells, settings)
     calibrated = functools.cache(functools.partial(calibrate, selection, settings))
     paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrated)
-    calibration, fold_models = calibrated()
+    calibration, *of_folds = calibrated()
     is_weak = selection.validation and not selection.validation.search.is_clear and paths.n_genes(selection.step)
     if is_weak or (selection.validation and data.groups is not None):
         fold_models = nested_models(cells, data.groups, settings)
+    else:
+        fold_models = fold_classifiers(cells, selection, of_folds, settings)
 
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
     eligible = np.isfinite(settings.penalty_factor) & (detection_counts(cells.sample.matrix) > 0)
@@ -51,13 +48,11 @@ def train(data: Data, settings: FitSettings) -> Fit:
     model = _assemble(cells, selection, linear, calibration, eligible, settings)
     column = np.flatnonzero(linear.scaling.gene_mask)
     scaling = model.stats.scaling(column, len(eligible), renormalise=model.stats.renormalise, from_log=True)
-    predictions, y_pred = predict_all(
-        data.reference.source, Classifier.align(model, column, scaling), fold_models, folds
-    )
+    evidence, y_pred = classify_all(data.reference.source, Classifier.align(model, column, scaling), fold_models, folds)
     return Fit(
         model=model,
         columns=linear.columns,
-        predictions=predictions,
+        evidence=evidence,
         classes=paths.results(selection.step, final),
         candidate=selection.candidate,
         step=selection.step,
@@ -112,28 +107,17 @@ def _assemble(
     settings: FitSettings,
 ) -> Components:
     target = cells.sample.target
-    tried = selection.held_out_profiles
-    keep_prob = settings.keep_probs[selection.candidate]
-
-    def learn_profiles(_: None) -> tuple[Profiles | None, LogProfiles | None]:
-        if not tried:
-            return None, None
-        profiler = Profiler(cells.sample, settings)
-        roots = profiler.learn(linear.scaling.gene_mask, keep_prob) if selection.panels else selection.profiles
-        return roots, profiler.learn_logs(linear.scaling.gene_mask, keep_prob)
-
-    with started(learn_profiles, [None], settings.n_jobs) as learnt:
-        stats = fit_stats(cells.reference, cells.sample, linear.scaling, eligible)
-        signature = Signature.of(linear, cells.sample)
-        ((profiles, log_profiles),) = learnt
+    has_classes = target.family == "binomial"
+    gene_mask = linear.scaling.gene_mask
+    profiles, log_profiles = whole_profiles(selection, gene_mask, settings) if has_classes else (None, None)
     return Components(
         family=target.family,
         classes=target.classes,
-        stats=stats,
-        signature=signature,
+        stats=fit_stats(cells.reference, cells.sample, linear.scaling, eligible),
+        signature=Signature.of(linear, cells.sample),
         profiles=profiles,
         log_profiles=log_profiles,
         calibration=calibration,
-        novelty=Novelty.fit(tried.novelty_score, tried.mixing, tried.n_detected) if tried else None,
+        rule=Rule.shipped("cells") if has_classes else None,
         provenance=Provenance(__version__, np.rint(target.class_sizes()).astype(np.int64)),
     )

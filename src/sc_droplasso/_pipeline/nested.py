@@ -8,24 +8,21 @@ import dataclasses
 
 import numpy as np
 
-from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.profiles.fit import Profiler
-from sc_droplasso._components.profiles.similarity import Similarity
 from sc_droplasso._components.signature.model import Linear
 from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._data.subsample import Sample
 from sc_droplasso._messages import progress, quietly
+from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.calibrate import calibrate
-from sc_droplasso._pipeline.select import select_model
+from sc_droplasso._pipeline.calibrate import Fold, calibrate, classifier_of
+from sc_droplasso._pipeline.select import select_model, whole_profiles
 from sc_droplasso._selection.folds import assign_folds, two_halves
-from sc_droplasso._selection.out_of_fold import FoldModel
 from sc_droplasso._selection.training import Training
 
 _MOST_INNER_FOLDS = 4
 
 
-def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSettings) -> list[FoldModel]:
+def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSettings) -> list[Fold]:
     """Return a classifier for each fold."""
     # Cells seldom pass the test of significance by chance. A fold that repeated it would fail for want of cells.
     inner = min(settings.cv, _MOST_INNER_FOLDS)
@@ -40,14 +37,13 @@ def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSetti
     return models
 
 
-def _fit_on(rows: np.ndarray, cells: Training, groups: np.ndarray, settings: FitSettings) -> FoldModel:
+def _fit_on(rows: np.ndarray, cells: Training, groups: np.ndarray, settings: FitSettings) -> Fold:
     target = cells.sample.target.take(rows)
     classes, codes = np.unique(target.y, return_inverse=True)
-    none = np.zeros(len(classes), bool)
     if np.ptp(target.values) == 0:  # One class or one value is all that is left to answer.
         scaling = Scaling(np.ones(len(settings.penalty_factor), bool))
         constant = Linear(scaling, np.empty(0, np.int64), np.empty((0, 1)), target.values[:1].astype(float))
-        return FoldModel(constant, Calibration.plain(1), None, classes, none, none)
+        return Fold(Classifier(cells.reference.units, constant, None), classes)
     if target.family == "binomial":
         target = target._replace(classes=tuple(target.classes[code] for code in classes), values=codes)
 
@@ -60,12 +56,8 @@ def _fit_on(rows: np.ndarray, cells: Training, groups: np.ndarray, settings: Fit
     counts = None if cells.counts is None else cells.counts[rows]
     selection = select_model(cells._replace(sample=sample, folds=folds, counts=counts), settings)
     linear = selection.paths.at(selection.step)
-    similarity = None
-    if target.family == "binomial":
-        mask = linear.scaling.gene_mask
-        profiles = selection.profiles
-        if profiles is None or selection.panels:
-            profiles = Profiler(sample, settings).learn(mask, settings.keep_probs[selection.candidate])
-        column = np.flatnonzero(mask)
-        similarity = Similarity.align(profiles, np.where(cells.reference.measured[column], column, -1))
-    return FoldModel(linear, calibrate(selection, settings)[0], similarity, classes, none, none)
+    if target.family == "gaussian":
+        return Fold(Classifier(cells.reference.units, linear, None), classes)
+    profiles = whole_profiles(selection, linear.scaling.gene_mask, settings)
+    calibration = calibrate(selection, settings)[0]
+    return Fold(classifier_of(cells.reference, linear, calibration, profiles, target.class_sizes()), classes)

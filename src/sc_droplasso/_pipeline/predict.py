@@ -1,6 +1,12 @@
-"""From a query to predictions: scan it, convert it to the reference's units, and classify it chunk by chunk."""
+"""From a query to the evidence on each cell: decide how to read it, and then classify it chunk by chunk.
 
+Several references label together as one merged model. Each of them still gives its own DropLasso scores.
+"""
+
+import contextlib
+import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,134 +14,287 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Source, collect
+from sc_droplasso._components.profiles.merge import side_by_side
 from sc_droplasso._components.profiles.model import sqrt_counts
-from sc_droplasso._data.genes.matching import Match, QueryNames
+from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._data.genes.matching import Match, QueryNames, match_names
 from sc_droplasso._data.genes.unmeasured import IncompleteBatch, batch_of_cells
 from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
-from sc_droplasso._data.units.convert import ConvertedSource
-from sc_droplasso._data.units.describe import describe
+from sc_droplasso._data.units.convert import Conversion, ConvertedSource, convert
+from sc_droplasso._data.units.describe import Description, describe
 from sc_droplasso._data.units.infer import Hints
 from sc_droplasso._data.units.kinds import Units
 from sc_droplasso._data.units.scan import Scan, joined, scanner
+from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._kernels.values import row_sums, scale_to
-from sc_droplasso._messages import logger, warn
+from sc_droplasso._messages import logger, silently, warn
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.decision import Evidence
+from sc_droplasso._model.derived import of_models, studies_of
 from sc_droplasso._model.match import is_enough, match_genes
-from sc_droplasso._model.predictions import Predictions
 
+GeneMap = Sequence[tuple[str, str]]
 _CELLS_FOR_GUESS = 200
 
 
-class BatchClassifier(NamedTuple):
+class Reading(NamedTuple):
+    """How one model is to read a query."""
+
+    model: Components
+    match: Match
+    plan: Preparation
+
+    @property
+    def column(self) -> np.ndarray:
+        """The query's column for each gene of the model, or -1 where any cell has not measured it."""
+        return self.plan.measured_in_all(self.match.column)
+
+
+class QueryClassifier(NamedTuple):
     """A classifier for each batch of cells that lacks other genes. Most queries are one batch."""
 
+    conversion: Conversion
     of_batch: list[Classifier]
     batches: list[IncompleteBatch]
+    columns: list[np.ndarray]  # For each batch, as in `Reading.column`
+    other_genome: np.ndarray | None
 
-    def split(self, chunk: sparse.csr_array) -> Iterator[tuple[Classifier, np.ndarray]]:
-        """Yield each classifier with its rows of the chunk."""
+    @classmethod
+    def align(cls, reading: Reading, n_columns: int, *, scores_only: bool = False) -> "QueryClassifier":
+        """Lay the model over each batch."""
+        model, match, plan = reading
+        used = dataclasses.replace(model, profiles=None) if scores_only else model
+        columns = [np.where(batch.unmeasured[match.column], -1, match.column) for batch in plan.batches]
+        classifiers = []
+        for column in columns or [match.column]:
+            if plan.batches and not is_enough(model, column, int(np.sum(column >= 0))):
+                raise ValueError(
+                    f"Only {np.sum(column >= 0):,} of the query's genes were measured, and the rest is filled with "
+                    "zeros. They hold too little of the model to predict. Fit with `mask_var` set to the measured genes."
+                )
+            scaling = model.stats.scaling(column, n_columns, renormalise=plan.renormalise, from_log=plan.from_log)
+            classifiers.append(Classifier.align(used, column, scaling))
+        other_genome = None if scores_only else match.other_genome
+        return cls(plan.conversion, classifiers, plan.batches, columns or [match.column], other_genome)
+
+    @property
+    def units(self) -> Units:
+        """Those of the converted values."""
+        return self.of_batch[0].units
+
+    def split(self, chunk: sparse.csr_array) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the number of each batch in a converted chunk, with its rows."""
         numbers = batch_of_cells(self.batches, chunk) if self.batches else np.zeros(chunk.shape[0], int)
         for number in np.unique(numbers):
-            yield self.of_batch[number], np.flatnonzero(numbers == number)
+            yield number, np.flatnonzero(numbers == number)
 
-    def predict(self, chunk: sparse.csr_array) -> Predictions:
-        """Classify a converted chunk."""
+    def evidence(self, chunk: sparse.csr_array) -> Evidence:
+        """Measure a converted chunk."""
         if len(self.of_batch) == 1:
-            return self.of_batch[0].predict(chunk)
-        parts, rows = zip(*((each.predict(chunk[rows]), rows) for each, rows in self.split(chunk)), strict=True)
-        return Predictions.stack(parts).take(np.argsort(np.concatenate(rows)))
+            evidence = self.of_batch[0].evidence(chunk)
+        else:
+            numbers, rows = zip(*self.split(chunk), strict=True)
+            parts = [self.of_batch[number].evidence(chunk[cells]) for number, cells in zip(numbers, rows, strict=True)]
+            evidence = Evidence.stack(parts).take(np.argsort(np.concatenate(rows)))
+        if self.other_genome is None or self.units == "scaled":
+            return evidence
+        counts = sqrt_counts(chunk, self.units).power(2)
+        return evidence._replace(other_genome=row_sums(counts, self.other_genome) * scale_to(1.0, row_sums(counts)))
+
+
+class _Members(NamedTuple):
+    """What the references of a list add to their merged model: the scores, and the credit for each label."""
+
+    scorers: list[tuple[QueryClassifier, np.ndarray]]  # Of those with a signature, each with the codes of its classes
+    profiles: Similarity  # Those of all references, one after the other
+    row: np.ndarray  # Merged classes by references: the class's place in `profiles`, or -1
+
+    @classmethod
+    def align(cls, members: Sequence[Reading], merged: Reading, n_columns: int) -> "_Members":
+        shared, studies = studies_of([each.model for each in members], [each.column for each in members])
+        row = np.full((len(merged.model.classes), len(members)), -1)
+        scorers = []
+        for number, (member, study) in enumerate(zip(members, studies, strict=True)):
+            row[study.classes, number] = row.max() + 1 + np.arange(len(study.classes))
+            if member.model.signature:
+                scorers.append((QueryClassifier.align(member, n_columns, scores_only=True), study.classes))
+        profiles = side_by_side(studies, merged.model.require_profiles("A list of references"))
+        return cls(scorers, Similarity.align(profiles, merged.column), row)
+
+    def scores(self, chunk: sparse.csr_array) -> np.ndarray:
+        """Return each class's mean score over the references that have a signature for it, or NaN."""
+        total = np.zeros((chunk.shape[0], len(self.row)))
+        count = np.zeros(len(self.row))
+        for classifier, codes in self.scorers:
+            total[:, codes] += classifier.evidence(convert(classifier.conversion, chunk)).scores
+            count[codes] += 1
+        return total / np.where(count > 0, count, np.nan)
+
+    def nearest(self, roots: sparse.csr_array, label: np.ndarray) -> np.ndarray:
+        """Return for each cell the reference whose profile of its label is most like it."""
+        rows = self.row[label]
+        similarity = np.take_along_axis(self.profiles.measure(roots)[0], rows, axis=1)
+        return np.where(rows >= 0, similarity, -np.inf).argmax(axis=1)
+
+
+class _Work(NamedTuple):
+    """All that is done with a chunk, once it is known how to read it."""
+
+    classifier: QueryClassifier
+    members: _Members | None
+
+    @classmethod
+    def align(cls, readings: Sequence[Reading], n_columns: int) -> "_Work":
+        *members, last = readings
+        return cls(
+            QueryClassifier.align(last, n_columns), _Members.align(members, last, n_columns) if members else None
+        )
+
+    def __call__(self, chunk: sparse.csr_array) -> tuple[Evidence, np.ndarray]:
+        converted = convert(self.classifier.conversion, chunk)
+        evidence = self.classifier.evidence(converted)
+        if self.members is None:
+            return evidence, np.zeros(chunk.shape[0], np.int64)
+        roots = sqrt_counts(converted, self.classifier.units, scratch("sqrt counts", len(converted.data), np.float32))
+        nearest = self.members.nearest(roots, evidence.logits.argmax(axis=1))
+        return evidence._replace(scores=self.members.scores(chunk)), nearest
 
 
 class Query(NamedTuple):
-    """A query that is ready to be read, and what was first predicted for it."""
+    """A query, and the evidence on each of its cells by itself."""
 
+    model: Components  # The one that gives the labels
     source: Source  # Converted
-    classifier: BatchClassifier
-    column: np.ndarray  # Of each reference gene that all cells have measured, or -1
-    predictions: Predictions
+    classifier: QueryClassifier
+    column: np.ndarray  # As in `Reading`
+    evidence: Evidence
+    reference: np.ndarray  # For each cell, the place in the user's list of the reference that its label is credited to
     sample: sparse.csr_array  # Converted too
     sample_rows: np.ndarray
-    doubts: list[str]
+    doubts: list[str]  # The ways in which it differs from the reference as a whole
 
 
-def predict_query(
-    model: Components, source: Source, names: QueryNames, gene_map: Sequence[tuple[str, str]], hints: Hints
+def classify_query(
+    models: Sequence[Components], source: Source, names: QueryNames, gene_map: GeneMap, hints: Hints
 ) -> Query:
-    """Match the genes, and classify all cells.
+    """Match the genes, and measure all cells.
 
-    How to read them is decided from all of them. To spare a pass, the one that scans them also classifies them as the
-    first few suggest, and that result stands if the decision agrees.
+    How to read the values is decided from all cells. The pass that scans them also classifies them as the first few
+    suggest, and so one pass is enough unless the decision turns out otherwise.
     """
-    match = match_genes(model, names, gene_map)
+    # An order that does not depend on the user's, so that sums and ties do not either
+    order = sorted(range(len(models)), key=lambda place: _fingerprint(models[place])) if len(models) > 1 else [0]
+    planner = _Planner({place: models[place] for place in order}, names, gene_map, hints)
     n_cells, n_columns = source.shape
-    scanned = np.zeros(n_columns, bool)
-    scanned[match.column[match.column >= 0]] = True
-    scanned = scanned if match.added_to is None else scanned[match.added_to]
-    guess = _guess(model, source, match, hints, scanned)
-    guessed = _align(model, guess, match, n_columns) if guess else None
-
-    def work(rows: slice) -> Callable[[sparse.csr_array], tuple[Scan, Predictions | None]]:
-        return functools.partial(_scan_and_predict, scanner(rows, n_cells, scanned), guessed)
-
-    scans, parts = zip(*collect(source, work, "Scoring"), strict=True)
+    guess = planner.guess(source.head()[:_CELLS_FOR_GUESS])
+    guessed = _Work.align(guess, n_columns) if guess else None
+    scans, parts = zip(
+        *collect(
+            source,
+            lambda rows: functools.partial(_scan_and_classify, scanner(rows, n_cells, planner.scanned), guessed),
+            "Scoring",
+        ),
+        strict=True,
+    )
     scan = joined(scans)
     description = describe(scan, hints)
-    plan = prepare_query(model.stats, description, match, hints.filtered)
-    converted = ConvertedSource(source, plan.conversion)
-    agrees = guess and plan.is_plain and (plan.renormalise, plan.from_log) == (guess.renormalise, guess.from_log)
-    classifier = guessed if guessed and agrees else _align(model, plan, match, n_columns)
+    readings = planner.plan(description)
+    agrees = guess and all(ours.plan.reads_like(first.plan) for ours, first in zip(readings, guess, strict=True))
+    work = guessed if guessed and agrees else _Work.align(readings, n_columns)
     if not agrees or any(part is None for part in parts):
         del parts
-        parts = tuple(collect(converted, lambda _: classifier.predict, "Scoring"))
-    for note in plan.notes:
+        parts = tuple(collect(source, lambda _: work, "Scoring"))
+
+    plans = [each.plan for each in readings[: len(models)]]
+    for note in dict.fromkeys(note for plan in plans for note in plan.notes):
         logger.info(note)
-    for warning in plan.warnings:
+    for warning in dict.fromkeys(warning for plan in plans for warning in plan.warnings):
         warn(warning)
-    column = plan.measured_in_all(match.column)
-    sample = converted.convert(scan.sample)
-    predictions = Predictions.stack(parts)
-    doubts = find_doubts(model.stats, description, match, column, predictions.novelty[scan.sample_rows] <= 1)
-    if match.other_genome is not None and (units := classifier.of_batch[0].units) != "scaled":
-        share = functools.partial(_share_of_counts, match.other_genome, units)
-        predictions = predictions._replace(other_genome=np.concatenate(collect(converted, lambda _: share, "Scoring")))
-    return Query(converted, classifier, column, predictions, sample, scan.sample_rows, doubts)
+    evidence, nearest = zip(*parts, strict=True)
+    last = readings[-1]
+    converted = ConvertedSource(source, last.plan.conversion)
+    return Query(
+        model=last.model,
+        source=converted,
+        classifier=work.classifier,
+        column=last.column,
+        evidence=Evidence.stack(evidence),
+        reference=np.array(order)[np.concatenate(nearest)],
+        sample=converted.convert(scan.sample),
+        sample_rows=scan.sample_rows,
+        doubts=find_doubts(last.model.stats, description, last.match, last.column),
+    )
 
 
-def _share_of_counts(genes: np.ndarray, units: Units, chunk: sparse.csr_array) -> np.ndarray:
-    counts = sqrt_counts(chunk, units).power(2)
-    return row_sums(counts, genes) * scale_to(1.0, row_sums(counts))
+class _Planner:
+    """Matches the references' genes once, and plans how to read a query of any description."""
+
+    def __init__(self, models: dict[int, Components], names: QueryNames, gene_map: GeneMap, hints: Hints) -> None:
+        self.models = models
+        self.names = names
+        self.gene_map = gene_map
+        self.hints = hints
+        self.matches = {}
+        self.scanned = np.zeros(len(names.genes), bool)  # The columns that any reference reads
+        for place, model in models.items():
+            with self._naming(place):
+                match = self.matches[place] = self._match(model)
+            used = np.isin(np.arange(len(names.genes)), match.column, kind="table")
+            self.scanned |= used if match.added_to is None else used[match.added_to]
+        self._merged: tuple[np.ndarray, Components, Match] | None = None
+
+    def plan(self, query: Description) -> list[Reading]:
+        """Return a reading for each reference and, after several, one for their merged model."""
+        readings = []
+        for place, model in self.models.items():
+            with self._naming(place):
+                readings.append(self._reading(model, self.matches[place], query))
+        if len(readings) == 1:
+            return readings
+        columns = [each.column for each in readings]
+        if self._merged is None or not np.array_equal(self._merged[0], np.concatenate(columns)):
+            merged = of_models(list(self.models.values()), columns)
+            with silently():  # The references have said how the names match.
+                self._merged = np.concatenate(columns), merged, self._match(merged)
+        return [*readings, self._reading(*self._merged[1:], query)]
+
+    def guess(self, first_cells: sparse.csr_array) -> list[Reading] | None:
+        """Return the plan for the first few cells, if that takes no conversion."""
+        scan = scanner(slice(0, 1), 1, self.scanned)(first_cells)
+        try:
+            readings = self.plan(describe(scan, self.hints))
+        except ValueError:  # A refusal must come from all cells.
+            return None
+        return readings if all(each.plan.is_plain for each in readings) else None
+
+    def _reading(self, model: Components, match: Match, query: Description) -> Reading:
+        return Reading(model, match, prepare_query(model.stats, query, match, self.hints.filtered))
+
+    def _match(self, model: Components) -> Match:
+        """In a list, a map of orthologs is for the references of one species, and the others do without it."""
+        targets = list(dict.fromkeys(target for _, target in self.gene_map))
+        applies = len(self.models) == 1 or (targets and np.any(match_names(targets, model.stats.genes)[0] >= 0))
+        return match_genes(model, self.names, self.gene_map if applies else ())
+
+    @contextlib.contextmanager
+    def _naming(self, place: int) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            if len(self.models) == 1:
+                raise
+            raise ValueError(f"With reference {place} of the list: {error}") from None
 
 
-def _guess(model: Components, source: Source, match: Match, hints: Hints, scanned: np.ndarray) -> Preparation | None:
-    """Return how the first few cells are to be read, if that takes no conversion."""
-    first = scanner(slice(0, 1), 1, scanned)(source.head()[:_CELLS_FOR_GUESS])
-    try:
-        guess = prepare_query(model.stats, describe(first, hints), match, hints.filtered)
-    except ValueError:  # A refusal must come from all cells.
-        return None
-    return guess if guess.is_plain else None
+def _fingerprint(model: Components) -> tuple[tuple[str, ...], bytes]:
+    return model.classes, hashlib.sha256(model.require_profiles("A list of references").mean.tobytes()).digest()
 
 
-def _align(model: Components, plan: Preparation, match: Match, n_columns: int) -> BatchClassifier:
-    classifiers = []
-    for column in [np.where(batch.unmeasured[match.column], -1, match.column) for batch in plan.batches] or [
-        match.column
-    ]:
-        if plan.batches and not is_enough(model, column, int(np.sum(column >= 0))):
-            raise ValueError(
-                f"Only {np.sum(column >= 0):,} of the query's genes were measured, and the rest is filled with zeros. "
-                "They hold too little of the model to predict. Fit with `mask_var` set to the measured genes."
-            )
-        scaling = model.stats.scaling(column, n_columns, renormalise=plan.renormalise, from_log=plan.from_log)
-        classifiers.append(Classifier.align(model, column, scaling))
-    return BatchClassifier(classifiers, plan.batches)
-
-
-def _scan_and_predict(
-    scan_chunk: Callable[[sparse.csr_array], Scan], classifier: BatchClassifier | None, chunk: sparse.csr_array
-) -> tuple[Scan, Predictions | None]:
+def _scan_and_classify(
+    scan_chunk: Callable[[sparse.csr_array], Scan], work: _Work | None, chunk: sparse.csr_array
+) -> tuple[Scan, tuple[Evidence, np.ndarray] | None]:
     scan = scan_chunk(chunk)
-    if classifier is None or (scan.lowest < 0 and classifier.of_batch[0].units != "scaled"):
+    if work is None or (scan.lowest < 0 and work.classifier.units != "scaled"):
         return scan, None
-    return scan, classifier.predict(chunk)
+    return scan, work(chunk)

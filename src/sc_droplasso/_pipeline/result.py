@@ -9,7 +9,7 @@ import numpy as np
 from sc_droplasso._components.signature.paths import ClassResult
 from sc_droplasso._data.downsample import Downsampling
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.predictions import Predictions
+from sc_droplasso._model.decision import Evidence
 from sc_droplasso._selection.cross_validation import Validation
 from sc_droplasso._selection.panel import PanelResult
 
@@ -41,7 +41,7 @@ class Fit:
 
     model: Components
     columns: np.ndarray  # Where the model's genes stand in the matrix
-    predictions: Predictions
+    evidence: Evidence
     classes: list[ClassResult]
     candidate: int
     step: int
@@ -61,11 +61,11 @@ class Fit:
             cv = cv._replace(y_pred=y_pred, class_loss=cv.class_loss[:, :, order])
         if (panel := self.panel) is not None:
             panel = panel._replace(gain=panel.gain[:, order], f1=None if panel.f1 is None else panel.f1[:, order])
-        scores, logits, *_ = self.predictions
+        scores, logits, *_ = self.evidence
         return dataclasses.replace(
             self,
             model=dataclasses.replace(model.reorder(order), colors=colors),
-            predictions=self.predictions._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
+            evidence=self.evidence._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
             classes=[self.classes[k] for k in order],
             cv=cv,
             panel=panel,

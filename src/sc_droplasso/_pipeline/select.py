@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso._components.profiles.fit import Profiler
+from sc_droplasso._components.profiles.log_scale import LogProfiles
 from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._components.profiles.similarity import Similarity
 from sc_droplasso._components.signature.negative_sampling import Samplings
@@ -38,6 +39,7 @@ class Selection(NamedTuple):
     step: int
     samplings: Samplings
     panels: Panels | None
+    profiler: Profiler | None  # None for a regression
     profiles: Profiles | None  # Of all genes, if they are at hand
     held_out_profiles: HeldOutProfiles | None
     held_out_target: Target
@@ -48,8 +50,19 @@ class _Prepared(NamedTuple):
     held_out: HeldOut
     panels: Panels | None
     samplings: Samplings
+    profiler: Profiler | None
     profiles: Sequence[Profiles | None]  # For each keep_prob, like the next
     tried: Sequence[HeldOutProfiles | None]
+
+
+def whole_profiles(selection: Selection, gene_mask: np.ndarray, settings: FitSettings) -> tuple[Profiles, LogProfiles]:
+    """Return the profiles of all sampled cells on the final model's genes, as roots and as logarithms."""
+    assert selection.profiler is not None
+    keep_prob = settings.keep_probs[selection.candidate]
+    roots = selection.profiles
+    if roots is None or selection.panels:
+        roots = selection.profiler.learn(gene_mask, keep_prob)
+    return roots, selection.profiler.learn_logs(gene_mask, keep_prob)
 
 
 def select_model(cells: Training, settings: FitSettings) -> Selection:
@@ -66,7 +79,7 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
         panels = prepare().panels
         restricted = within(problem, panels.whole.genes, cells.sample.units) if panels else problem
         paths.append(fit_paths(restricted, prepare().samplings.of_path, source, settings))
-    held_out, panels, samplings, profiles, tried = prepare()
+    held_out, panels, samplings, profiler, profiles, tried = prepare()
 
     validation = None
     if settings.cross_validates:
@@ -78,7 +91,7 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     k = validation.search.candidate if validation else 0
     step = validation.search.step if validation else paths[0].n_steps - 1
     return Selection(
-        problems[k], paths[k], k, step, samplings, panels, profiles[k], tried[k], held_out.target, validation
+        problems[k], paths[k], k, step, samplings, panels, profiler, profiles[k], tried[k], held_out.target, validation
     )
 
 
@@ -94,7 +107,7 @@ def _prepare(cells: Training, problem: OneVsRest, settings: FitSettings) -> _Pre
     panels = None if settings.max_genes is None else choose_panels(held_out, problem.scaling, settings)
     nothing = [None] * len(settings.keep_probs)
     if sample.target.family == "gaussian":
-        return _Prepared(held_out, panels, Samplings(), nothing, nothing)
+        return _Prepared(held_out, panels, Samplings(), None, nothing, nothing)
 
     profiler = Profiler(sample, settings)
     all_genes = problem.scaling.gene_mask
@@ -114,13 +127,13 @@ def _prepare(cells: Training, problem: OneVsRest, settings: FitSettings) -> _Pre
         and (settings.cross_validates or is_large)
     )
     if panels is not None and not is_sampled:
-        return _Prepared(held_out, panels, Samplings(), nothing, tried)
+        return _Prepared(held_out, panels, Samplings(), profiler, nothing, tried)
     profiles = [profiler.learn(all_genes, keep) for keep in distinct] * repeats
     samplings = Samplings()
     if is_sampled:
         similarity = class_similarity(profiler, profiles[0], settings.n_jobs)
         samplings = Samplings.of(similarity, len(problem.target.y) // len(sample.rows), is_large)
-    return _Prepared(held_out, panels, samplings, profiles, tried)
+    return _Prepared(held_out, panels, samplings, profiler, profiles, tried)
 
 
 def class_similarity(profiler: Profiler, profiles: Profiles, n_jobs: int) -> np.ndarray:

@@ -37,14 +37,12 @@ def cross_validate(
 ) -> Validation:
     """Choose among the candidates, one for each keep_prob, and along their paths. Each has its held-out similarity."""
     first_paths, parts, _, settings = candidates[0]
-    unfitted = [part.unfitted for part in parts]
     models: dict[tuple[int, int], list[Linear]] = {}
     unconverged: list[Solution] = []
     latest: dict[tuple[int, int], OutOfFoldScores] = {}  # The step that is chosen is usually the last that was scored.
 
     def scores(candidate: int, steps: Sequence[int]) -> list[OutOfFoldScores]:
-        whole = [candidates[candidate].whole.at(step) for step in steps]
-        return held_out.scores([models[candidate, step] for step in steps], unfitted, whole, settings.n_jobs)
+        return held_out.scores([models[candidate, step] for step in steps], settings.n_jobs)
 
     def measure(candidate: int, steps: list[int]) -> list[Loss]:
         fitted, solved = candidates[candidate].fit(steps, source)

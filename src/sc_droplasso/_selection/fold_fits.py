@@ -43,7 +43,11 @@ class Folds(NamedTuple):
         found = map_classes(work, list(self.whole.of_class), source, "Cross-validation")
         models: list[list[Linear]] = [[] for _ in steps]
         for (place, step), (fold, part) in itertools.product(enumerate(steps), enumerate(self.parts)):
-            models[place].append(part.linear({code: found[code][step, fold].point for code in part.fitted}))
+            linear = part.linear({code: found[code][step, fold].point for code in part.fitted})
+            # Without a score for a class that the fold lacks, the stacker would learn never to call that class.
+            models[place].append(
+                linear.completed(self.whole.at(step), part.unfitted) if part.unfitted.any() else linear
+            )
         return models, [solution for solutions in found.values() for solution in solutions.values()]
 
 

@@ -70,29 +70,17 @@ class HeldOut(NamedTuple):
         """Return a fold's cells as they are, and then downsampled."""
         return [self.matrix[self.rows[self.folds == fold]], *self.downsampled[fold]]
 
-    def scores(
-        self, steps: Sequence[Sequence[Linear]], unfitted: Sequence[np.ndarray], whole: Sequence[Linear], n_jobs: int
-    ) -> list[OutOfFoldScores]:
-        """Return the out-of-fold scores at some steps, given each step's models of the folds and of all cells.
-
-        A class that a fold's training part lacks gets the score of the whole model instead. Otherwise the stacker
-        would learn never to call it.
-        """
+    def scores(self, steps: Sequence[Sequence[Linear]], n_jobs: int) -> list[OutOfFoldScores]:
+        """Return the out-of-fold scores at some steps, given each step's models of the folds."""
         shape = (1 + len(self.downsampled[0]), len(self.folds), len(self.target.classes))
         results = [OutOfFoldScores(np.empty(shape), np.empty(shape[1:]), self.target, self.folds) for _ in steps]
 
         def fill(fold: int) -> None:
             at_depths = self.at_depths(fold)
-            lacking = unfitted[fold]
             cells = self.folds == fold
-            for models, stand_in, result in zip(steps, whole, results, strict=True):
-                found = np.array([models[fold].score(at_depth)[0] for at_depth in at_depths])
-                intercept = models[fold].intercept
-                if lacking.any():
-                    found = np.where(lacking, [stand_in.score(at_depth)[0] for at_depth in at_depths], found)
-                    intercept = np.where(lacking, stand_in.intercept, intercept)
-                result.scores[:, cells] = found
-                result.intercepts[cells] = intercept
+            for models, result in zip(steps, results, strict=True):
+                result.scores[:, cells] = [models[fold].score(at_depth)[0] for at_depth in at_depths]
+                result.intercepts[cells] = models[fold].intercept
 
         list(threaded(fill, range(self.n_folds), n_jobs))
         return results

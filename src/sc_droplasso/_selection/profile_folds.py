@@ -1,14 +1,12 @@
-"""What profiles that have not seen them say of the cells of each fold."""
+"""Profiles that have not seen a fold, and their similarities to its cells."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sc_droplasso._components.novelty.mixing import mixing_score
-from sc_droplasso._components.novelty.score import NoveltyScorer
 from sc_droplasso._components.profiles.fit import Profiler
-from sc_droplasso._components.profiles.model import sqrt_counts
+from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
 from sc_droplasso._components.profiles.similarity import Similarity
 from sc_droplasso._data.reference import Reference
 from sc_droplasso._selection.held_out import HeldOut
@@ -20,9 +18,7 @@ class HeldOutProfiles(NamedTuple):
 
     similarity: np.ndarray  # And by classes
     n_detected: np.ndarray
-    novelty_score: np.ndarray
-    mixing: np.ndarray
-    of_fold: Sequence[Similarity]
+    of_fold: Sequence[Profiles]
 
 
 def try_profiles(
@@ -35,21 +31,12 @@ def try_profiles(
 ) -> HeldOutProfiles:
     """Learn profiles without each fold, on that fold's genes, and try them on its cells at each depth."""
 
-    def try_fold(fold: int) -> tuple[Similarity, list[np.ndarray]]:
+    def try_fold(fold: int) -> tuple[np.ndarray, np.ndarray, Profiles]:
         profiles = profiler.learn(gene_masks[fold], keep_prob, held_out.sample_folds != fold)
-        column = np.flatnonzero(gene_masks[fold])
-        column = np.where(reference.measured[column], column, -1)
-        aligned = Similarity.align(profiles, column)
-        scorer = NoveltyScorer.align(profiles, column, len(reference.genes))
-        results = []
-        for matrix in held_out.at_depths(fold):
-            cells = sqrt_counts(matrix, reference.units)
-            similarity, n_detected = aligned.measure(cells)
-            score = scorer.measure(cells, similarity.argmax(axis=1), aligned.margin_of(similarity, n_detected))
-            mixing = mixing_score(similarity, n_detected, aligned.correlation)
-            results.append((similarity.astype(np.float32), n_detected, score, mixing))
-        return aligned, list(map(np.array, zip(*results, strict=True)))
+        aligned = Similarity.align(profiles, reference.columns(gene_masks[fold]))
+        found = (aligned.measure(sqrt_counts(matrix, reference.units)) for matrix in held_out.at_depths(fold))
+        similarity, n_detected = zip(*found, strict=True)
+        return np.array(similarity, np.float32), np.array(n_detected), profiles
 
-    of_fold, results = zip(*threaded(try_fold, range(held_out.n_folds), n_jobs), strict=True)
-    similarity, n_detected, score, mixing = (np.concatenate(each, axis=1) for each in zip(*results, strict=True))
-    return HeldOutProfiles(similarity, n_detected, score, mixing, of_fold)
+    similarity, n_detected, of_fold = zip(*threaded(try_fold, range(held_out.n_folds), n_jobs), strict=True)
+    return HeldOutProfiles(np.concatenate(similarity, axis=1), np.concatenate(n_detected, axis=1), of_fold)

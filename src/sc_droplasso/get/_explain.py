@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
@@ -19,9 +18,10 @@ from sc_droplasso._anndata.results.read import is_ours
 from sc_droplasso._anndata.results.references import AnyReference, References
 from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
-from sc_droplasso._pipeline.adapt import adapt_predictions
-from sc_droplasso._pipeline.combine import predict_combined
-from sc_droplasso._pipeline.explain import new_genes, split_log_odds
+from sc_droplasso._model.decision import decide
+from sc_droplasso._pipeline.adapt import evidence_of_query
+from sc_droplasso._pipeline.explain import log_odds, new_genes, split_log_odds
+from sc_droplasso._pipeline.predict import classify_query
 from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000
@@ -90,26 +90,27 @@ def explain(
     with silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
         gene_map = read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else []
         models = references.models(matrix.genes, gene_map)
-        model, read, _ = predict_combined(models, matrix.source, matrix.names, gene_map, matrix.hints)
-        final = read.predictions
-        if options.get("adapt"):
-            final = adapt_predictions(model, read)
-
-        labels = final.logits.argmax(axis=1)
+        read = classify_query(models, matrix.source, matrix.names, gene_map, matrix.hints)
+        model = read.model
+        evidence = evidence_of_query(read, adapt=bool(options.get("adapt")))
+        final = decide(model.rule, evidence)
+        labels = final.label
         if grouping is None and cells is None:
             by_this_model = tuple(options.get("classes", ())) == model.classes
             grouping = _by_label(labels, model.classes, obs.get(f"{key}_label") if by_this_model else None)
         numbers, names = grouping or (0 * labels, ["cells"])
-        present, groups = _renumbered(np.where(chosen & ~final.empty, numbers, -1))
+        present, groups = _renumbered(np.where(chosen & ~evidence.empty, numbers, -1))
         members = [np.flatnonzero(groups == number) for number in range(len(present))]
-        pairs = np.array([_label_and_runner_up(final.take(rows).log_proba) for rows in members])
-        split = split_log_odds(model, read, groups, pairs)
+        pairs = np.array([_label_and_runner_up(final.proba[rows], evidence.logits[rows]) for rows in members])
+        delivered = log_odds(evidence, final, pairs[groups])
+        plain = delivered
+        if evidence.is_adapted:
+            plain = log_odds(read.evidence, decide(model.rule, read.evidence), pairs[groups])
+        split = split_log_odds(read, plain, groups, pairs)
 
     tables = []
-    log_probas = read.predictions.log_proba, final.log_proba
-    genes = _names_of_columns(model, read.classifier.of_batch, len(matrix.genes))
+    genes = _names_of_columns(model, read.classifier.columns, len(matrix.genes))
     for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
-        plain, log_odds = (np.mean(each[rows, label] - each[rows, rival]) for each in log_probas)
         terms = split.contribution[number]
         used = np.flatnonzero(terms)[np.argsort(-terms[terms != 0], kind="stable")]
         lines = [(genes[column], terms[column], "for" if terms[column] > 0 else "against") for column in used]
@@ -119,10 +120,10 @@ def explain(
             lines = [*((name, 0.0, "new") for name in model.stats.genes[new]), *lines]
         lines.append((np.nan, split.baseline[number], "baseline"))
         if options.get("adapt"):
-            lines.append((np.nan, log_odds - plain, "adaptation"))
+            lines.append((np.nan, np.mean(delivered[rows] - plain[rows]), "adaptation"))
         about = {"group": names[present[number]], "label": model.classes[label], "runner_up": model.classes[rival]}
         table = pd.DataFrame(lines, columns=["gene", "contribution", "evidence"])
-        tables.append(table.assign(**about, log_odds=log_odds)[[*about, "log_odds", *table.columns]])
+        tables.append(table.assign(**about, log_odds=delivered[rows].mean())[[*about, "log_odds", *table.columns]])
     return pd.concat(tables, ignore_index=True)
 
 
@@ -174,16 +175,15 @@ def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return present, np.where(numbers >= 0, np.searchsorted(present, numbers), -1)
 
 
-def _label_and_runner_up(logits: np.ndarray) -> np.ndarray:
+def _label_and_runner_up(proba: np.ndarray, logits: np.ndarray) -> np.ndarray:
     """The commonest labels, as in `get.clusters`. Among classes that no cell is given, the likeliest."""
     counts = np.bincount(logits.argmax(axis=1), minlength=logits.shape[1])
-    proba = softmax(logits, axis=1)
     confidence = np.bincount(logits.argmax(axis=1), proba.max(axis=1), logits.shape[1])
     return np.lexsort((-logits.mean(axis=0), -proba.sum(axis=0), -confidence, -counts))[:2]
 
 
-def _names_of_columns(model: Components, classifiers: Any, n_columns: int) -> np.ndarray:
+def _names_of_columns(model: Components, columns: Sequence[np.ndarray], n_columns: int) -> np.ndarray:
     names = np.empty(n_columns, object)
-    for column in (classifier.column for classifier in classifiers):
+    for column in columns:
         names[column[column >= 0]] = model.stats.genes[column >= 0]
     return names

@@ -2,7 +2,7 @@
 
 from anndata import AnnData
 
-from sc_droplasso._anndata.results.read import stored_model
+from sc_droplasso._anndata.results.read import stored_fit, stored_model
 from sc_droplasso._model.model import Model
 
 
@@ -20,4 +20,4 @@ def model(adata: AnnData, *, key: str = "droplasso") -> Model:
     --------
     >>> sdl.get.model(pbmc).write("pbmc.h5")
     """
-    return Model(stored_model(adata, key))
+    return Model(stored_model(adata, key), None if isinstance(adata, Model) else stored_fit(adata, key)["model"])

@@ -16,19 +16,16 @@ from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, an
 from sc_droplasso._anndata.results.hierarchy import read_hierarchy
 from sc_droplasso._anndata.results.references import AnyReference, References
 from sc_droplasso._anndata.results.write import check_destination, write_slots
-from sc_droplasso._components.novelty.threshold import pooled_threshold
+from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._messages import kept_warnings, warn
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.decision import Decision, Evidence, decide
 from sc_droplasso._model.derived import classes_of
 from sc_droplasso._model.match import report_missing_genes
-from sc_droplasso._model.predictions import Predictions
-from sc_droplasso._pipeline.adapt import adapt_predictions
-from sc_droplasso._pipeline.combine import predict_combined
+from sc_droplasso._pipeline.adapt import evidence_of_query
+from sc_droplasso._pipeline.predict import classify_query
 from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
-
-# Fewer cells than this say nothing of a query as a whole.
-_FEWEST_FOR_VERDICT = 10
 
 
 def predict(
@@ -65,7 +62,8 @@ def predict(
         name are one. :doc:`/references` describes them.
     adapt
         Let the query's own clusters correct the labels, and average the novelty over similar cells. Use it for cells
-        from another lab, platform or species. Without it, each cell is labelled by itself.
+        from another lab, platform or species. Without it, each cell is labelled by itself. In both cases, a query
+        that is of another tissue as a whole draws a warning, and its cells are novel.
     min_confidence
         Label cells below this probability `"Unassigned"`.
     parents
@@ -101,7 +99,7 @@ def predict(
     `obs["droplasso_label"]`, `obs["droplasso_confidence"]`, `obsm["droplasso_proba"]`
         The label, its probability, and the probabilities of all classes (see :func:`~sc_droplasso.get.probabilities`).
     `obs["droplasso_novelty"]`, `obs["droplasso_novel"]`
-        How unlike its nearest class the cell is, and whether that is above 1, as for a type that the reference lacks.
+        How unlike every class the cell is, and whether that is above 1, as for a type that the reference lacks.
     `obs["droplasso_runner_up"]`
         The second likeliest class.
     `obs["droplasso_mixed"]`
@@ -140,24 +138,23 @@ def predict(
             models[0].require_profiles("`adapt=True`")
 
         with matrix.reading(), computing():
-            combined = predict_combined(models, matrix.source, matrix.names, pairs, matrix.hints)
-            model, classified, _ = combined
+            classified = classify_query(models, matrix.source, matrix.names, pairs, matrix.hints)
+            model = classified.model
             close_pairs = report_missing_genes(model, classified.column)
-            predictions = adapt_predictions(model, classified) if adapt else classified.predictions
-        _warn_of_poor_fit(predictions, classified.doubts)
+            evidence = evidence_of_query(classified, adapt=adapt)
+            decision = decide(model.rule, evidence) if model.family == "binomial" else None
+        _warn_of_poor_fit(classified.doubts, evidence, decision)
 
+    if len(models) == 1 and model.signature is None:
+        evidence = evidence._replace(scores=evidence.scores * np.nan)
+    results = annotate(model, evidence, decision, key_added, rules)
     if model.signature is None:
-        predictions = predictions._replace(scores=combined.scores())
-    results = annotate(model, predictions, key_added, rules)
-    if model.signature is None:
-        mark_unknown_scores(results, model, predictions.scores, rules)
-    add_evidence(results, model, predictions)
+        mark_unknown_scores(results, model, evidence.scores, rules)
+    add_evidence(results, model, evidence, decision)
     if references.names is not None:
-        givers = np.where(
-            predictions.empty, -1, combined.givers(predictions.logits.argmax(axis=1)) if len(models) > 1 else 0
-        )
+        credited = np.where(evidence.empty, -1, classified.reference)
         results.obs[f"{key_added}_reference"] = pd.Categorical.from_codes(
-            givers, pd.Index(references.names, dtype=object)
+            credited, pd.Index(references.names, dtype=object)
         )
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     options = {"min_confidence": rules.min_confidence, "reject_novel": rules.reject_novel, "vote_by": vote_by}
@@ -213,26 +210,13 @@ def _labelling(
     )
 
 
-def _is_another_tissue(predictions: Predictions) -> bool:
-    """Tell whether even the most familiar quarter of the cells would be novel together, from whatever lab."""
-    quartile = float(np.quantile(predictions.novelty_score[~predictions.empty], 0.25))
-    # For another lab, the reference's own usual score has no part in the threshold.
-    return bool(quartile > pooled_threshold(np.zeros(()), quartile, weight=1))
-
-
-def _warn_of_poor_fit(predictions: Predictions, doubts: list[str]) -> None:
+def _warn_of_poor_fit(doubts: list[str], evidence: Evidence, decision: Decision | None) -> None:
     """Give one warning for all the signs that the query is unlike the reference as a whole."""
-    novel = predictions.is_novel[~predictions.empty]
-    if len(novel) >= _FEWEST_FOR_VERDICT and novel.mean() > 0.5:
+    novel = np.zeros(0) if decision is None else decision.is_novel[~evidence.empty]
+    if len(novel) >= FEWEST_QUERY_CELLS and novel.mean() > 0.5:
         verdict = (
             f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "
             "their labels should not be trusted. Is the model for another tissue, or are the gene names out of order?"
-        )
-        doubts = [verdict, *doubts]
-    elif len(novel) >= _FEWEST_FOR_VERDICT and _is_another_tissue(predictions):
-        verdict = (
-            "The query as a whole is unlike the reference, though single cells may not show it. Is the model for "
-            "another tissue? `adapt=True` judges cells together, and flags the novel ones."
         )
         doubts = [verdict, *doubts]
     if doubts:

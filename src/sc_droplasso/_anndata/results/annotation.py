@@ -14,7 +14,7 @@ from sc_droplasso._anndata.results.write import Slots
 from sc_droplasso._colors import distinct_colors
 from sc_droplasso._messages import logger
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.predictions import Predictions
+from sc_droplasso._model.decision import Decision, Evidence
 from sc_droplasso._record import text_array
 
 _UNASSIGNED = "Unassigned"
@@ -33,19 +33,19 @@ class Labelling:
     safe_names: bool = False
 
 
-def annotate(model: Components, predictions: Predictions, key: str, rules: Labelling) -> Slots:
+def annotate(model: Components, evidence: Evidence, decision: Decision | None, key: str, rules: Labelling) -> Slots:
     """Return the slots that both a fit and a prediction write."""
     slots = Slots(key, model.classes)
-    if model.family == "binomial":
-        proba = slots.obsm[f"{key}_proba"] = np.exp(predictions.log_proba)
-        y_pred = predictions.logits.argmax(axis=1)
-        confidence = proba.max(axis=1)
+    if decision is not None:
+        proba = slots.obsm[f"{key}_proba"] = decision.proba
+        y_pred = decision.label.copy()
+        confidence = proba[np.arange(len(proba)), y_pred]
         names = list(model.classes)
         if rules.hierarchy is not None:
             rules.hierarchy.fall_back(proba, y_pred, confidence, rules.min_confidence)
             names = rules.hierarchy.names
-        empty = predictions.empty
-        novel = predictions.is_novel
+        empty = evidence.empty
+        novel = decision.is_novel
         confidence[empty] = 0
         y_pred[empty | (confidence < rules.min_confidence) | (novel & rules.reject_novel)] = len(names)
         names = [*names, unassigned_label(names)]
@@ -55,15 +55,13 @@ def annotate(model: Components, predictions: Predictions, key: str, rules: Label
         slots.obs[f"{key}_confidence"] = confidence
         if rules.clusters is not None:
             add_labels(slots, f"{key}_vote", _vote(y_pred, confidence, rules.clusters), names, model)
-    slots.obs.update(zip(score_columns(model, key, rules.safe_names), predictions.scores.T, strict=True))
+    slots.obs.update(zip(score_columns(model, key, rules.safe_names), evidence.scores.T, strict=True))
     return slots
 
 
 def mark_unknown_scores(slots: Slots, model: Components, scores: np.ndarray, rules: Labelling) -> None:
     """Allow the score columns of classes without a signature to be NaN, and say what cannot be had."""
     is_unknown = np.isnan(scores[0])
-    if model.novelty is None:
-        logger.info("Markers cannot show doublets, so no cell is marked as mixed.")
     slots.unknown = set(text_array(score_columns(model, slots.key, rules.safe_names))[is_unknown])
     if slots.unknown:
         logger.info(
@@ -71,14 +69,16 @@ def mark_unknown_scores(slots: Slots, model: Components, scores: np.ndarray, rul
         )
 
 
-def add_evidence(slots: Slots, model: Components, predictions: Predictions) -> None:
+def add_evidence(slots: Slots, model: Components, evidence: Evidence, decision: Decision | None) -> None:
     """Add the columns that say how far a cell's result can be trusted. They stand last."""
-    slots.obs[f"{slots.key}_n_genes"] = predictions.n_genes
-    if model.profiles is not None:
-        slots.obs |= {f"{slots.key}_novelty": predictions.novelty, f"{slots.key}_novel": predictions.is_novel}
-        slots.obs[f"{slots.key}_mixed"] = predictions.mixed
-    if model.family == "binomial":
-        runner_up = np.where(predictions.empty, len(model.classes), predictions.runner_up)
+    slots.obs[f"{slots.key}_n_genes"] = evidence.n_genes
+    if decision is not None:
+        if evidence.signs:
+            slots.obs |= {f"{slots.key}_novelty": decision.novelty, f"{slots.key}_novel": decision.is_novel}
+            slots.obs[f"{slots.key}_mixed"] = decision.mixed
+        others = evidence.logits.copy()
+        others[np.arange(len(others)), decision.label] = -np.inf
+        runner_up = np.where(evidence.empty, len(model.classes), others.argmax(axis=1))
         add_labels(slots, f"{slots.key}_runner_up", runner_up, [*model.classes, unassigned_label(model.classes)], model)
 
 

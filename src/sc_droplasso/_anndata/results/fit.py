@@ -17,6 +17,7 @@ from sc_droplasso._anndata.results.tables import class_scores
 from sc_droplasso._anndata.results.write import Slots
 from sc_droplasso._messages import logger
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.decision import decide
 from sc_droplasso._model.markers import gene_importance, markers_first
 from sc_droplasso._options import FitSettings
 from sc_droplasso._pipeline.result import CrossValidation, Fit
@@ -37,7 +38,8 @@ def fit_slots(
     """Return everything that `tl.fit` writes."""
     key = given["key_added"]
     model = fit.model
-    slots = annotate(model, fit.predictions, key, Labelling(safe_names=given["safe_names"]))
+    decision = decide(model.rule, fit.evidence) if model.family == "binomial" else None
+    slots = annotate(model, fit.evidence, decision, key, Labelling(safe_names=given["safe_names"]))
     coef = np.zeros((len(matrix.genes), len(model.classes)))
     coef[fit.columns] = model.weights.coef
     slots.varm[f"{key}_coef"] = over_var(coef, matrix.var.index, var_names)
@@ -69,7 +71,7 @@ def fit_slots(
             add_labels(slots, f"{key}_cv_label", np.nan_to_num(fit.cv.y_pred, nan=-1).astype(int), model.classes, model)
         else:
             slots.obs[f"{key}_cv_score"] = fit.cv.y_pred
-    add_evidence(slots, model, fit.predictions)
+    add_evidence(slots, model, fit.evidence, decision)
     return slots
 
 

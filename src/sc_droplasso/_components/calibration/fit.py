@@ -12,22 +12,14 @@ import numpy as np
 
 from sc_droplasso._components.calibration.model import Calibration
 from sc_droplasso._components.calibration.softmax import Labelled, by_class, fit_stacker, fit_weights, weighted_sum
+from sc_droplasso._constants import CLASS_BALANCE, NEGLIGIBLE_SHARE, STACKER_RIDGE, WEAKENED_EFFECT, WEAKENED_WEIGHT
 from sc_droplasso._data.downsample import depth_grid
 from sc_droplasso._data.target import Target
 from sc_droplasso._kernels.softmax import log_losses
 
-# Markers are weaker on another platform. The stacker also sees each cell with its genes' effect halved, at this
-# weight; without that it learns how high a score must be, and hands foreign cells to the vaguest class.
-_WEAKENED = 0.5
-_WEAKENED_WEIGHT = 0.3
-# The ridge on the stacker's departure from the plain scores, per class and in cells.
-_RIDGE_PER_CLASS = 0.1
-# Halfway between equal cells, which favours accuracy, and equal classes, which favours recall.
-_BALANCE = 0.5
 # Steps of the stacker's optimiser: for the delivered one, and to compare alphas
 _MAX_ITER = 30
 _QUICK_MAX_ITER = 6
-_LEAST_INVERSE_TEMPERATURE = 0.05
 
 
 class OutOfFoldScores(NamedTuple):
@@ -53,14 +45,14 @@ class Stack(NamedTuple):
     def of(cls, out_of_fold: OutOfFoldScores, similarity: np.ndarray, balanced: bool) -> "Stack":
         """Stack the cells at each depth, and once more with weakened markers."""
         scores, intercepts, target, folds = out_of_fold
-        depth_weight = np.append(np.ones(len(scores)), _WEAKENED_WEIGHT)
+        depth_weight = np.append(np.ones(len(scores)), WEAKENED_WEIGHT)
         weight = np.outer(depth_weight / depth_weight.sum(), calibration_weights(target, balanced)).ravel()
         cells = Labelled(np.tile(target.y, len(depth_weight)), weight)
         scores = by_class(
-            np.concatenate([scores, [intercepts + _WEAKENED * (scores[0] - intercepts)]], dtype=scores.dtype)
+            np.concatenate([scores, [intercepts + WEAKENED_EFFECT * (scores[0] - intercepts)]], dtype=scores.dtype)
         )
-        similarity = by_class(np.concatenate([similarity, _WEAKENED * similarity[:1]]))
-        ridge = _RIDGE_PER_CLASS * len(target.classes) / len(folds)
+        similarity = by_class(np.concatenate([similarity, WEAKENED_EFFECT * similarity[:1]]))
+        ridge = STACKER_RIDGE * len(target.classes) / len(folds)
         return cls(scores, similarity, cells, np.tile(folds, len(depth_weight)), fit_weights([scores], cells)[0], ridge)
 
     def fit_stacker(self, cells: np.ndarray, max_iter: int = _MAX_ITER) -> np.ndarray:
@@ -78,7 +70,7 @@ class Stack(NamedTuple):
 
 def calibration_weights(target: Target, balanced: bool) -> np.ndarray:
     """Return each cell's weight. Under any other, noise seems to gain, by blurring the classes' priors."""
-    return target.cell_weights(_BALANCE * balanced)
+    return target.cell_weights(CLASS_BALANCE * balanced)
 
 
 def held_out_losses(
@@ -115,9 +107,7 @@ def fit_calibrations(
     alone = float(fit_weights([stack.similarity], stack.cells)[0]) * with_profiles
     cells = Labelled(target.y, target.cell_weights(0))
     at_depths = np.split(weighted_sum(sets, weights)[:, : n_detected.size], len(n_detected), axis=1)
-    factors = np.maximum(
-        [fit_weights([logits], cells, np.ones(1))[0] for logits in at_depths], _LEAST_INVERSE_TEMPERATURE
-    )
+    factors = np.maximum([fit_weights([logits], cells, np.ones(1))[0] for logits in at_depths], NEGLIGIBLE_SHARE)
     of_scores, of_stacker, of_profiles = map(float, weights)
     calibrations = []
     for stacker in stackers:
@@ -131,6 +121,6 @@ def fit_calibrations(
 
 def calibrate_profiles_only(similarity: np.ndarray, n_detected: np.ndarray, target: Target) -> Calibration:
     """Without held-out scores, the plain scores decide, and the profiles only stand in for missing genes."""
-    weight = fit_weights([by_class(similarity[0])], Labelled(target.y, target.cell_weights(_BALANCE)))[0]
+    weight = fit_weights([by_class(similarity[0])], Labelled(target.y, target.cell_weights(CLASS_BALANCE)))[0]
     mixing, offset, *_ = Calibration.plain(len(target.classes))
     return Calibration(mixing, offset, 0.0, float(weight), *depth_grid(n_detected, np.ones(len(n_detected))))

@@ -1,15 +1,11 @@
 """How a cell's scores, and its similarities to the class profiles, become probabilities."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sc_droplasso._data.downsample import interpolate_depth
 from sc_droplasso._record import RecordReader
-
-# The share of the logarithmic scale in what the profiles say by themselves
-_LOG_SHARE = 2 / 3
 
 
 class Calibration(NamedTuple):
@@ -31,27 +27,18 @@ class Calibration(NamedTuple):
         """Return it for scores that cannot be compared between the classes."""
         return self._replace(mixing=0 * self.mixing, offset=0 * self.offset, profile_weight=self.profile_weight_alone)
 
-    def weights(self, trust: np.ndarray | float) -> np.ndarray:
-        """Return the weights of the signature, and of the similarities of roots and of logarithms.
+    def of_signature(self, scores: np.ndarray) -> np.ndarray:
+        """Return the signature's part of the logits."""
+        return scores @ self.mixing + self.offset
 
-        `trust` is the share of the blend that was fitted on the reference. The rest goes to the profiles alone, which
-        carry over to other labs better.
+    def weights(self, trust: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
+        """Return each cell's weights of the signature, and of the similarities of roots and of logarithms.
+
+        `trust` is the share of the blend that was fitted on the reference. The rest goes to the logarithms alone, which
+        carry over to other labs best.
         """
-        alone = (1 - trust) * self.profile_weight_alone
-        return np.array([trust, trust * self.profile_weight + (1 - _LOG_SHARE) * alone, _LOG_SHARE * alone])
-
-    def logits(
-        self, scores: np.ndarray, similarities: Sequence[np.ndarray] = (), trust: np.ndarray | float = 1.0
-    ) -> np.ndarray:
-        """Return the log-probabilities at temperature 1, up to a constant for each cell.
-
-        Without a similarity of logarithms, that of roots stands in for it.
-        """
-        logits = scores @ self.mixing + self.offset
-        if not similarities:
-            return logits
-        of_signature, of_roots, of_logs = self.weights(trust)[..., None]
-        return of_signature * logits + of_roots * similarities[0] + of_logs * similarities[-1]
+        weights = np.column_stack([trust, trust * self.profile_weight, (1 - trust) * self.profile_weight_alone])
+        return weights * self.inverse_temperature_at(n_detected)[:, None]
 
     def inverse_temperature_at(self, n_detected: np.ndarray) -> np.ndarray:
         """Return each cell's factor on the logits. Below the first depth it falls as evidence from a sample does."""
@@ -74,7 +61,7 @@ class Calibration(NamedTuple):
         """Check and read the stored form."""
         mixing = read.numbers("mixing", read.n_classes, read.n_classes)
         offset = read.numbers("offset", read.n_classes)
-        if not read.has("sharpness", for_classes=True):
+        if "sharpness" not in read.record:
             return cls(mixing, offset)
         weight, alone = (float(read.numbers(name)) for name in ("profile_weight", "profile_weight_alone"))
         return cls(mixing, offset, weight, alone, read.depths(), read.numbers("sharpness", len(read.depths())))

@@ -6,24 +6,18 @@ from scipy.stats import rankdata
 
 from sc_droplasso._components.profiles.log_scale import LogProfiles
 from sc_droplasso._components.profiles.model import Profiles
-
-# A droplet's expected counts are about log-normal over the genes, with this median and this spread of the logarithm.
-_MEDIAN_COUNT = 0.05
-_SPREAD = 2.0
-# A list says where a marker is higher, and not that it is absent elsewhere.
-_MARKER_COUNT = 2.0
-_OTHER_COUNT = 1.0
+from sc_droplasso._constants import LOG_COUNT_SPREAD, MARKER_FOLD_CHANGE, MEDIAN_COUNT
 
 
 def counts_of_table(values: np.ndarray) -> np.ndarray:
     """Return expected counts, like `values` as profiles by genes. They depend on ranks alone, so any scale will do."""
     below = rankdata(values, method="min", axis=1) - 1
-    return _MEDIAN_COUNT * np.exp(_SPREAD * ndtri((below + 0.5) / values.shape[1])) * (below > 0)
+    return MEDIAN_COUNT * np.exp(LOG_COUNT_SPREAD * ndtri((below + 0.5) / values.shape[1])) * (below > 0)
 
 
 def counts_of_markers(is_marker: np.ndarray) -> np.ndarray:
     """Return expected counts, classes by genes."""
-    return np.where(is_marker, _MARKER_COUNT, _OTHER_COUNT)
+    return np.where(is_marker, MARKER_FOLD_CHANGE, 1.0)
 
 
 def expected_profiles(counts: np.ndarray) -> tuple[Profiles, LogProfiles]:

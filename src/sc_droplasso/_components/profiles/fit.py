@@ -1,5 +1,8 @@
 """Learning the class profiles."""
 
+import functools
+import math
+
 import numpy as np
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
@@ -8,20 +11,15 @@ from sc_droplasso._components.profiles.log_scale import LogProfiles, log_counts
 from sc_droplasso._components.profiles.merge import Study, comparable_genes, merge_profiles
 from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
 from sc_droplasso._components.profiles.similarity import most_informative
+from sc_droplasso._constants import CELLS_PER_DIRECTION, GENES_OF_ONE_CELL, N_FACTORS
 from sc_droplasso._data.subsample import Sample
 from sc_droplasso._kernels.column_sums import weighted_column_sums
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows, take
-from sc_droplasso._kernels.values import row_sums, scale_to
+from sc_droplasso._kernels.values import only_columns, row_sums, scale_to, with_values
 from sc_droplasso._options import FitSettings
 
-_N_FACTORS = 20
 _CELLS_FOR_FACTORS = 2000
-# With fewer cells to a factor, the factors would be those cells.
-_CELLS_PER_FACTOR = 4
-# The profile of a class of one cell would be that cell, so it keeps only this many genes, and at most this share.
-_GENES_OF_ONE_CELL = 50
-_SHARE_OF_ONE_CELL = 0.1
 
 
 class Profiler:
@@ -37,9 +35,19 @@ class Profiler:
         """Return the profiles of the genes of the mask. A class that these cells lack is taken from all cells."""
         return self._learn(self.sqrt_counts, gene_mask, keep_prob, cells)
 
-    def learn_logs(self, gene_mask: np.ndarray, keep_prob: np.ndarray) -> LogProfiles:
-        """Return the same on the logarithmic scale, from all cells."""
-        return LogProfiles.rounded(self._learn(log_counts(self.sqrt_counts, gene_mask), gene_mask, keep_prob, None))
+    def learn_logs(self, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None = None) -> LogProfiles:
+        """Return the same on the logarithmic scale."""
+        logs = self._logs_of_all_genes if gene_mask.all() else self._logs(only_columns(self.sqrt_counts, gene_mask))
+        return LogProfiles.rounded(self._learn(logs, gene_mask, keep_prob, cells))
+
+    @functools.cached_property
+    def _logs_of_all_genes(self) -> sparse.csr_array:
+        return self._logs(self.sqrt_counts)
+
+    @staticmethod
+    def _logs(roots: sparse.csr_array) -> sparse.csr_array:
+        n_detected = row_sums(with_values(roots, np.sign(roots.data)))
+        return log_counts(roots, row_sums(roots) / np.maximum(n_detected, 1))
 
     def _learn(
         self, values: sparse.csr_array, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None
@@ -105,7 +113,7 @@ def _factors(
     y = y[rows]
     scale = scale[rows]
     size = np.bincount(y, minlength=len(profiles.mean))
-    n_factors = min(_N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _CELLS_PER_FACTOR, len(genes))
+    n_factors = min(N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // CELLS_PER_DIRECTION, len(genes))
     if n_factors < 1:
         return np.empty((0, n_genes))
     residuals = take(as_rows(matrix), rows, scale, genes, n_genes, np.float32).as_csr(len(genes)).toarray()
@@ -123,14 +131,14 @@ def _group_factors(profiles: Profiles, groups: np.ndarray, keep_prob: np.ndarray
     """A group that is dropped as a whole is one more way in which cells of a class differ. Return the strongest."""
     spread = profiles.mean.mean(axis=0) * np.sqrt((1 - keep_prob) / keep_prob)
     strength = np.bincount(groups + 1, (spread / profiles.noise(profiles.between)) ** 2)[1:]
-    strongest = np.argsort(-strength, kind="stable")[: min(_N_FACTORS, np.count_nonzero(strength))]
+    strongest = np.argsort(-strength, kind="stable")[: min(N_FACTORS, np.count_nonzero(strength))]
     return spread * (groups == strongest[:, None])
 
 
 def _hide_single_cells(mean: np.ndarray, size: np.ndarray) -> None:
     others = mean[size > 1].mean(axis=0) if np.any(size > 1) else mean.mean(axis=0)
     for code in np.flatnonzero(size == 1):
-        n_kept = max(1, int(min(_GENES_OF_ONE_CELL, _SHARE_OF_ONE_CELL * mean.shape[1])))
+        n_kept = min(GENES_OF_ONE_CELL, math.isqrt(mean.shape[1]))
         ordinary = np.argsort(others - mean[code], kind="stable")[n_kept:]
         mean[code, ordinary] = others[ordinary]
 

@@ -10,14 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._constants import HALF_WEIGHT_CELLS, MARKERS_PER_CLASS, NEARLY_ALL_PROFILES
 
-# A profile of this many cells counts half: the studies differ about as much as its mean strays.
-_HALF_WEIGHT_CELLS = 10
-# Classes are compared on the genes that this share of the studies' profiles have. A class brings its best markers
-# along if too few of them are among those.
-_NEARLY_ALL = 0.95
-_MARKERS_PER_CLASS = 10
-_SHARE_OF_MARKERS = 1 / 3
+# A limit on time, since every cell is multiplied by every factor
 _MOST_FACTORS = 60
 _ROUNDS_OF_SCALING = 20
 
@@ -33,7 +28,7 @@ class Study(NamedTuple):
     @property
     def weight(self) -> np.ndarray:
         """How much each of its profiles counts."""
-        return 1 / (1 + _HALF_WEIGHT_CELLS / self.n_cells)
+        return 1 / (1 + HALF_WEIGHT_CELLS / self.n_cells)
 
     def spread(self, values: np.ndarray, n_genes: int) -> np.ndarray:
         """Lay values by gene over all genes, with 0 for those that it did not measure."""
@@ -48,15 +43,15 @@ def comparable_genes(studies: Sequence[Study], n_genes: int) -> np.ndarray:
     Of a gene that a study lacks, nothing is known in its classes. Only a clear marker of another is surely low there.
     """
     known = sum(study.weight.sum() * study.spread(np.ones(len(study.genes)), n_genes) for study in studies)
-    shared = np.asarray(known >= _NEARLY_ALL * sum(study.weight.sum() for study in studies))
+    shared = np.asarray(known >= NEARLY_ALL_PROFILES * sum(study.weight.sum() for study in studies))
     comparable = shared.copy()
     for profiles, classes, genes, _ in studies:
         mean = profiles.mean[:, genes >= 0]
         others = np.sort(mean, axis=0)[-2] if len(classes) > 1 else 0
         excess = (mean - others) / profiles.noise(profiles.between)[genes >= 0] * profiles.usable[genes >= 0]
-        best = np.argsort(-excess, axis=1, kind="stable")[:, :_MARKERS_PER_CLASS]
+        best = np.argsort(-excess, axis=1, kind="stable")[:, :MARKERS_PER_CLASS]
         for row, own in zip(np.take_along_axis(excess, best, axis=1), genes[genes >= 0][best], strict=True):
-            if np.sum(shared[own[row > 0]]) < _SHARE_OF_MARKERS * np.sum(row > 0):
+            if np.sum(shared[own[row > 0]]) < np.sum(~shared[own[row > 0]]):
                 comparable[own[row > 0]] = True
     return comparable
 
@@ -96,6 +91,18 @@ def merge_profiles(studies: Sequence[Study], n_classes: int, comparable: np.ndar
         usable &= study.spread(~study.profiles.usable, n_genes) == 0
     merged = Profiles(mean.astype(np.float32), variance, np.empty((0, n_genes)), usable, is_merged=True)
     return merged._replace(factors=_strongest(np.vstack(factors), usable / merged.noise(merged.between)))
+
+
+def side_by_side(studies: Sequence[Study], merged: Profiles) -> Profiles:
+    """Return each study's own profiles on the merged genes. The merged levels fill in what a study has not measured."""
+    rows = []
+    for study in studies:
+        filled = merged.mean[study.classes]
+        genes = study.genes[study.genes >= 0]
+        own = study.profiles.mean[:, study.genes >= 0]
+        filled[:, genes] = own * (filled[:, genes].sum() / max(own.sum(), 1e-30))
+        rows.append(filled)
+    return merged._replace(mean=np.vstack(rows), factors=merged.factors[:0])
 
 
 def _common_scale(levels: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -9,15 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._constants import NOISE_FLOOR
 from sc_droplasso._data.units.kinds import UNLOGGED, Units
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._kernels.values import with_values
 from sc_droplasso._record import RecordReader
 
-# Every gene is taken to be at least this noisy, as a share of a marker's variance. A gene that happens to be
-# constant in the reference is not so in another lab.
-_NOISE_FLOOR = 0.5
 # Values too large to be logarithms stay finite.
 _LARGEST = np.float32(40)
 
@@ -63,7 +61,7 @@ class Profiles(NamedTuple):
 
     def noise(self, between: np.ndarray) -> np.ndarray:
         """Return the standard deviation by which each gene is divided."""
-        floor = _NOISE_FLOOR * (self.variance @ between) / max(between.sum(), 1e-300)
+        floor = NOISE_FLOOR * (self.variance @ between) / max(between.sum(), 1e-300)
         return np.sqrt(self.variance + max(floor, 1e-6))
 
 

@@ -10,15 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._constants import N_COMPARED_GENES, OWN_NOISE
 from sc_droplasso._kernels.products import multiply
 
-N_GENES = 2000
-# The variance that is left to a gene's own noise, in the units of `Profiles.noise`
-_OWN_NOISE = 0.5
-# Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six.
+# Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six. They are named in a
+# warning, and labelled like any others.
 _TOO_CLOSE = 2.0
-# A cell that shows so few of the compared genes has about half the margin of a deep one.
-_HALF_MARGIN_GENES = 100
 
 
 class Similarity(NamedTuple):
@@ -43,7 +40,7 @@ class Similarity(NamedTuple):
         factors -= factors.sum(axis=1, keepdims=True) / n_genes
         variances, directions = np.linalg.eigh(factors @ factors.T)
         shrunk = np.column_stack(
-            [factors.T @ directions / np.sqrt(variances + _OWN_NOISE), np.full(len(genes), n_genes**-0.5)]
+            [factors.T @ directions / np.sqrt(variances + OWN_NOISE), np.full(len(genes), n_genes**-0.5)]
         )
         templates = means.T - shrunk @ (shrunk.T @ means.T)
         lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
@@ -54,16 +51,6 @@ class Similarity(NamedTuple):
         """Return the similarities, cells by classes, and how many of the compared genes each cell shows."""
         products, length, n_detected = self.products(cells)
         return products / length[:, None], n_detected
-
-    def margin_of(self, similarity: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
-        """Return how far each cell leans to its nearest class, as a share of what that class's profile does.
-
-        It allows for depth. A cell of another tissue is about equally far from all classes, and has a margin near 0.
-        """
-        margin = similarity.max(axis=1) - similarity.mean(axis=1)
-        full = (self.correlation.diagonal() - self.correlation.mean(axis=1))[similarity.argmax(axis=1)]
-        margin = np.divide(margin, full, out=np.ones(len(margin)), where=full > 1e-6)  # Equal profiles allow no margin.
-        return margin * (1 + _HALF_MARGIN_GENES / np.maximum(n_detected, 1))
 
     def products(self, cells: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same, with each cell's length apart."""
@@ -78,7 +65,7 @@ class Similarity(NamedTuple):
 def most_informative(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Return the allowed genes that differ most between the classes, beside their noise."""
     genes = np.flatnonzero(allowed & (between > 0))
-    return genes[np.argsort(-between[genes] / noise[genes] ** 2, kind="stable")[:N_GENES]]
+    return genes[np.argsort(-between[genes] / noise[genes] ** 2, kind="stable")[:N_COMPARED_GENES]]
 
 
 def close_pairs(profiles: Profiles, n_cells: np.ndarray, similarity: Similarity) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._constants import LEAST_COVERAGE
 from sc_droplasso._data.scaling import Scaling
 from sc_droplasso._data.subsample import Sample
 from sc_droplasso._data.target import Target
@@ -12,9 +13,6 @@ from sc_droplasso._kernels.column_sums import weighted_column_sums
 from sc_droplasso._kernels.products import multiply
 from sc_droplasso._kernels.rows import as_rows
 from sc_droplasso._record import RecordReader
-
-# A remnant of a signature is not blown up more than tenfold. With less, only the profiles can label a query.
-LEAST_COVERAGE = 0.1
 
 
 class Linear(NamedTuple):
@@ -24,12 +22,23 @@ class Linear(NamedTuple):
     columns: np.ndarray
     coef: np.ndarray  # Columns by classes
     intercept: np.ndarray
+    # A fold cannot fit a class that its cells lack. The model of all cells then scores the classes of this mask.
+    stand_in: tuple["Linear", np.ndarray] | None = None
 
     def score(self, chunk: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the scores, cells by classes, and how many of the columns each cell has above 0."""
         matrix, scale = self.scaling.apply(chunk)
         found = multiply(matrix, self.columns, self.coef)
-        return found.products * scale[:, None] + self.intercept, found.n_detected
+        scores = found.products * scale[:, None] + self.intercept
+        if self.stand_in is not None:
+            scores = np.where(self.stand_in[1], self.stand_in[0].score(chunk)[0], scores)
+        return scores, found.n_detected
+
+    def completed(self, whole: "Linear", lacking: np.ndarray) -> "Linear":
+        """Return it with the `whole` model in the place of the classes that it lacks."""
+        if not lacking.any():
+            return self
+        return self._replace(intercept=np.where(lacking, whole.intercept, self.intercept), stand_in=(whole, lacking))
 
 
 class Signature(NamedTuple):
@@ -96,8 +105,8 @@ class Signature(NamedTuple):
             genes,
             read.numbers("coef", len(genes), read.n_classes),
             read.numbers("intercept", read.n_classes),
-            read.numbers("contribution", len(genes), read.n_classes) if read.has("contribution") else None,
-            read.numbers("blank_share", read.n_classes) if read.has("blank_share", for_classes=True) else None,
+            read.numbers("contribution", len(genes), read.n_classes) if "contribution" in read.record else None,
+            read.numbers("blank_share", read.n_classes) if "blank_share" in read.record else None,
         )
 
 

@@ -73,18 +73,19 @@ def _by_spelling(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int
         ours = _unique(wanted, column < 0, spell)
         theirs = _unique(names, free, spell)
         shared = ours.keys() & theirs.keys()
-        for name in shared:
-            column[ours[name]] = theirs[name]
-            free[theirs[name]] = False
+        found = [theirs[name] for name in shared]
+        column[[ours[name] for name in shared]] = found
+        free[found] = False
         counts[spelling] = len(shared)
     return column, counts
 
 
 def _unique(names: Names, open_: np.ndarray, spell: Callable[[str], str]) -> dict[str, int]:
-    places = np.flatnonzero(open_).tolist()
-    spelt = [spell(names[place]) for place in places]
-    repeated = set(repeated_names(spelt))
-    return {name: place for name, place in zip(spelt, places, strict=True) if name not in repeated}
+    spelt = list(map(spell, np.asarray(names, object)[open_].tolist()))
+    place = dict(zip(spelt, np.flatnonzero(open_).tolist(), strict=True))
+    for name in repeated_names(spelt) if len(place) < len(spelt) else ():
+        del place[name]
+    return place
 
 
 def apply_gene_map(

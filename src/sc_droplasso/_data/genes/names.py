@@ -20,21 +20,29 @@ _GENOME = re.compile(
 _ANY_PREFIX = re.compile(r"^[^_:|]+[_:|]+")
 
 
+# Each spelling first rules out most names by a plain test, which is many times faster than its pattern.
 def _as_text(name: str) -> str:
-    name = _PRINTED_BYTES.sub(r"\2", name.strip())
+    name = name.strip()
+    if name[:1] != "b" and not name[:1].isdigit():
+        return name
+    name = _PRINTED_BYTES.sub(r"\2", name)
     return f"{float(name):.0f}" if _PRINTED_NUMBER.match(name) else name
 
 
 def _without_version(name: str) -> str:
-    return _ENSEMBL_VERSION.sub(r"\1", _as_text(name))
+    name = _as_text(name)
+    return _ENSEMBL_VERSION.sub(r"\1", name) if name[:3] == "ENS" else name
 
 
 def _in_upper_case(name: str) -> str:
-    return _ENSEMBL_VERSION.sub(r"\1", _as_text(name).upper())
+    name = _as_text(name).upper()
+    return _ENSEMBL_VERSION.sub(r"\1", name) if name[:3] == "ENS" else name
 
 
 def _with_one_separator(name: str) -> str:
-    return _R_PREFIX.sub("", _SEPARATOR.sub("-", _in_upper_case(name)))
+    name = _in_upper_case(name)
+    name = name if name.isalnum() else _SEPARATOR.sub("-", name)
+    return _R_PREFIX.sub("", name) if name[:1] == "X" else name
 
 
 # Tried in turn on the names that are still unmatched.

@@ -167,8 +167,7 @@ def _absent_together(detected: np.ndarray, fewest_genes: int) -> Iterator[np.nda
         # these genes, and hardly a gene is merely rare in those cells.
         cells = detected[:, together[seed]].sum(axis=1) <= max(0.15 * together[seed].sum(), 1)
         genes = together[seed] & (detected[cells].sum(axis=0) <= 0.01 * cells.sum())
-        if (
-            genes.sum() >= max(fewest_genes, 0.8 * together[seed].sum())
-            and detected[cells][:, genes].any(axis=1).mean() <= 0.02
-        ):
+        n_shown = detected[:, genes].sum(axis=1)
+        is_gap = np.sum((n_shown > 0) & (n_shown <= max(0.15 * genes.sum(), 1))) <= 0.02 * np.sum(n_shown == 0)
+        if genes.sum() >= max(fewest_genes, 0.8 * together[seed].sum()) and is_gap:
             yield genes
