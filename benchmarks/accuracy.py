@@ -57,7 +57,9 @@ def other_options(task):
 
 def main():
     arguments = parser(__doc__, peers=False)
-    arguments.add_argument("--peers", help="the Python that has peers/requirements.txt; without it, no peer is run")
+    arguments.add_argument(
+        "--peers", help="the Python that has peers/requirements.txt; without it, only the simple ones run"
+    )
     parts = ["transfers", "unseen", "fine", "depths"]
     arguments.add_argument("--only", nargs="+", choices=parts, default=parts)
     given = arguments.parse_args()
@@ -68,7 +70,7 @@ def main():
         if "transfers" in given.only:
             between_studies(given.data, peers, "Between studies", tasks.TRANSFERS)
         if "unseen" in given.only:
-            between_studies(given.data, peers, "Pairs that had no part in the design", tasks.UNSEEN)
+            between_studies(given.data, peers, "Tissues that had no part in the design", tasks.UNSEEN)
         if "fine" in given.only:
             within_studies(given.data, peers, "Fine classes", tasks.FINE)
         if "depths" in given.only:

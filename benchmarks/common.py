@@ -52,6 +52,12 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - start
 
 
+def in_turns(repeats, *calls):
+    """Return the median of each call, and of the first one's ratio to it. Taking turns evens out a drifting machine."""
+    results = np.array([[call() for call in calls] for _ in range(repeats)])
+    return np.median(results, axis=0), np.median(results[:, :1] / results, axis=0)
+
+
 def memory(field):
     """Linux only."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))

@@ -120,8 +120,9 @@ def run_singler(references, cells):
 
 
 def peers_of(reference, peers):
+    simple = {"linear SVM": svm, "class means": class_means}
     if peers is None:
-        return {}
+        return {name: functools.partial(method, reference) for name, method in simple.items()}
     logged = normalised(reference)
     peers("celltypist_train", logged.X, list(logged.var_names), list(logged.obs["label"]))
 
@@ -129,5 +130,5 @@ def peers_of(reference, peers):
         _, labels, confidence = peers("celltypist_annotate", normalised(query).X, list(query.var_names))
         return labels, -np.array(confidence), None, confidence
 
-    simple = {"linear SVM": svm, "Harmony and neighbours": harmony, "class means": class_means, "SingleR": singler}
+    simple |= {"Harmony and neighbours": harmony, "SingleR": singler}
     return {name: functools.partial(method, reference) for name, method in simple.items()} | {"CellTypist": celltypist}

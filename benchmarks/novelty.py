@@ -1,6 +1,4 @@
-"""When not to trust a label: each type left out, the wrong tissue, doublets, low depth, and calibration."""
-
-import itertools
+"""When not to trust a label: each type left out, doublets, low depth, and calibration."""
 
 import anndata as ad
 import numpy as np
@@ -11,10 +9,6 @@ from methods import annotate, fit
 from sklearn.metrics import roc_auc_score
 
 LEFT_OUT_OF = ["pbmc3k", "baron_mouse", "zheng_sorted"]
-BLOOD, OTHER_TISSUES = (
-    ["pbmc3k", "pbmc_zanini_ss2", "zheng_sorted"],
-    ["baron_mouse", "panc_baron_2000g", "tm_facs_brain", "darmanis_brain", "zeisel_47types"],
-)
 CALIBRATED_TRANSFERS = [("zheng_sorted", "pbmc3k"), ("pbmc3k", "kang_ifnb"), ("rnamix_celseq2", "rnamix_sortseq")]
 MODES = {"": False, ", adapted": True}
 
@@ -38,22 +32,6 @@ def leave_one_out(folder):
             results[f"{task.name}: {label}"] = detection(model, task.queries["full"])
     frame = pd.DataFrame(results).T
     tasks.print_frame("Each type left out", pd.concat([frame, frame.mean().to_frame("mean").T]))
-
-
-def wrong_tissue(folder):
-    models = {name: fit(tasks.study(folder, name, 8)) for name in [*BLOOD, *OTHER_TISSUES]}
-    wrong = {}
-    for pair in [*itertools.product(BLOOD, OTHER_TISSUES), *itertools.product(OTHER_TISSUES, BLOOD[:1])]:
-        query = tasks.study(folder, pair[1])
-        query = query[
-            ~query.obs["label"].str.contains("macrophage|microglia|t_cell", case=False)
-        ]  # They are like blood.
-        wrong[" > ".join(pair)] = {
-            f"flagged{mode}": annotate(models[pair[0]], query, adapt=adapt)["droplasso_novel"].mean()
-            for mode, adapt in MODES.items()
-        }
-    frame = pd.DataFrame(wrong).T
-    tasks.print_frame("The wrong tissue", pd.concat([frame, frame.mean().to_frame("mean").T]))
 
 
 def calibration_error(obs):
@@ -95,7 +73,7 @@ def main():
     given = parser(__doc__, peers=False).parse_args()
     quiet()
     print(hardware())
-    for part in (by_depth, wrong_tissue, doublets, leave_one_out):
+    for part in (by_depth, doublets, leave_one_out):
         part(given.data)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 import tasks
-from common import hardware, normalised, parser, quiet, timed
+from common import hardware, normalised, parser, quiet
 
 import sc_droplasso as sdl
 
@@ -149,20 +149,10 @@ def measure(folder, prepare, lines):
                 yield {"method": method} | tasks.judge(known, query, common.reindex(np.asarray(labels, str)), *rest)
 
 
-def times(folder):
-    query = normalised(tasks.study(folder, "kang_ifnb"))
-    query = query[np.resize(np.arange(query.n_obs), 20_000)].copy()
-    models = [methods.fit(tasks.study(folder, name, 8)) for name in ("pbmc3k", "pbmc_zanini_ss2")]
-    seconds = {
-        count: min(timed(sdl.tl.predict, query, (4 * models)[:count]) for _ in range(3)) for count in (1, 2, 4, 8)
-    }
-    tasks.print_frame("Time by number of references", pd.DataFrame([seconds], ["times one"]) / seconds[1])
-
-
 def main():
     arguments = parser(__doc__, peers=False)
     kinds = {"several": (several, SEVERAL), "tables": (tables, TABLES), "markers": (markers, MARKERS)}
-    arguments.add_argument("--only", nargs="+", choices=[*kinds, "times"], default=[*kinds, "times"])
+    arguments.add_argument("--only", nargs="+", choices=list(kinds), default=list(kinds))
     given = arguments.parse_args()
     quiet()
     warnings.simplefilter("ignore")
@@ -172,8 +162,6 @@ def main():
         for title, lines in zip(("seen in the design", "set aside"), listed.strip().split("\n\n"), strict=True):
             results = pd.DataFrame(measure(given.data, prepare, lines))
             tasks.print_frame(f"{kind}, {title}", results.groupby("method", sort=False).mean())
-    if "times" in given.only:
-        times(given.data)
 
 
 if __name__ == "__main__":

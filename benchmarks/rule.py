@@ -63,7 +63,7 @@ CELLS_PER_TRIAL = 150
 CLOSE_SIBLINGS = 0.12
 WRONG_LABELS = 0.02
 # Ridges on standardised weights: toward 0, and toward those of cells for the few trials of tables and markers
-RIDGE = {"cells": 2e-4, "table": 1e-2, "markers": 3e-3}
+RIDGE = {"cells": 2e-4, "table": 1e-2, "markers": 1e-2}
 
 
 class Measured(NamedTuple):
@@ -179,8 +179,8 @@ _SPREADS = {}
 def regression(rows, question, y, kind, prior, *, at_zero=0.0, at_one=1.0, floor=0.0, ceiling=0.0):
     """Fit P(y) = at_zero + (at_one - at_zero) expit(signs @ weights) by maximum likelihood.
 
-    A share `floor` of the no are taken to be counted as yes, and `ceiling` of the yes as no, for reasons that no sign can
-    show. Otherwise such cells would flatten the weights.
+    The probability is kept above `floor` and below 1 - `ceiling`, for the cells whose answer no sign can show.
+    Otherwise they would flatten the weights.
     """
     names = SIGNS[question].split()
     X, w, y = rows[names].to_numpy(float), rows["weight"].to_numpy(), np.asarray(y, float)
@@ -351,7 +351,6 @@ def main():
         given.left_out.write_text(json.dumps(weights))
     if given.write:
         Path(rules.__file__).with_suffix(".json").write_text(json.dumps(weights[None], indent=2) + "\n")
-    return results
 
 
 _TRIALS = []  # Forked workers read it, so that the cells are not copied.

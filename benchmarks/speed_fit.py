@@ -1,5 +1,6 @@
-"""The default fit and prediction beside an earlier release and CellTypist; threads, panels and memory."""
+"""The default fit beside an earlier release and CellTypist; threads, panels and memory."""
 
+import contextlib
 import functools
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from common import (
     Release,
     hardware,
     in_fresh_process,
+    in_turns,
     normalised,
     parser,
     quiet,
@@ -53,24 +55,6 @@ def peak_memory(folder):
     return timed_with_peak(sdl.tl.fit, adata, "label")[1] / (adata.X.data.nbytes + adata.X.indices.nbytes)
 
 
-@functools.cache
-def _to_predict(folder):
-    time_fit(folder, "pbmc3k", {})
-    return many_cells(folder, 100_000), reference(folder, "pbmc3k")
-
-
-def time_predict(folder):
-    import sc_droplasso as sdl
-
-    return timed(sdl.tl.predict, *_to_predict(folder))
-
-
-def in_turns(repeats, *calls):
-    """Return the median of each call, and of its ratio to the first. Taking turns evens out a drifting machine."""
-    results = np.array([[call() for call in calls] for _ in range(repeats)])
-    return np.median(results, axis=0), np.median(results[:, :1] / results, axis=0)
-
-
 def side_by_side(releases, *arguments):
     """Return the time of a fit, where two processes make one each. No use of two threads could do better."""
     fits = [release.pool.submit(time_fit, *arguments, {"n_jobs": 1}) for release in releases]
@@ -98,7 +82,7 @@ def fits(given, new, twin, old, peers):
         if name in DROPLET:
             calls["one"] = fit(new, n_jobs=1)
             calls["both"] = functools.partial(side_by_side, (new, twin), given.data, name)
-        if name in DEEP:
+        if name in DEEP and peers:
             calls["peer"] = functools.partial(
                 peers, "celltypist_train", adata.X, list(adata.var_names), list(adata.obs["label"])
             )
@@ -112,7 +96,8 @@ def fits(given, new, twin, old, peers):
 
 
 def main():
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, peers=False)
+    arguments.add_argument("--peers", help="the Python that has peers/requirements.txt installed")
     arguments.add_argument("--release", type=Path, required=True, help="the src folder of the release to compare with")
     arguments.add_argument("--sets", nargs="+", default=[*DROPLET, *tasks.FINE, *DEEP])
     arguments.add_argument("--repeats", type=int, default=3)
@@ -123,7 +108,7 @@ def main():
         Release() as new,
         Release() as twin,
         Release(given.release) as old,
-        Peers(given.peers, one_thread=False) as peers,
+        Peers(given.peers, one_thread=False) if given.peers else contextlib.nullcontext() as peers,
     ):
         for release in (new, twin, old):  # Load the kernels.
             release(time_fit, given.data, "buettner_182", {})
@@ -140,8 +125,6 @@ def main():
             *(f"{x:.1f}" for x in peaks),
             f"{peaks[0] / peaks[1]:.2f}",
         )
-        seconds, ratios = in_turns(5, *(functools.partial(release, time_predict, given.data) for release in (new, old)))
-        row("prediction of 100,000 cells", *(f"{x:.2f} s" for x in seconds), f"{ratios[1]:.2f}")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,14 @@ blood kang_ifnb: pbmc_zanini_ss2 zheng_sorted
 blood tm_droplet_immune: pbmc3k
 tumour tumour_breast_wu: tumour_lung_maynard_tpm_2457g
 """
+# Tissues that had no part in the design or in any weight. Once one of them informs a change, move it up.
+UNSEEN = """
+marrow marrow_paul_3000g: marrow_olsson_tpm_574g marrow_larry_weinreb
+marrow marrow_olsson_tpm_574g: marrow_paul_3000g marrow_larry_weinreb
+marrow marrow_larry_weinreb: marrow_paul_3000g marrow_olsson_tpm_574g
+root root_shahan_sc10_577g: root_shahan_sc11_577g
+root root_shahan_sc11_577g: root_shahan_sc10_577g
+"""
 FEWEST_ABSENT = 15
 SPLITS = ["zheng_sorted", "pbmc3k", "kang_ifnb", "baron_mouse", "buettner_182"]
 FINE = ["zeisel_47types", "mop_44types", "merfish_fine", "osmfish_cortex", "seqfish_embryo", "tm_facs_atlas"]

@@ -174,7 +174,7 @@ def wrong_tissues(folder):
 
 
 def against_blood(folder):
-    """Twenty wrong tissues that are only judged. Three references have macrophages or microglia, which are like blood."""
+    """Twenty wrong tissues that are only judged. Some references have macrophages or microglia, as blood has."""
     for name, other in (*itertools.product(BLOOD, NOT_BLOOD), *itertools.product(NOT_BLOOD, BLOOD[:1])):
         cells = tasks.study(folder, other)
         rows = np.flatnonzero(~cells.obs["label"].str.contains("macrophage|microglia|t_cell", case=False))

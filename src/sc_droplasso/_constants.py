@@ -29,7 +29,7 @@ GENES_OF_ONE_CELL = 50
 
 # A profile of this many cells has half the weight of an exact one: its mean strays about as much as studies differ.
 HALF_WEIGHT_CELLS = 10
-# Classes are compared on the genes that this share of the profiles have measured, so one small study cannot veto a gene.
+# Classes are compared on the genes that this share of the profiles have measured, so a tiny study vetoes none.
 NEARLY_ALL_PROFILES = 0.95
 # A class needs markers among the compared genes. If most of its best few are missing there, they are added.
 MARKERS_PER_CLASS = 10

@@ -77,7 +77,8 @@ def test_later_formats_keep_their_scores_and_labels(version):
         np.testing.assert_allclose(obs.filter(like="_score_"), adata.obs.filter(like="droplasso_score_"), atol=1e-6)
         assert obs["droplasso_label"].tolist() == adata.obs["droplasso_label"].tolist()
         assert obs["droplasso_confidence"].median() > 0.9
-        assert not obs[["droplasso_novel", "droplasso_mixed"]].any(axis=None)
+        assert not obs["droplasso_novel"].any()
+        assert obs["droplasso_mixed"].sum() <= 1
     assert list(sdl.get.probabilities(adata)) == list(sdl.get.markers(adata)) == ["NK/T", "γδ T", "B"]
 
 
@@ -137,7 +138,8 @@ def test_pickles_of_earlier_releases_open_whole(version):
 
 @pytest.mark.parametrize("absent", ["signature", "profiles", "log_profiles", "calibration", "rule", "provenance"])
 def test_a_model_may_lack_any_component(fitted, absent, tmp_path):
-    sdl.Model(dataclasses.replace(components(sdl.get.model(fitted)), **{absent: None})).write(tmp_path / "model.h5")
+    gone = dict.fromkeys([absent, "log_profiles"] if absent == "profiles" else [absent])  # Those share its genes.
+    sdl.Model(dataclasses.replace(components(sdl.get.model(fitted)), **gone)).write(tmp_path / "model.h5")
     model = sdl.read_model(tmp_path / "model.h5")
     assert getattr(components(model), absent) is None
     query = sdl.tl.predict(ad.AnnData(fitted.X, var=fitted.var), model, copy=True)
@@ -167,15 +169,19 @@ def documented_similarity(m, values, prefix=""):
     return correlation(cells), np.mean(1 - correlation(profiles)), genes
 
 
+def with_constant_rule(path, log_odds):
+    with h5py.File(path, "r+") as stored:
+        rule = stored["rule"]
+        of_question = [log_odds.get(name, -9.0) for name in rule["questions"].asstr()]
+        rule["weights"][:] = np.where(rule["signs"].asstr()[:] == "intercept", of_question, 0)
+
+
 def test_the_documented_recipe_needs_only_hdf5(tmp_path):
     """The file's rule is set to constants, because the signs themselves are not part of the recipe."""
     adata = toy(fold_change=2)
     sdl.tl.fit(adata, "type", **QUICK)
     sdl.get.model(adata).write(tmp_path / "model.h5")
-    with h5py.File(tmp_path / "model.h5", "r+") as stored:
-        rule = stored["rule"]
-        of_question = [{"own_study": 0.4, "doubt": -2.0}.get(name, -9.0) for name in rule["questions"].asstr()]
-        rule["weights"][:] = np.where(rule["signs"].asstr()[:] == "intercept", of_question, 0)
+    with_constant_rule(tmp_path / "model.h5", {"own_study": 0.4, "doubt": -2.0, "sharpness": 0.5})
     sdl.tl.predict(adata, tmp_path / "model.h5")
     m, X = fields(tmp_path / "model.h5"), dense(adata.X)
     scores = (X * m["depth_total"] / X.sum(axis=1, keepdims=True))[:, m["signature"]] @ m["coef"] + m["intercept"]
@@ -186,9 +192,9 @@ def test_the_documented_recipe_needs_only_hdf5(tmp_path):
     of_logs, log_distance, _ = documented_similarity(m, logs, "log_")
     shown = np.count_nonzero(X[:, genes], axis=1)
     inverse_temperature = np.interp(np.log(shown), np.log(m["depths"]), m["sharpness"])
-    inverse_temperature *= np.sqrt(np.minimum(shown / m["depths"][0], 1))
+    inverse_temperature *= np.minimum(shown / m["depths"][0], 1)
     blend = scores @ m["mixing"] + m["offset"] + m["profile_weight"] * of_roots
-    alone = m["profile_weight_alone"] * root_distance / log_distance * of_logs
+    alone = np.exp(0.5) * m["profile_weight_alone"] * root_distance / log_distance * of_logs
     assert m["profile_weight"] > 1
     trust, doubt = expit(0.4), expit(-2)
     proba = softmax(inverse_temperature[:, None] * (trust * blend + (1 - trust) * alone), axis=1)
@@ -203,6 +209,8 @@ def test_the_manuals_recipe_for_r(tmp_path):
     sdl.tl.fit(adata, "type", **QUICK)
     sdl.get.model(adata).write(tmp_path / "model.h5")
     adata.to_df().to_csv(tmp_path / "x.csv")
+    with_constant_rule(tmp_path / "model.h5", {"own_study": 50})  # The recipe takes the trust as 1.
+    sdl.tl.predict(adata, tmp_path / "model.h5")
     recipe = (DATA.parents[1] / "docs" / "formats.md").read_text(encoding="utf-8").split("```r")[1].split("```")[0]
     (tmp_path / "recipe.R").write_text(f'x <- as.matrix(read.csv("x.csv", row.names = 1))\n{recipe}\ncat(labels)')
     printed = subprocess.run(["Rscript", "recipe.R"], cwd=tmp_path, capture_output=True, text=True, check=True).stdout

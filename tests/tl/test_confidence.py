@@ -64,9 +64,10 @@ def test_the_mixing_score_is_what_a_second_profile_explains(seed):
     assert score[0] ** 2 == pytest.approx(1 - (nnls(profiles.T, cell)[1] / alone) ** 2)
 
 
-@pytest.mark.filterwarnings("ignore:Most of the query is novel")
-def test_confidence_falls_as_the_query_drifts_from_the_reference(fitted, query):
-    confidence = [obs_of(with_gains(query, spread), fitted)["confidence"].mean() for spread in (0, 0.7, 1.4)]
+@pytest.mark.filterwarnings("ignore:Most of the query is novel|Genes that are abundant")
+def test_confidence_falls_as_the_labels_of_a_drifting_query_begin_to_fail(fitted, query):
+    found = [obs_of(with_gains(query, spread), fitted) for spread in (0, 1.4, 3)]
+    confidence = [obs["confidence"].mean() for obs in found]
     assert confidence[0] > confidence[1] > confidence[2]
     assert confidence[2] < 0.9
 

@@ -151,7 +151,7 @@ def _remark_on_transform(plan: Preparation, query: Description) -> None:
 
 
 def _misaligned(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:
-    """Housekeeping genes are abundant in any tissue. The test needs them, so it skips data that was cut to other genes."""
+    """Housekeeping genes are abundant in any tissue. The test needs them, so it skips a query that lacks them."""
     genes = np.flatnonzero(column >= 0)
     if reference.mean[genes].sum() < reference.mean.sum() / 2:
         return

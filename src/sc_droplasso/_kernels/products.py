@@ -19,23 +19,41 @@ class Products(NamedTuple):
     n_detected: np.ndarray  # The number of values that are not 0
 
 
+class Table(NamedTuple):
+    """Weights for all columns of a matrix, laid out for the kernel."""
+
+    values: np.ndarray  # Already multiplied by `scale`, and padded to whole lanes
+    scale: np.ndarray
+    n_outputs: int
+
+    @classmethod
+    def of(cls, weights: np.ndarray, scale: np.ndarray, rows: np.ndarray, n_rows: int) -> "Table":
+        """Put the weights in these rows, and zeros in the others."""
+        width = WIDTH * max(math.ceil(weights.shape[1] / WIDTH), 1)
+        table = cls(aligned(n_rows * width, np.float64).reshape(-1, width), np.zeros(n_rows), weights.shape[1])
+        table.values[:] = 0
+        table.values[rows, : table.n_outputs] = weights * scale[:, None]
+        table.scale[rows] = scale
+        return table
+
+    def times(self, chunk: sparse.csr_array, row_of: np.ndarray | None = None) -> Products:
+        """Multiply `chunk * scale` by the weights. `row_of` gives each column's row, or 0 to pass over it."""
+        n_cells = chunk.shape[0]
+        out = Products(np.empty((n_cells, self.values.shape[1])), np.empty(n_cells), np.empty(n_cells, np.int32))
+        used = np.empty(max(chunk.shape[1], 1) + 1, np.uint32)
+        row_of = used[:0] if row_of is None else row_of
+        _multiply(as_rows(chunk), row_of, self.scale, self.values, used, np.empty(len(used), chunk.dtype), out)
+        return out._replace(products=out.products[:, : self.n_outputs])
+
+
 def multiply(
     chunk: sparse.csr_array, columns: np.ndarray, table: np.ndarray, scale: np.ndarray | None = None
 ) -> Products:
     """Multiply `chunk[:, columns] * scale` by `table`, without making that matrix. Other columns may hold NaN."""
-    n_cells, n_genes = chunk.shape
-    n_columns, n_outputs = table.shape
-    row_of = np.zeros(n_genes, np.uint32)  # Row 0 stands for the other columns.
-    row_of[columns] = 1 + np.arange(n_columns)
-    scale = np.append(0.0, np.ones(n_columns) if scale is None else scale)
-    width = WIDTH * max(math.ceil(n_outputs / WIDTH), 1)
-    padded = aligned(len(scale) * width, np.float64).reshape(-1, width)
-    padded[:] = 0
-    np.multiply(table, scale[1:, None], out=padded[1:, :n_outputs])
-    out = Products(np.empty((n_cells, width)), np.empty(n_cells), np.empty(n_cells, np.int32))
-    used = np.empty(n_columns + 1, np.uint32)
-    _multiply(as_rows(chunk), row_of, scale, padded, used, np.empty(len(used), chunk.dtype), out)
-    return out._replace(products=out.products[:, :n_outputs])
+    rows = 1 + np.arange(len(columns))
+    row_of = np.zeros(chunk.shape[1], np.uint32)
+    row_of[columns] = rows
+    return Table.of(table, np.ones(len(rows)) if scale is None else scale, rows, 1 + len(rows)).times(chunk, row_of)
 
 
 @kernel
@@ -48,14 +66,19 @@ def _multiply(
     values: np.ndarray,
     out: Products,
 ) -> None:
-    """`used` and `values` are scratch, for a cell's entries in the table's columns."""
+    """`used` and `values` are scratch, for a cell's entries in the table's columns. An empty `row_of` takes all."""
     width = table.shape[1]
     for i in range(len(out.squares)):
-        found = np.uint64(0)
-        for entry in range(rows.start[i], rows.start[i + 1]):  # No branch: it could not be predicted.
-            row = row_of[rows.column[entry]]
+        columns = rows.column[rows.start[i] : rows.start[i + 1]]
+        stored = rows.value[rows.start[i] : rows.start[i + 1]]
+        found = np.uint64(0 if len(row_of) else len(stored))
+        for k in range(found):
+            used[k] = columns[k]
+            values[k] = stored[k]
+        for k in range(len(stored) if len(row_of) else 0):  # No branch: it could not be predicted.
+            row = row_of[columns[k]]
             used[found] = row
-            values[found] = rows.value[entry]
+            values[found] = stored[k]
             found += np.uint64(row != 0)
         for first in range(0, width, 2 * WIDTH):
             has_right = first + WIDTH < width

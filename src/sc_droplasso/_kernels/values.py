@@ -58,12 +58,15 @@ def _row_sums(rows: Rows, gene_mask: np.ndarray, sums: np.ndarray) -> None:
     """An empty `gene_mask` means all columns."""
     for i in range(len(sums)):
         total = 0.0
+        values = rows.value[rows.start[i] : rows.start[i + 1]]
+        columns = rows.column[rows.start[i] : rows.start[i + 1]]
         if len(gene_mask):
-            for entry in range(rows.start[i], rows.start[i + 1]):
-                total += rows.value[entry] if gene_mask[rows.column[entry]] else 0.0
+            for k in range(len(values)):
+                value = values[k]  # Read before the test, so that the loop has no branch.
+                total += value if gene_mask[columns[k]] else 0.0
         else:
-            for entry in range(rows.start[i], rows.start[i + 1]):
-                total += rows.value[entry]
+            for k in range(len(values)):
+                total += values[k]
         sums[i] = total
 
 

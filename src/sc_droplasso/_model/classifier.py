@@ -60,7 +60,8 @@ class Classifier(NamedTuple):
             roots = sqrt_counts(chunk, self.units, scratch("sqrt counts", len(chunk.data), np.float32))
             (of_roots, of_logs), n_detected, signs = self.comparer.measure(roots)
             signs["own_study"] = expit(self.rule.log_odds("own_study", signs))
-            weights = self.calibration.weights(self.coverage * signs["own_study"], n_detected)
+            # To set two classes against each other takes the genes of both, so the coverage counts twice.
+            weights = self.calibration.weights(self.coverage * self.coverage * signs["own_study"], n_detected)
             weights[:, 2] *= self.rule.sharpness / self.comparer.log_gain
             logits = weights[:, :1] * logits + weights[:, 1:2] * of_roots + weights[:, 2:] * of_logs
             empty &= ~self._is_telling(chunk, logits.argmax(axis=1), n_detected) if empty.any() else True
@@ -72,7 +73,7 @@ class Classifier(NamedTuple):
     def _is_telling(self, chunk: sparse.csr_array, label: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
         """Tell the cells that can be labelled even if they show no gene of the signature.
 
-        Either absence is the signal for their class, or the matrix lacks genes and the profiles have something to go by.
+        Either absence is the signal for their class, or the matrix lacks genes and the profiles can stand in.
         """
         share = np.zeros(len(label)) if self.empty_share is None else self.empty_share[label]
         # Among many genes, a cell that has none at all is an empty droplet.

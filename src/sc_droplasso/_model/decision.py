@@ -74,7 +74,7 @@ def decide(rule: Rule | None, evidence: Evidence) -> Decision:
     if rule is None or not evidence.signs:
         return Decision(label, proba, np.zeros(len(label)), np.zeros(len(label), bool))
     log_known = log_chance_of_known(rule, evidence)
-    # The logits say which class is nearest, and not whether any is near. So a share of the probability is spread evenly.
+    # The logits say which class is nearest, and not whether any is near. So some probability is spread evenly.
     question = "doubt_in_query" if evidence.is_adapted else "doubt"
     doubt = expit(rule.log_odds(question, evidence.signs | {"novelty": novelty_odds(log_known)}))[:, None]
     proba *= 1 - doubt

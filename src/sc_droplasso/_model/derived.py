@@ -11,9 +11,9 @@ from sc_droplasso._components.calibration.model import Calibration
 from sc_droplasso._components.novelty.rule import KINDS, Kind, Rule
 from sc_droplasso._components.profiles.expected import counts_of_markers, counts_of_table, expected_profiles
 from sc_droplasso._components.profiles.log_scale import LogProfiles
-from sc_droplasso._components.profiles.merge import Study, comparable_genes, merge_profiles
+from sc_droplasso._components.profiles.merge import Study, comparable_genes, merge_profiles, with_levels
 from sc_droplasso._components.profiles.model import Profiles
-from sc_droplasso._constants import N_COMPARED_GENES
+from sc_droplasso._constants import N_COMPARED_GENES, N_FACTORS
 from sc_droplasso._data.stats import Detection, ReferenceStats
 from sc_droplasso._model.components import Components
 
@@ -61,13 +61,20 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
         assert model.stats.detection is not None
         least = np.minimum(least, study.spread(model.stats.detection.least, len(shared)))
     comparable = comparable_genes(studies, len(shared))
-    log_profiles = None
-    if all(model.log_profiles for model in models):
-        logs = [
-            study._replace(profiles=model.log_profiles or study.profiles)
-            for study, model in zip(studies, models, strict=True)
-        ]
-        log_profiles = LogProfiles(*merge_profiles(logs, len(classes), comparable))
+    is_list = [model.rule is not None and model.rule.kind == "markers" for model in models]
+
+    def merged(scale: Sequence[Profiles]) -> Profiles:
+        parts = [study._replace(profiles=profiles) for study, profiles in zip(studies, scale, strict=True)]
+        if not all(is_list):
+            levels = parts[is_list.index(False)]
+            parts = [
+                with_levels(part, levels, len(shared)) if listed else part
+                for part, listed in zip(parts, is_list, strict=True)
+            ]
+        return merge_profiles(parts, len(classes), comparable)
+
+    logs = [model.log_profiles for model in models if model.log_profiles]
+    log_profiles = LogProfiles(*merged(logs)) if len(logs) == len(models) else None
     depths = np.unique(np.concatenate([model.calibration.depths for model in models if model.calibration]))
     # The merged profiles tell no more than the least telling of them.
     rule = max((model.rule for model in models if model.rule), key=lambda rule: KINDS.index(rule.kind))
@@ -76,16 +83,23 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
         for model in models
         if model.rule and (each := model.calibration)
     ]
-    profiles = merge_profiles(studies, len(classes), comparable)
+    profiles = merged([study.profiles for study in studies])
+    if log_profiles is not None:  # The roots then give no label, and are spared the time that more factors take.
+        profiles = profiles._replace(factors=profiles.factors[-N_FACTORS:])
     stats = _stats(names, least, comparable)
     return _of_profiles(classes, stats, profiles, log_profiles, depths, np.mean(sharpness, axis=0), rule)
 
 
 def _of_counts(genes: np.ndarray, classes: Sequence[str], counts: np.ndarray, kind: Kind) -> Components:
-    """There are no held-out cells to calibrate on, so the rule alone sets the factor on the similarities."""
+    """There are no held-out cells to calibrate on, so the rule alone sets the factor on the similarities.
+
+    The noise of a correlation falls with the square root of the number of genes, and that factor rises in the same way.
+    """
     stats = _stats(genes, np.zeros(len(genes)), np.ones(len(genes), bool))
-    depths = np.array([N_COMPARED_GENES], float)
-    return _of_profiles(classes, stats, *expected_profiles(counts), depths, np.ones(1), Rule.shipped(kind))
+    depths = np.geomspace(1, N_COMPARED_GENES, 24)
+    return _of_profiles(
+        classes, stats, *expected_profiles(counts), depths, np.sqrt(depths / depths[-1]), Rule.shipped(kind)
+    )
 
 
 def _stats(genes: np.ndarray, least_detected: np.ndarray, measured: np.ndarray) -> ReferenceStats:

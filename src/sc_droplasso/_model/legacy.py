@@ -43,8 +43,8 @@ for _module in ("background", "calibration", "parts", "profiles"):
 def migrated(record: Mapping[str, Any], origin: str) -> Mapping[str, Any]:
     """Return a model's record in the present format. No weight and no profile is changed.
 
-    Formats 1 and 2 imply their components. Formats 2 and 3 hold thresholds for a score of novelty that no longer exists,
-    and get the decision rule of this release in their place.
+    Formats 1 and 2 imply their components. Formats 2 and 3 hold thresholds for a score of novelty that is gone, and
+    get the decision rule of this release in their place.
     """
     version = record["format_version"]
     if version == FORMAT_VERSION:

@@ -13,7 +13,7 @@ from sc_droplasso._model.decision import Evidence
 from sc_droplasso._pipeline.predict import Query
 
 # Without `adapt`, only the verdict on the whole query is wanted, and so many cells are enough for that.
-_CELLS_FOR_VERDICT = 400
+_CELLS_FOR_VERDICT = 300
 
 
 def evidence_of_query(query: Query, *, adapt: bool) -> Evidence:

@@ -88,7 +88,7 @@ def classifier_of(
     profiles: tuple[Profiles, Profiles],
     n_cells: np.ndarray,
 ) -> Classifier:
-    """Return the classifier of these parts for the reference's own matrix. It never gives a class that it has not seen."""
+    """Return the classifier of these parts for the reference's own matrix. It gives no class that it has not seen."""
     column = reference.columns(linear.scaling.gene_mask)
     comparer = Comparer.align(*profiles, np.maximum(n_cells, 1), column, len(reference.genes))
     genes = np.flatnonzero(linear.scaling.gene_mask)
@@ -102,7 +102,7 @@ def classifier_of(
 def classify_all(
     source: Source, final: Classifier, models: Sequence[Fold], folds: np.ndarray
 ) -> tuple[Evidence, np.ndarray]:
-    """Return the final model's evidence on all cells, and the out-of-fold labels, which are NaN for cells in no fold."""
+    """Return the final model's evidence on all cells, and the out-of-fold labels. A cell in no fold has NaN."""
     parts = collect(source, lambda rows: functools.partial(_classify, final, models, folds[rows]), "Scoring")
     evidence, y_pred = zip(*parts, strict=True)
     return Evidence.stack(evidence), np.concatenate(y_pred)

@@ -117,10 +117,11 @@ def _add_cells(
     if classifier.comparer is not None and model.profiles is not None:
         roots = only_columns(sqrt_counts(cells, classifier.units), linear.scaling.gene_mask)
         all_profiles = model.profiles, model.log_profiles or model.profiles
-        scales = classifier.comparer.scales(roots)[0]
-        for (similarity, scaled), profiles, weight in zip(scales, all_profiles, of_scales, strict=True):
-            length = similarity.products(scaled)[1]
-            values = by_group(weight / length, scaled[:, similarity.columns]) * similarity.scale
+        comparer = classifier.comparer
+        scales = zip(comparer[:2], comparer.tables, comparer.compared(roots)[:2], all_profiles, of_scales, strict=True)
+        for similarity, table, scaled, profiles, weight in scales:
+            compared = scaled[:, comparer.columns.searchsorted(similarity.columns)]
+            values = by_group(weight / similarity.length(table.times(scaled)), compared) * similarity.scale
             # The ordinary cell is the mean of the profiles, as large as these cells are.
             ordinary = profiles.mean[:, similarity.genes].mean(axis=0) * similarity.scale
             usual = np.outer(values.sum(axis=1) / max(ordinary.sum(), 1e-300), ordinary)

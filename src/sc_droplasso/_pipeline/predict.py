@@ -71,7 +71,8 @@ class QueryClassifier(NamedTuple):
             if plan.batches and not is_enough(model, column, int(np.sum(column >= 0))):
                 raise ValueError(
                     f"Only {np.sum(column >= 0):,} of the query's genes were measured, and the rest is filled with "
-                    "zeros. They hold too little of the model to predict. Fit with `mask_var` set to the measured genes."
+                    "zeros. They hold too little of the model to predict. Fit with `mask_var` set to the measured "
+                    "genes."
                 )
             scaling = model.stats.scaling(column, n_columns, renormalise=plan.renormalise, from_log=plan.from_log)
             classifiers.append(Classifier.align(used, column, scaling))
@@ -112,7 +113,7 @@ class _Members(NamedTuple):
 
     @classmethod
     def align(cls, members: Sequence[Reading], merged: Reading, n_columns: int) -> "_Members":
-        shared, studies = studies_of([each.model for each in members], [each.column for each in members])
+        _, studies = studies_of([each.model for each in members], [each.column for each in members])
         row = np.full((len(merged.model.classes), len(members)), -1)
         scorers = []
         for number, (member, study) in enumerate(zip(members, studies, strict=True)):
@@ -131,10 +132,13 @@ class _Members(NamedTuple):
             count[codes] += 1
         return total / np.where(count > 0, count, np.nan)
 
-    def nearest(self, roots: sparse.csr_array, label: np.ndarray) -> np.ndarray:
+    def nearest(self, chunk: sparse.csr_array, units: Units, label: np.ndarray) -> np.ndarray:
         """Return for each cell the reference whose profile of its label is most like it."""
         rows = self.row[label]
-        similarity = np.take_along_axis(self.profiles.measure(roots)[0], rows, axis=1)
+        similarity = np.zeros(rows.shape)
+        if (np.sum(rows >= 0, axis=1) > 1).any():
+            roots = sqrt_counts(chunk, units, scratch("sqrt counts", len(chunk.data), np.float32))
+            similarity = np.take_along_axis(self.profiles.measure(roots)[0], rows, axis=1)
         return np.where(rows >= 0, similarity, -np.inf).argmax(axis=1)
 
 
@@ -151,13 +155,12 @@ class _Work(NamedTuple):
             QueryClassifier.align(last, n_columns), _Members.align(members, last, n_columns) if members else None
         )
 
-    def __call__(self, chunk: sparse.csr_array) -> tuple[Evidence, np.ndarray]:
+    def classify(self, chunk: sparse.csr_array) -> tuple[Evidence, np.ndarray]:
         converted = convert(self.classifier.conversion, chunk)
         evidence = self.classifier.evidence(converted)
         if self.members is None:
             return evidence, np.zeros(chunk.shape[0], np.int64)
-        roots = sqrt_counts(converted, self.classifier.units, scratch("sqrt counts", len(converted.data), np.float32))
-        nearest = self.members.nearest(roots, evidence.logits.argmax(axis=1))
+        nearest = self.members.nearest(converted, self.classifier.units, evidence.logits.argmax(axis=1))
         return evidence._replace(scores=self.members.scores(chunk)), nearest
 
 
@@ -204,7 +207,7 @@ def classify_query(
     work = guessed if guessed and agrees else _Work.align(readings, n_columns)
     if not agrees or any(part is None for part in parts):
         del parts
-        parts = tuple(collect(source, lambda _: work, "Scoring"))
+        parts = tuple(collect(source, lambda _: work.classify, "Scoring"))
 
     plans = [each.plan for each in readings[: len(models)]]
     for note in dict.fromkeys(note for plan in plans for note in plan.notes):
@@ -297,4 +300,4 @@ def _scan_and_classify(
     scan = scan_chunk(chunk)
     if work is None or (scan.lowest < 0 and work.classifier.units != "scaled"):
         return scan, None
-    return scan, work(chunk)
+    return scan, work.classify(chunk)

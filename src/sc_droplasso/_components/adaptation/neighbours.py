@@ -1,7 +1,7 @@
 """The principal components of a query, and the signs that its cells give when they are seen together.
 
-A platform shifts all cells of a query in much the same way. So each cell is measured from the mean of the query, and its
-class's profile from the mean of the profiles that the query's cells were given. The shift is then in neither.
+A platform shifts all cells of a query in much the same way. So each cell is measured from the mean of the query, and
+its class's profile from the mean of the profiles that the query's cells were given. The shift is then in neither.
 """
 
 import math

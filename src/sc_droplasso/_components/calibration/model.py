@@ -41,11 +41,11 @@ class Calibration(NamedTuple):
         return weights * self.inverse_temperature_at(n_detected)[:, None]
 
     def inverse_temperature_at(self, n_detected: np.ndarray) -> np.ndarray:
-        """Return each cell's factor on the logits. Below the first depth it falls as evidence from a sample does."""
+        """Return each cell's factor on the logits. Below the first depth it is proportional to the detected genes."""
         if not len(self.depths):
             return np.ones(len(n_detected))
         share = np.minimum(np.maximum(n_detected, 1) / self.depths[0], 1)
-        return interpolate_depth(n_detected, self.depths, self.inverse_temperature) * np.sqrt(share)
+        return interpolate_depth(n_detected, self.depths, self.inverse_temperature) * share
 
     def reorder(self, order: np.ndarray) -> "Calibration":
         """Return it for the classes in another order."""

@@ -37,7 +37,7 @@ class Rule(NamedTuple):
         """Answer one question for each cell."""
         weights = self.weights[question]
         terms = (weights[name] * signs[name] for name in sorted(weights) if name != "intercept")
-        return sum(terms, np.float64(weights["intercept"]))
+        return sum(terms, np.asarray(weights["intercept"], np.float64))
 
     def reorder(self, order: np.ndarray) -> "Rule":
         """Return it as it is, because it serves all classes."""

@@ -14,6 +14,7 @@ from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._components.profiles.similarity import Similarity
 from sc_droplasso._constants import NEGLIGIBLE_SHARE, PLATFORM_GAIN
 from sc_droplasso._kernels.jit import kernel
+from sc_droplasso._kernels.products import Table
 from sc_droplasso._kernels.rows import Rows, as_rows, sharing
 from sc_droplasso._kernels.scratch import scratch
 
@@ -22,7 +23,7 @@ _LEVELS = np.geomspace(1e-3, 1e3, 120)
 _DEPTHS = np.geomspace(1e-5, 1e3, 48)
 _CHANCE_OF_DETECTION = -np.expm1(-np.outer(_DEPTHS, _LEVELS**2))
 # The columns of `Comparer.of_column`
-_KNOWN, _COMPARED, _LEVEL, _CEILING, _SILENCE = range(5)
+_KNOWN, _PLACE, _LEVEL, _CEILING, _SILENCE = range(5)
 
 
 class Measured(NamedTuple):
@@ -46,8 +47,7 @@ class _Sums(NamedTuple):
 class _Markers(NamedTuple):
     """Each class's markers among the compared genes, and what its cells would show of them at rising depths."""
 
-    slot: np.ndarray  # Each column's place in `weight`. Place 0 is for the other columns.
-    weight: np.ndarray  # Classes by places
+    weight: np.ndarray  # Classes by compared genes
     level: np.ndarray  # Classes by depths, like the next two: the expected `_Sums.level`
     mean: np.ndarray  # The expected weight of the detected markers
     certainty: np.ndarray  # From 0 where that weight is all noise to 1 where it is sure
@@ -55,7 +55,7 @@ class _Markers(NamedTuple):
     def missing(self, compared: sparse.csr_array, classes: np.ndarray, level: np.ndarray) -> np.ndarray:
         """Return minus the logarithm of the share of its class's markers that each cell shows, given its depth."""
         found = np.empty(len(classes))
-        _sum_markers(as_rows(compared), classes, self.slot, self.weight, found)
+        _sum_markers(as_rows(compared), classes, self.weight, found)
         mean, certainty = np.empty((2, len(classes)))
         for code in np.unique(classes):
             cells = classes == code
@@ -68,10 +68,15 @@ class Comparer(NamedTuple):
     """The profiles on both scales, laid over the columns of one matrix."""
 
     of_roots: Similarity
-    of_logs: Similarity | None  # A model of release 0.2.0 has none, and its roots stand in.
+    of_logs: Similarity  # A model of release 0.2.0 has no logarithms, and has `of_roots` here too.
+    columns: np.ndarray  # The genes that either compares
+    tables: tuple[Table, Table]  # Their weights on those genes
     of_column: np.ndarray
     markers: _Markers
     reliability: np.ndarray  # Of each class's profile
+    # How many times further apart the profiles lie here as logarithms than as roots over all genes, where the
+    # probabilities were calibrated
+    log_gain: float
 
     @classmethod
     def align(
@@ -79,7 +84,7 @@ class Comparer(NamedTuple):
     ) -> "Comparer":
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
         of_roots = Similarity.align(profiles, column)
-        of_logs = None if log_profiles is None else Similarity.align(log_profiles, column)
+        of_logs = of_roots if log_profiles is None else Similarity.align(log_profiles, column)
         genes = np.flatnonzero(profiles.known(column) >= 0)
         mean = profiles.mean[:, genes]
         level = mean.mean(axis=0)
@@ -90,38 +95,41 @@ class Comparer(NamedTuple):
         of_column[column[genes], _LEVEL] = level
         of_column[column[genes], _CEILING] = PLATFORM_GAIN * highest
         of_column[column[genes], _SILENCE] = np.exp(-highest * len(genes) / NEGLIGIBLE_SHARE)
-        of_column[np.append(of_roots.columns, (of_logs or of_roots).columns), _COMPARED] = 1
-        markers = _markers(profiles, of_roots, mean, level, n_columns)
-        return cls(of_roots, of_logs, of_column, markers, _reliability(profiles, n_cells, genes))
+        columns = np.union1d(of_roots.columns, of_logs.columns)
+        of_column[:, _PLACE] = -1
+        of_column[columns, _PLACE] = np.arange(len(columns))
+        first, second = (
+            Table.of(each.weights, each.scale, columns.searchsorted(each.columns), len(columns))
+            for each in (of_roots, of_logs)
+        )
+        markers = _markers(profiles, of_roots, mean, level, columns)
+        calibrated = of_roots if np.all(column >= 0) else Similarity.align(profiles, np.arange(len(column)))
+        here, there = (max(float(np.mean(1 - each.correlation)), 1e-9) for each in (of_logs, calibrated))
+        reliability = _reliability(profiles, n_cells, genes)
+        return cls(of_roots, of_logs, columns, (first, second), of_column, markers, reliability, here / there)
 
-    @property
-    def log_gain(self) -> float:
-        """How many times further apart the profiles lie as logarithms than as roots, on which they were calibrated."""
-        of_logs, of_roots = (np.mean(1 - each.correlation) for each in (self.of_logs or self.of_roots, self.of_roots))
-        return float(max(of_logs, 1e-9) / max(of_roots, 1e-9))
-
-    def scales(self, roots: sparse.csr_array) -> tuple[list[tuple[Similarity, sparse.csr_array]], _Sums]:
-        """Return the compared genes of the cells as roots and as logarithms, each with the profiles on that scale.
-
-        The matrices lie in this thread's scratch memory.
-        """
+    def compared(self, roots: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, _Sums]:
+        """Return the compared `columns` of the cells, as roots and as logarithms, in this thread's scratch memory."""
         n_cells, n_columns = roots.shape
         sums = _Sums(*np.zeros((5, n_cells)))
         room = len(roots.data) + 1
         kept = Rows(np.zeros(n_cells + 1, np.uint64), scratch("columns", room, np.uint32), scratch("kept", room, "f"))
         _sum_genes(as_rows(roots), self.of_column, np.empty(n_columns, np.float32), sums, kept)
         entries = slice(int(kept.start[-1]))
-        compared = sharing(kept.value[entries], kept.column[entries].view(np.int32), kept.start, n_columns)
-        if self.of_logs is None:
-            return [(self.of_roots, compared)] * 2, sums
-        logs = log_counts(compared, sums.roots / np.maximum(sums.n_genes, 1), scratch("logs", entries.stop, "f"))
-        return [(self.of_roots, compared), (self.of_logs, logs)], sums
+        compared = sharing(kept.value[entries], kept.column[entries].view(np.int32), kept.start, len(self.columns))
+        if self.of_logs is self.of_roots:
+            return compared, compared, sums
+        typical = sums.roots / np.maximum(sums.n_genes, 1)
+        return compared, log_counts(compared, typical, scratch("logs", entries.stop, "f")), sums
 
     def measure(self, roots: sparse.csr_array) -> Measured:
         """Compare cells with the profiles. The signs are those for the class whose profile is nearest."""
-        ((of_roots, compared), (of_logs, logs)), sums = self.scales(roots)
-        root_similarity, n_detected = of_roots.measure(compared)
-        similarity, n_logs = of_logs.measure(logs)
+        of_roots, of_logs = self[:2]
+        compared, logs, sums = self.compared(roots)
+        root_products = self.tables[0].times(compared)
+        log_products = self.tables[1].times(logs)
+        root_similarity = of_roots.of_products(root_products)
+        similarity = of_logs.of_products(log_products)
         nearest = similarity.argmax(axis=1)
         best = np.take_along_axis(similarity, nearest[:, None], axis=1)
         # A profile itself would lead each other class by 1 minus their correlation.
@@ -138,13 +146,13 @@ class Comparer(NamedTuple):
             "silent": np.sqrt(sums.silent),
             "second_type": np.minimum(_second_type(root_similarity, of_roots), _second_type(similarity, of_logs)),
             "reliability": np.log(NEGLIGIBLE_SHARE + self.reliability)[nearest],
-            "depth": np.log1p(n_logs),
+            "depth": np.log1p(log_products.n_detected),
         }
-        return Measured((root_similarity, similarity), n_detected, signs)
+        return Measured((root_similarity, similarity), root_products.n_detected, signs)
 
 
 def _markers(
-    profiles: Profiles, similarity: Similarity, mean: np.ndarray, level: np.ndarray, n_columns: int
+    profiles: Profiles, similarity: Similarity, mean: np.ndarray, level: np.ndarray, columns: np.ndarray
 ) -> _Markers:
     """Weigh each class's markers, and tabulate their detection for Poisson counts. `mean` covers all known genes."""
     own = profiles.mean[:, similarity.genes]
@@ -159,11 +167,10 @@ def _markers(
 
     detected = expected(own, weight, _CHANCE_OF_DETECTION)
     variance = expected(own, weight**2, _CHANCE_OF_DETECTION * (1 - _CHANCE_OF_DETECTION))
-    slot = np.zeros(n_columns, np.uint32)
-    slot[similarity.columns] = 1 + np.arange(own.shape[1])
+    on_columns = np.zeros((len(own), len(columns)), np.float32)
+    on_columns[:, columns.searchsorted(similarity.columns)] = weight
     return _Markers(
-        slot,
-        np.pad(weight, [(0, 0), (1, 0)]).astype(np.float32),
+        on_columns,
         expected(mean, (mean > 0) * level, _CHANCE_OF_DETECTION),
         detected,
         detected**2 / (detected**2 + variance + 1e-300),
@@ -199,32 +206,33 @@ def _second_type(similarity: np.ndarray, profiles: Similarity) -> np.ndarray:
 
 @kernel
 def _sum_genes(rows: Rows, of_column: np.ndarray, ceiling: np.ndarray, sums: _Sums, kept: Rows) -> None:
-    """Add up each cell's genes, and copy the compared ones. `ceiling` is scratch, which the second loop reads in order."""
+    """Add up each cell's genes, and copy the compared ones. `ceiling` is scratch for the second loop."""
     zero = np.float32(0)
     filled = np.uint64(0)
     for i in range(len(sums.roots)):
-        first = rows.start[i]
-        last = rows.start[i + 1]
+        columns = rows.column[rows.start[i] : rows.start[i + 1]]
+        values = rows.value[rows.start[i] : rows.start[i + 1]]
         n_genes = total = squares = level = silent = unexplained = 0.0
-        for entry in range(first, last):  # No branch: it could not be predicted.
-            column = rows.column[entry]
-            kept.column[filled] = column
-            kept.value[filled] = rows.value[entry]
-            filled += np.uint64(of_column[column, _COMPARED] > 0)
-            x = rows.value[entry] * of_column[column, _KNOWN]
-            is_detected = np.float32(x > 0)
+        for k in range(len(values)):  # No branch: it could not be predicted.
+            value = values[k]
+            gene = of_column[columns[k]]
+            place = np.int32(gene[_PLACE])
+            x = np.float64(value * gene[_KNOWN])
+            is_detected = np.float64(x > 0)
             n_genes += is_detected
-            level += is_detected * of_column[column, _LEVEL]
+            level += is_detected * gene[_LEVEL]
             total += x
             squares += x * x
-            silent += x * x * of_column[column, _SILENCE]
-            ceiling[entry - first] = of_column[column, _CEILING]
+            silent += x * x * gene[_SILENCE]
+            ceiling[k] = gene[_CEILING]
+            kept.column[filled] = place
+            kept.value[filled] = value
+            filled += np.uint64(place >= 0)
         kept.start[i + 1] = filled
         if not squares > 0:
             continue
         typical = np.float32(total / n_genes)
         scale = np.float32(total)
-        values = rows.value[first:last]
         for k in range(len(values)):
             excess = values[k] - typical - scale * ceiling[k]
             excess = excess if excess > 0 else zero
@@ -237,10 +245,12 @@ def _sum_genes(rows: Rows, of_column: np.ndarray, ceiling: np.ndarray, sums: _Su
 
 
 @kernel
-def _sum_markers(rows: Rows, classes: np.ndarray, slot: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
+def _sum_markers(rows: Rows, classes: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         of_class = weight[classes[i]]
+        columns = rows.column[rows.start[i] : rows.start[i + 1]]
+        values = rows.value[rows.start[i] : rows.start[i + 1]]
         total = 0.0
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            total += of_class[slot[rows.column[entry]]] * np.float32(rows.value[entry] > 0)
+        for k in range(len(values)):
+            total += of_class[columns[k]] * np.float32(values[k] > 0)
         out[i] = total

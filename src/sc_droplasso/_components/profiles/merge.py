@@ -93,6 +93,24 @@ def merge_profiles(studies: Sequence[Study], n_classes: int, comparable: np.ndar
     return merged._replace(factors=_strongest(np.vstack(factors), usable / merged.noise(merged.between)))
 
 
+def with_levels(markers: Study, other: Study, n_genes: int) -> Study:
+    """Give a list of markers the levels of another study, so that its types stand out as much as that study's do.
+
+    A type has each gene at the study's lowest level, and its own markers higher by what a typical marker is there.
+    """
+    lowest, spread = (other.spread(each(other.profiles.mean, axis=0), n_genes) for each in (np.min, np.ptp))
+    between = other.spread(other.profiles.between, n_genes) + 1e-30
+    variance = other.spread(other.profiles.variance, n_genes)
+    is_marker = markers.spread(markers.profiles.mean > markers.profiles.mean.min(axis=0), n_genes)
+    mean = lowest + is_marker * np.maximum(spread, np.average(spread, weights=between))
+    variance = np.maximum(variance, is_marker.any(axis=0) * np.average(variance, weights=between))
+    profiles = Profiles(mean.astype(np.float32), variance, np.empty((0, n_genes)), np.ones(n_genes, bool))
+    genes = np.arange(n_genes)
+    return markers._replace(
+        profiles=profiles, genes=np.where(np.isin(genes, [*markers.genes, *other.genes]), genes, -1)
+    )
+
+
 def side_by_side(studies: Sequence[Study], merged: Profiles) -> Profiles:
     """Return each study's own profiles on the merged genes. The merged levels fill in what a study has not measured."""
     rows = []

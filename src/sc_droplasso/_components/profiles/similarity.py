@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sc_droplasso._components.profiles.model import Profiles
 from sc_droplasso._constants import N_COMPARED_GENES, OWN_NOISE
-from sc_droplasso._kernels.products import multiply
+from sc_droplasso._kernels.products import Products, multiply
 
 # Two classes whose profiles lie fewer standard deviations apart swap more than one cell in six. They are named in a
 # warning, and labelled like any others.
@@ -49,17 +49,22 @@ class Similarity(NamedTuple):
 
     def measure(self, cells: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the similarities, cells by classes, and how many of the compared genes each cell shows."""
-        products, length, n_detected = self.products(cells)
-        return products / length[:, None], n_detected
+        found = multiply(cells, self.columns, self.weights, self.scale)
+        return self.of_products(found), found.n_detected
 
-    def products(self, cells: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the same, with each cell's length apart."""
-        n_classes = self.templates.shape[1]
-        products, squares, n_detected = multiply(
-            cells, self.columns, np.hstack([self.templates, self.shrunk]), self.scale
-        )
-        remaining = squares - np.einsum("ij,ij->i", products[:, n_classes:], products[:, n_classes:])
-        return products[:, :n_classes], np.sqrt(np.maximum(remaining, 1e-6 * squares + 1e-300)), n_detected
+    @property
+    def weights(self) -> np.ndarray:
+        """What the standardised cells are multiplied by."""
+        return np.hstack([self.templates, self.shrunk])
+
+    def of_products(self, found: Products) -> np.ndarray:
+        """Return the similarities, given the cells' products with the `weights`."""
+        return found.products[:, : len(self.correlation)] / self.length(found)[:, None]
+
+    def length(self, found: Products) -> np.ndarray:
+        """Return the length of each cell, once the factors are shrunk."""
+        shrunk = found.products[:, len(self.correlation) :]
+        return np.sqrt(np.maximum(found.squares - np.einsum("ij,ij->i", shrunk, shrunk), 1e-6 * found.squares + 1e-300))
 
 
 def most_informative(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ class Linear(NamedTuple):
 
     def score(self, chunk: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return the scores, cells by classes, and how many of the columns each cell has above 0."""
+        if not len(self.columns) and self.stand_in is None:
+            return np.tile(self.intercept, (chunk.shape[0], 1)), np.zeros(chunk.shape[0], np.int32)
         matrix, scale = self.scaling.apply(chunk)
         found = multiply(matrix, self.columns, self.coef)
         scores = found.products * scale[:, None] + self.intercept
