@@ -25,6 +25,7 @@ from sc_droplasso._data.units.describe import Description, describe
 from sc_droplasso._data.units.infer import Hints
 from sc_droplasso._data.units.kinds import Units
 from sc_droplasso._data.units.scan import Scan, joined, scanner
+from sc_droplasso._kernels.products import multiply
 from sc_droplasso._kernels.scratch import scratch
 from sc_droplasso._kernels.values import row_sums, scale_to
 from sc_droplasso._messages import logger, silently, warn
@@ -138,7 +139,9 @@ class _Members(NamedTuple):
         similarity = np.zeros(rows.shape)
         if (np.sum(rows >= 0, axis=1) > 1).any():
             roots = sqrt_counts(chunk, units, scratch("sqrt counts", len(chunk.data), np.float32))
-            similarity = np.take_along_axis(self.profiles.measure(roots)[0], rows, axis=1)
+            # The cell's length would divide all its similarities alike.
+            found = multiply(roots, self.profiles.columns, self.profiles.templates, self.profiles.scale)
+            similarity = np.take_along_axis(found.products, rows, axis=1)
         return np.where(rows >= 0, similarity, -np.inf).argmax(axis=1)
 
 
