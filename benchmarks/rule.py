@@ -40,8 +40,8 @@ SIGNS = {
     "other_tissue": "query_correlation query_consensus query_mismatch query_silent query_reliability "
     "query_second_type other_study",
     "novel_in_query": "correlation_drop own_markers_drop lead_drop unexplained_rise near_missing_markers "
-    "near_lead near_second_type drop_in_label",
-    "doubt_in_query": "novelty other_study centred_correlation contrast similarity_drop",
+    "near_lead near_second_type drop_in_label query_second_type depth other_study",
+    "doubt_in_query": "novelty other_study centred_correlation contrast similarity_drop other_tissue",
 }
 # How much each kind of trial weighs. Tables and markers count as transfers for their own rules.
 BETWEEN = {"transfer": 6, "further": 4}
@@ -272,7 +272,7 @@ def fit_rule(kind, measured, left_out, of_cells, samples):
         rows = cells.rows(WITH_ABSENT | AT_HOME | {"one type": 3} | ({} if end else {"own study": 12}), left_out)
         signs = {name: column.to_numpy() for name, column in rows.items()}
         if end:
-            signs["other_tissue"] = rule.log_odds("other_tissue", signs)
+            rows["other_tissue"] = signs["other_tissue"] = rule.log_odds("other_tissue", signs)
         evidence = Evidence(None, None, None, None, None, signs["other_genome"], signs)
         rows["novelty"] = novelty_odds(log_chance_of_known(rule, evidence))
         chances = {"at_zero": signs["chance"], "at_one": signs["even"], "ceiling": WRONG_LABELS}
@@ -298,9 +298,7 @@ def fit_rules(measured):
 def judge(trial, rule):
     """Yield the figures of a trial without and with adapting."""
     adapted = trial.adapted(rule)
-    plain = trial.plain(rule)
-    if (odds := adapted.signs.get("other_tissue", [0])[0]) > 0:
-        plain = plain.with_signs({"other_tissue": odds})
+    plain = trial.plain(rule).with_signs({"other_tissue": adapted.signs.get("other_tissue", 0)})
     for mode, evidence in (("plain", plain), ("adapted", adapted)):
         label, proba, novelty, mixed = decide(rule, evidence)
         truth, classes = trial.labels

@@ -1,5 +1,6 @@
 import itertools
 
+import anndata as ad
 import numpy as np
 import pytest
 from hypothesis import given
@@ -51,6 +52,7 @@ def test_no_two_classes_look_alike_in_a_legend_or_as_parents():
     parents = {name: f"parent {code // 2}" for code, name in enumerate(classes)}
     sdl.tl.fit(adata, "type", **QUICK)
     halves = with_matrix(adata, log_normalised(adata.layers["counts"] + adata.layers["counts"][np.arange(120) ^ 1]))
+    halves = ad.concat([adata, halves], index_unique="-")  # Doublets alone would look like another tissue.
     sdl.tl.predict(halves, adata, parents=parents, min_confidence=0.9)
     colors = list(halves.uns["droplasso_label_colors"])
     assert len(set(colors)) == len(colors) > 12 + 5

@@ -43,7 +43,7 @@ def test_the_decision_follows_its_formulas(seed, n_classes):
     weights["doublet"] = {"intercept": 0.5, "sign": -1}
     evidence = Evidence(logits, logits, None, None, np.zeros(5, bool), genome, {"sign": sign, "other_tissue": tissue})
     found = decide(Rule("cells", weights), evidence)
-    known = expit(1 - 2 * sign) * expit(-tissue) * (1 - genome)
+    known = expit(1 - 2 * sign) * np.where(tissue > 0, expit(-tissue), 1) * (1 - genome)
     doubt = expit(np.log((1 - known) / known) - 2)[:, None]
     np.testing.assert_allclose(found.novelty, -np.log2(known))
     np.testing.assert_allclose(found.proba, (1 - doubt) * softmax(logits, axis=1) + doubt / n_classes, rtol=1e-6)

@@ -58,11 +58,11 @@ class Classifier(NamedTuple):
         signs: dict[str, np.ndarray] = {}
         if self.comparer is not None and self.calibration is not None and self.rule is not None:
             roots = sqrt_counts(chunk, self.units, scratch("sqrt counts", len(chunk.data), np.float32))
-            (of_roots, of_logs), n_detected, signs = self.comparer.measure(roots)
+            (of_roots, of_logs), n_detected, signs, log_scale = self.comparer.measure(roots)
             signs["own_study"] = expit(self.rule.log_odds("own_study", signs))
             # To set two classes against each other takes the genes of both, so the coverage counts twice.
             weights = self.calibration.weights(self.coverage * self.coverage * signs["own_study"], n_detected)
-            weights[:, 2] *= self.rule.sharpness / self.comparer.log_gain
+            weights[:, 2] *= self.rule.sharpness * log_scale
             logits = weights[:, :1] * logits + weights[:, 1:2] * of_roots + weights[:, 2:] * of_logs
             empty &= ~self._is_telling(chunk, logits.argmax(axis=1), n_detected) if empty.any() else True
             n_genes = n_genes if len(self.linear.columns) or self.coverage else n_detected

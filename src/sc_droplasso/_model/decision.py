@@ -86,7 +86,9 @@ def decide(rule: Rule | None, evidence: Evidence) -> Decision:
 def log_chance_of_known(rule: Rule, evidence: Evidence) -> np.ndarray:
     """Return the log-probability that no reason for novelty holds: the cell's type, its tissue or its species."""
     of_type = log_expit(-rule.log_odds("novel_in_query" if evidence.is_adapted else "novel", evidence.signs))
-    of_tissue = log_expit(-evidence.signs.get("other_tissue", np.array(-np.inf)))
+    # The verdict on the tissue counts only once it is reached. A mere suspicion would flag the query's noisiest cells.
+    other_tissue = evidence.signs.get("other_tissue", np.zeros(1))
+    of_tissue = np.where(other_tissue > 0, log_expit(-other_tissue), 0)
     return of_type + of_tissue + np.log(np.maximum(1 - evidence.other_genome, 1e-6))
 
 

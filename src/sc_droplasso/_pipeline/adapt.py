@@ -38,8 +38,7 @@ def evidence_of_query(query: Query, *, adapt: bool) -> Evidence:
         return adapted
     some = evidence.take(query.sample_rows[sampled])
     signs = signs_in_query(embedding, embedding.place(query.sample[sampled]), some.logits, some.signs)
-    odds = _verdicts(rule, signs)["other_tissue"]
-    return evidence.with_signs({"other_tissue": odds}) if odds > 0 else evidence
+    return evidence.with_signs({"other_tissue": _verdicts(rule, signs)["other_tissue"]})
 
 
 def _verdicts(rule: Rule, signs: Signs) -> dict[str, float]:

@@ -17,6 +17,7 @@ from sc_droplasso._chunks.source import Source, collect
 from sc_droplasso._components.profiles.merge import side_by_side
 from sc_droplasso._components.profiles.model import sqrt_counts
 from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._components.signature.model import score_together
 from sc_droplasso._data.genes.matching import Match, QueryNames, match_names
 from sc_droplasso._data.genes.unmeasured import IncompleteBatch, batch_of_cells
 from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
@@ -128,8 +129,13 @@ class _Members(NamedTuple):
         """Return each class's mean score over the references that have a signature for it, or NaN."""
         total = np.zeros((chunk.shape[0], len(self.row)))
         count = np.zeros(len(self.row))
-        for classifier, codes in self.scorers:
-            total[:, codes] += classifier.evidence(convert(classifier.conversion, chunk)).scores
+        classifiers = [classifier for classifier, _ in self.scorers]
+        if any(each.conversion or each.batches for each in classifiers):
+            scores = [each.evidence(convert(each.conversion, chunk)).scores for each in classifiers]
+        else:
+            scores = score_together([each.of_batch[0].linear for each in classifiers], chunk)
+        for of_reference, (_, codes) in zip(scores, self.scorers, strict=True):
+            total[:, codes] += of_reference
             count[codes] += 1
         return total / np.where(count > 0, count, np.nan)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sc_droplasso._components.profiles.log_scale import log_counts
 from sc_droplasso._components.profiles.model import Profiles
-from sc_droplasso._components.profiles.similarity import Similarity
+from sc_droplasso._components.profiles.similarity import Similarity, between_pairs
 from sc_droplasso._constants import NEGLIGIBLE_SHARE, PLATFORM_GAIN
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import Table
@@ -32,6 +32,7 @@ class Measured(NamedTuple):
     similarities: tuple[np.ndarray, np.ndarray]  # Cells by classes, as roots and as logarithms
     n_detected: np.ndarray  # Among the compared genes
     signs: dict[str, np.ndarray]
+    log_scale: np.ndarray  # Each cell's factor on the similarities of logarithms
 
 
 class _Sums(NamedTuple):
@@ -74,9 +75,7 @@ class Comparer(NamedTuple):
     of_column: np.ndarray
     markers: _Markers
     reliability: np.ndarray  # Of each class's profile
-    # How many times further apart the profiles lie here as logarithms than as roots over all genes, where the
-    # probabilities were calibrated
-    log_gain: float
+    log_scale: np.ndarray  # See `_log_scale`.
 
     @classmethod
     def align(
@@ -104,9 +103,9 @@ class Comparer(NamedTuple):
         )
         markers = _markers(profiles, of_roots, mean, level, columns)
         calibrated = of_roots if np.all(column >= 0) else Similarity.align(profiles, np.arange(len(column)))
-        here, there = (max(float(np.mean(1 - each.correlation)), 1e-9) for each in (of_logs, calibrated))
+        log_scale = _log_scale(profiles, n_cells, of_roots, of_logs, calibrated)
         reliability = _reliability(profiles, n_cells, genes)
-        return cls(of_roots, of_logs, columns, (first, second), of_column, markers, reliability, here / there)
+        return cls(of_roots, of_logs, columns, (first, second), of_column, markers, reliability, log_scale)
 
     def compared(self, roots: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, _Sums]:
         """Return the compared `columns` of the cells, as roots and as logarithms, in this thread's scratch memory."""
@@ -148,7 +147,9 @@ class Comparer(NamedTuple):
             "reliability": np.log(NEGLIGIBLE_SHARE + self.reliability)[nearest],
             "depth": np.log1p(log_products.n_detected),
         }
-        return Measured((root_similarity, similarity), root_products.n_detected, signs)
+        runner_up = np.where(similarity < best, similarity, -np.inf).argmax(axis=1)
+        log_scale = self.log_scale[nearest, runner_up]
+        return Measured((root_similarity, similarity), root_products.n_detected, signs, log_scale)
 
 
 def _markers(
@@ -186,6 +187,26 @@ def _reliability(profiles: Profiles, n_cells: np.ndarray, genes: np.ndarray) -> 
     of_draw = (1 - 2 / n_classes) / n_cells + np.sum(1 / n_cells) / n_classes**2
     chance = of_draw * np.sum(profiles.variance[genes] / noise[genes] ** 2)
     return np.maximum(1 - chance / np.maximum(distance, 1e-30), 0)
+
+
+def _log_scale(
+    profiles: Profiles, n_cells: np.ndarray, of_roots: Similarity, of_logs: Similarity, calibrated: Similarity
+) -> np.ndarray:
+    """Return the factor on the similarities of logarithms, for a cell that lies between each pair of classes.
+
+    The probabilities were `calibrated` on roots over all genes, where the profiles lie at another mean distance. And
+    missing genes may leave two profiles that differ only by the draw of their cells, which is no ground for confidence.
+    """
+    noise = profiles.noise(profiles.between)
+
+    def real_share(genes: np.ndarray) -> np.ndarray:
+        mean = profiles.mean[:, genes] / noise[genes]
+        chance = (1 / n_cells + 1 / n_cells[:, None]) * np.sum(profiles.variance[genes] / noise[genes] ** 2)
+        return np.maximum(1 - chance / np.maximum(between_pairs(mean @ mean.T), 1e-30), NEGLIGIBLE_SHARE)
+
+    here, there = (max(float(np.mean(1 - each.correlation)), 1e-9) for each in (of_logs, calibrated))
+    kept = np.minimum(real_share(of_roots.genes) / real_share(calibrated.genes), 1)
+    return kept * there / here
 
 
 def _second_type(similarity: np.ndarray, profiles: Similarity) -> np.ndarray:

@@ -85,11 +85,11 @@ def close_pairs(profiles: Profiles, n_cells: np.ndarray, similarity: Similarity)
     # A profile is a mean of few cells, and its own noise must not count as a difference.
     chance = own @ similarity.scale**2 / n_cells / lengths
     signal = profiles.mean[:, genes] @ templates - np.diag(chance)
-    distance = _between_pairs(signal) / np.sqrt(np.maximum(_between_pairs(spread), 1e-12))
+    distance = between_pairs(signal) / np.sqrt(np.maximum(between_pairs(spread), 1e-12))
     first, second = np.nonzero(np.triu(distance < _TOO_CLOSE, 1))
     return np.column_stack([first, second])[np.argsort(distance[first, second], kind="stable")]
 
 
-def _between_pairs(products: np.ndarray) -> np.ndarray:
+def between_pairs(products: np.ndarray) -> np.ndarray:
     """From the products a_j . b_k, return (a_j - a_k) . (b_j - b_k)."""
     return products.diagonal()[:, None] + products.diagonal() - products - products.T

@@ -1,5 +1,6 @@
 """The DropLasso weights: score_k = intercept_k + sum_j coef_jk x_j, on depth-corrected values x."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,22 @@ class Linear(NamedTuple):
         if not lacking.any():
             return self
         return self._replace(intercept=np.where(lacking, whole.intercept, self.intercept), stand_in=(whole, lacking))
+
+
+def score_together(models: Sequence[Linear], chunk: sparse.csr_array) -> list[np.ndarray]:
+    """Return the scores of several models. If none renormalises the cells, one product serves them all."""
+    if not models or any(model.scaling.linear_total for model in models):
+        return [model.score(chunk)[0] for model in models]
+    columns = np.unique(np.concatenate([model.columns for model in models]))
+    tables = [np.zeros((len(columns), len(model.intercept))) for model in models]
+    for table, model in zip(tables, models, strict=True):
+        table[columns.searchsorted(model.columns)] = model.coef
+    edges = np.cumsum([table.shape[1] for table in tables[:-1]], dtype=int)
+    products = np.split(multiply(chunk, columns, np.hstack(tables)).products, edges, axis=1)
+    return [
+        product * model.scaling.apply(chunk)[1][:, None] + model.intercept
+        for product, model in zip(products, models, strict=True)
+    ]
 
 
 class Signature(NamedTuple):

@@ -66,18 +66,31 @@ def _by_spelling(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int
         return np.arange(len(names)), {"exactly": len(names)}
     column = np.full(len(wanted), -1)
     free = np.ones(len(names), bool)
+    sought = np.ones(len(wanted), bool)
     counts = {}
     for spelling, spell in SPELLINGS.items():
-        if column.min(initial=0) >= 0 or not free.any():
+        if len(counts) == 1 and sought.any() and free.any():
+            _drop_hopeless((wanted, sought), (names, free))
+        if not sought.any() or not free.any():
             break
-        ours = _unique(wanted, column < 0, spell)
+        ours = _unique(wanted, sought, spell)
         theirs = _unique(names, free, spell)
         shared = ours.keys() & theirs.keys()
         found = [theirs[name] for name in shared]
         column[[ours[name] for name in shared]] = found
         free[found] = False
+        sought &= column < 0
         counts[spelling] = len(shared)
     return column, counts
+
+
+def _drop_hopeless(*sides: tuple[Names, np.ndarray]) -> None:
+    """Clear the names that do not match even in the loosest spelling, which saves trying all the others."""
+    *_, loosest = SPELLINGS.values()
+    spelt = [list(map(loosest, np.asarray(names, object)[is_open].tolist())) for names, is_open in sides]
+    shared = set(spelt[0]).intersection(spelt[1])
+    for (_, is_open), names in zip(sides, spelt, strict=True):
+        is_open[is_open.copy()] = [name in shared for name in names]
 
 
 def _unique(names: Names, open_: np.ndarray, spell: Callable[[str], str]) -> dict[str, int]:
