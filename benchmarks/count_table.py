@@ -30,12 +30,12 @@ def write(path, genes_in):
 
 
 def measure(path, total):
-    from sc_droplasso._cli.readers.files import read_cells
-    from sc_droplasso._cli.readers.orientation import Clues
+    from sc_droplasso._io.cells import read_whole
+    from sc_droplasso._io.count_table import Clues
 
     quiet()
     start = time.perf_counter()
-    adata = read_cells(path, None, False, clues=Clues(genes=[f"GENE{j}" for j in range(N_GENES)]))
+    adata = read_whole(path, clues=Clues(genes=[f"GENE{j}" for j in range(N_GENES)]))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     assert (adata.shape, adata.X.data.sum(dtype=np.float64)) == ((N_CELLS, N_GENES), total)
     return f"{path.stat().st_size / 1e9:.1f} GB", f"{seconds:.0f} s", f"{peak / 1e9:.2f} GB"

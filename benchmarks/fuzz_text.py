@@ -18,11 +18,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._cli.readers.files import read_whole
-from sc_droplasso._cli.readers.label_table import LabelTable
-from sc_droplasso._cli.readers.orientation import Clues
-from sc_droplasso._text.gene_sets import read_gmt
+from sc_droplasso._anndata.references import read_pairs
+from sc_droplasso._cli.reading import LabelTable
+from sc_droplasso._io.cells import read_whole
+from sc_droplasso._io.count_table import Clues
+from sc_droplasso._io.tables import read_gmt
 
 MOST_SECONDS = 2
 MOST_BYTES = 4 * 2**30

@@ -14,7 +14,7 @@ from common import hardware, normalised, parser, quiet, read_counts, row, table
 from scipy import sparse
 
 import sc_droplasso as sdl
-from sc_droplasso._text.gene_sets import read_gmt
+from sc_droplasso._io.tables import read_gmt
 
 CELL_CYCLE = ["HALLMARK_G2M_CHECKPOINT", "HALLMARK_E2F_TARGETS", "HALLMARK_MITOTIC_SPINDLE"]
 

@@ -24,7 +24,7 @@ from sklearn.svm import LinearSVC
 
 import sc_droplasso as sdl
 from sc_droplasso._model.model import components
-from sc_droplasso._pipeline import calibrate as pipeline
+from sc_droplasso._pipeline import fit as pipeline
 
 
 def fit(reference, **options):

@@ -16,19 +16,16 @@ import pandas as pd
 import tasks
 import trials
 from common import hardware, normalised, parser, quiet
-from scipy import sparse
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit, softmax
 
-from sc_droplasso._anndata.inputs.matrix import read_matrix
-from sc_droplasso._anndata.results.references import References
-from sc_droplasso._components.novelty import rule as rules
-from sc_droplasso._components.novelty.rule import KINDS, Rule
+from sc_droplasso._anndata.matrix import read_matrix
+from sc_droplasso._anndata.references import References
 from sc_droplasso._constants import FALSE_DOUBLET_RATE, FALSE_NOVELTY_RATE, FEWEST_QUERY_CELLS
-from sc_droplasso._model.decision import Evidence, decide, log_chance_of_known, novelty_odds
+from sc_droplasso._model import decision as rules
+from sc_droplasso._model.decision import KINDS, Evidence, Rule, decide, log_chance_of_known, novelty_odds
 from sc_droplasso._model.match import report_missing_genes
-from sc_droplasso._pipeline.adapt import adapted_evidence, embedding_of
-from sc_droplasso._pipeline.predict import classify_query
+from sc_droplasso._pipeline.predict import adapted_evidence, classify_query, embedding_of
 from sc_droplasso._threads import computing
 
 SIGNS = {
@@ -114,7 +111,7 @@ def measure(trial):
     except ValueError:
         return None
     rule = query.model.rule
-    chunk = query.source.convert(sparse.csr_array(cells.X))
+    chunk = query.source.rows(slice(0, cells.n_obs))
 
     def evidence_at(log_odds):
         fixed = Rule(rule.kind, {"own_study": {"intercept": log_odds, "depth": 0}, "sharpness": {"intercept": 0}})
@@ -247,7 +244,7 @@ def fit_rule(kind, measured, left_out, of_cells, samples):
     if prior:  # A table has no study of its own.
         weights |= {question: prior[question] for question in ("own_study", "other_study")}
     else:
-        rows = sample("first", Measured.plain).rows(BETWEEN | {"own study": 14, "weak": 7}, left_out)
+        rows = sample("first", Measured.plain).rows(BETWEEN | {"own study": 40, "weak": 20}, left_out)
         weights["own_study"] = regression(rows, "own_study", rows["kind"].isin(AT_HOME), kind, None)
         rows = sample("unadapted", Measured.adapted).rows(BETWEEN | AT_HOME, left_out)
         weights["other_study"] = regression(rows, "other_study", rows["kind"].isin(BETWEEN), kind, None)

@@ -73,7 +73,7 @@ class Measured(NamedTuple):
 def measure(path, n_workers):
     """With no workers, from a backed file."""
     import sc_droplasso as sdl
-    from sc_droplasso._chunks.source import LocalSource
+    from sc_droplasso._chunks.source import Source
 
     quiet()
     with ExitStack() as stack:
@@ -85,7 +85,7 @@ def measure(path, n_workers):
             client = stack.enter_context(Client(n_workers=n_workers, threads_per_worker=1, dashboard_address=None))
             adata, passes = ad.experimental.read_lazy(path), time_passes(ClusterSource)
         else:
-            adata, passes = ad.read_h5ad(path, backed="r"), time_passes(LocalSource)
+            adata, passes = ad.read_h5ad(path, backed="r"), time_passes(Source)
         fit = timed(sdl.tl.fit, adata, "label")
         peak = memory("VmHWM") + (sum(client.run(memory, "VmHWM").values()) if n_workers else 0)
         model, violation = sdl.get.model(adata), adata.uns["droplasso"]["convergence"]["violation"].max()

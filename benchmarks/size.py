@@ -33,7 +33,7 @@ FIGURES = ["full depth", "all depths"]
 
 
 def measure(task, budget):
-    with mock.patch("sc_droplasso._anndata.inputs.options._GENES_PER_CLASS", budget):
+    with mock.patch("sc_droplasso._anndata.training._GENES_PER_CLASS", budget):
         model = methods.fit(task.reference)
     f1 = [
         tasks.macro_f1(task.reference, query, methods.annotate(model, query)["droplasso_label"])

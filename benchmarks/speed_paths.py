@@ -19,9 +19,8 @@ from scipy.special import expit
 
 import sc_droplasso as sdl
 from sc_droplasso._kernels.rows import as_csr
-from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Objective, Point, Request, Response
+from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Design, Objective, Point, Request, Response
+from sc_droplasso._solver.subproblem import Subproblem
 
 SETS = ["pbmc3k", "zheng_sorted", "kang_ifnb", "baron_mouse", "buettner_182", "rnamix_celseq2"]
 REFERENCE = "pbmc68k_reduced, monocytes"

@@ -1,9 +1,10 @@
 import ast
+import graphlib
 import os
 import shutil
 import subprocess
 import sys
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -14,36 +15,16 @@ from support import QUICK
 import sc_droplasso as sdl
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(sdl.__file__).parent
-# A module may import from its own folder, and from any layer below its own.
+# A module may import from its own layer and from those below it, as long as no two parts import each other.
 LAYERS = [
     ["_cli"],
-    ["_cli.readers"],
-    ["tl"],
-    ["_report"],
-    ["pl"],
-    ["get", "datasets"],
-    ["_anndata.results"],
-    ["_anndata.inputs"],
-    ["_anndata", "_arrays"],
-    ["_pipeline"],
-    ["_inference"],
-    ["_selection"],
-    ["_model"],
-    ["_components.adaptation", "_components.novelty", "_components.calibration"],
-    ["_components.profiles", "_components.signature"],
-    ["_data"],
-    ["_data.units", "_data.genes"],
-    ["_options", "_chunks", "_text"],
-    ["_solver.solve", "_solver.sgd"],
-    ["_solver.newton"],
-    ["_solver.loss"],
-    ["_solver"],
-    ["_kernels"],
-    ["_compiler"],
-    ["_checks", "_threads", "_atomic", "_record", "_colors", "_constants"],
-    ["_messages", "__version__"],
+    ["tl", "pl", "get", "datasets", "_report"],
+    ["_anndata", "_arrays", "_io"],
+    ["_pipeline", "_model", "_components"],
+    ["_data", "_chunks", "_solver"],
+    ["_kernels", "_checks", "_threads", "_atomic", "_record", "_colors", "_constants", "_messages", "__version__"],
 ]
-ON_ANNDATA = {"_cli", "_report", "pl", "tl", "get", "datasets", "_anndata"}
+ON_ANNDATA = {"_cli", "_report", "pl", "tl", "get", "datasets", "_anndata", "_io"}
 MAY_IMPORT = {
     "anndata": ON_ANNDATA,
     "pandas": ON_ANNDATA,
@@ -63,28 +44,19 @@ def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, **options)
 
 
-def layer_of(parts):
-    """The longest listed name that the module's own begins with."""
-    names = [".".join(parts[:size]) for size in (2, 1)]
-    return next((number, name) for name in names for number, layer in enumerate(LAYERS) if name in layer)
-
-
 def test_imports_point_one_way():
+    layer = {name: number for number, names in enumerate(LAYERS) for name in names}
+    needs = defaultdict(set)
     for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for first, *rest in imports(path) if path != PACKAGE / "__init__.py" else ():
+        ours = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        for first, *rest in imports(path) if ours != "__init__" else ():
             if first == "sc_droplasso":
-                ours, theirs = layer_of(parts), layer_of(rest)
-                assert theirs[0] > ours[0] or theirs == ours or rest == ["_solver", "sgd"], f"{path} imports {rest}"
+                assert layer[rest[0]] >= layer[ours], f"{path} imports {rest}"
+                needs[ours] |= {rest[0]} - {ours}
             elif first in MAY_IMPORT:
-                assert parts[0] in MAY_IMPORT[first], f"{path} imports {first}"
+                assert ours in MAY_IMPORT[first], f"{path} imports {first}"
                 assert not any(part.startswith("_") for part in rest)
-
-
-def test_no_private_folder_has_more_than_12_files():
-    sizes = Counter(path.parent for path in PACKAGE.glob("_*/**/*.py"))
-    assert len(sizes) > 10
-    assert not {folder: size for folder, size in sizes.items() if size > 12}
+    graphlib.TopologicalSorter(needs).prepare()  # It raises on a cycle.
 
 
 def test_a_line_makes_one_assignment():

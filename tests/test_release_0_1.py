@@ -96,7 +96,8 @@ def test_arrays():
 
     regressor = sdl.DropLassoRegressor(alpha=0.01, **shared).fit(X, y * 1.0, sample_weight=weight)
     np.testing.assert_allclose(regressor.predict(X), X @ regressor.coef_ + regressor.intercept_)
-    assert regressor.violation_ <= 1e-8 < regressor.n_iter_
+    assert regressor.violation_ <= 1e-8
+    assert regressor.n_iter_ < 50
     sgd = sdl.SGDSolver(n_passes=3, step=1e-3, schedule="r", decay=0.5, batch_size=4, start=regressor.coef_, rng=2)
     np.testing.assert_allclose(
         sdl.DropLassoRegressor(0.01, solver=sgd).fit(X, y * 1.0).coef_, regressor.coef_, atol=0.05

@@ -1,10 +1,11 @@
 import threading
 import time
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from sc_droplasso._threads import checkpoint, computing, started, thread_memory, threaded
+from sc_droplasso._threads import checkpoint, computing, scratch, threaded
 
 WAIT = 20  # Seconds. Only a failing test waits so long.
 
@@ -21,29 +22,12 @@ def test_results_come_in_order(n_jobs):
 def test_all_threads_work_at_once_and_each_has_its_own_memory():
     barrier = threading.Barrier(3, timeout=WAIT)
 
-    def task(_):
+    def task(number):
+        scratch("mine", 4, np.float32)[:] = number
         barrier.wait()
-        return threading.get_ident(), id(thread_memory())
+        return scratch("mine", 4, np.float32).tolist()
 
-    threads, memories = zip(*threaded(task, range(3), 3), strict=True)
-    assert len(set(threads)) == len(set(memories)) == 3
-    assert threading.get_ident() in threads
-
-
-def test_work_that_is_begun_early_goes_on_meanwhile_and_takes_no_more_threads():
-    begun, go_on, threads = threading.Event(), threading.Event(), set()
-
-    def early(_):
-        threads.add(threading.get_ident())
-        begun.set()
-        return go_on.wait(WAIT)
-
-    with computing(), started(early, range(3), 2) as results:
-        assert begun.wait(WAIT)
-        threads.update(threaded(lambda _: threading.get_ident(), range(20), 2))
-        go_on.set()
-        assert list(results) == [True] * 3
-    assert len(threads) == 2
+    assert list(threaded(task, range(3), 3)) == [[number] * 4 for number in range(3)]
 
 
 def test_the_first_error_is_reported_although_a_later_one_comes_sooner():
@@ -61,10 +45,12 @@ def test_the_first_error_is_reported_although_a_later_one_comes_sooner():
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ValueError])
 def test_a_failure_ends_the_work_that_was_begun(error):
-    begun, began, ran_out, n_threads = threading.Event(), [], [], threading.active_count()
+    begun, ran_out, n_threads = threading.Event(), [], threading.active_count()
 
-    def endless(number):
-        began.append(number)
+    def task(number):
+        if number == 0:
+            begun.wait(WAIT)
+            raise error
         begun.set()
         deadline = time.monotonic() + WAIT
         while time.monotonic() < deadline:
@@ -72,14 +58,9 @@ def test_a_failure_ends_the_work_that_was_begun(error):
             time.sleep(0.001)
         ran_out.append(number)
 
-    def fail_meanwhile():
-        with computing(), started(endless, range(3), 2):
-            begun.wait(WAIT)
-            raise error
-
     with pytest.raises(error):
-        fail_meanwhile()
-    assert (began, ran_out) == ([0], [])
+        list(threaded(task, range(30), 2))
+    assert not ran_out
     assert threading.active_count() <= n_threads
 
 

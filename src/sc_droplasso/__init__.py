@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from sc_droplasso._arrays.droplasso_path import droplasso_path
     from sc_droplasso._arrays.estimators import DropLassoClassifier, DropLassoRegressor
     from sc_droplasso._arrays.expected_loss import expected_loss
+    from sc_droplasso._io.cells import read_cells
     from sc_droplasso._model.model import Model, read_model
     from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 
@@ -24,6 +25,7 @@ __all__ = [
     "expected_loss",
     "get",
     "pl",
+    "read_cells",
     "read_model",
     "tl",
 ]
@@ -36,6 +38,7 @@ _HOMES = {
     "SGDSolver": "_solver.settings",
     "droplasso_path": "_arrays.droplasso_path",
     "expected_loss": "_arrays.expected_loss",
+    "read_cells": "_io.cells",
     "read_model": "_model.model",
 }
 

@@ -33,7 +33,7 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Return True or False."""
+    """Return True or False, and refuse anything else."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import logging
 import sys
 import warnings
@@ -85,7 +86,7 @@ def silently() -> Iterator[None]:
 
 
 def expecting_counts() -> contextlib.AbstractContextManager[None]:
-    """Only remark on a query of raw counts. In Python they hint at a forgotten step, but files usually hold them."""
+    """Log raw counts in a query instead of warning. In Python they hint at a forgotten step, but not in a file."""
     return _setting(counts_are_expected, True)
 
 
@@ -107,3 +108,9 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+@functools.cache
+def say_once(message: str) -> None:
+    """Log a line the first time that it comes up in this process."""
+    logger.info(message)

@@ -78,14 +78,12 @@ class RecordReader:
         return array.astype(dtype)
 
     def texts(self, name: str) -> np.ndarray:
-        """Return a list of text."""
         array = np.asarray(self.record.get(name))
         if array.ndim != 1 or not all(isinstance(text, str) for text in array):
             raise self.damaged(name)
         return text_array(array)
 
     def text(self, name: str) -> str:
-        """Return one text."""
         if not isinstance(text := self.record.get(name), str):
             raise self.damaged(name)
         return text

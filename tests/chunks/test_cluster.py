@@ -1,3 +1,4 @@
+import itertools
 import os
 
 import anndata as ad
@@ -12,8 +13,8 @@ import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
 from sc_droplasso._chunks.cluster import ClusterSource
 from sc_droplasso._chunks.opening import open_matrix
-from sc_droplasso._chunks.source import LocalSource
-from sc_droplasso._components.signature import paths
+from sc_droplasso._chunks.source import Source
+from sc_droplasso._pipeline import paths
 
 pytestmark = pytest.mark.slow
 
@@ -74,7 +75,7 @@ def test_the_cluster_is_the_one_that_dask_would_use(client):
     array = da.ones((10, 10))
     assert open_matrix(array, 1).client is client
     with dask.config.set(scheduler="threads"):
-        assert isinstance(open_matrix(array, 1), LocalSource)
+        assert isinstance(open_matrix(array, 1), Source)
         assert open_matrix(client.persist(array), 1).client is client
 
 
@@ -99,7 +100,7 @@ def test_errors_come_back_clearly_and_write_nothing(client, in_memory):
 
 
 def test_the_sample_outlasts_the_memory_that_its_chunks_were_read_into(client, in_memory, tmp_path, monkeypatch):
-    monkeypatch.setattr(opening, "_runs_of_blocks", lambda rows, _: opening._even_chunks(sum(rows), 20))
+    monkeypatch.setattr(opening, "_runs_of_blocks", lambda *_: [slice(k, k + 20) for k in range(0, 240, 20)])
     round_trip(ad.AnnData(in_memory.X, obs=in_memory.obs[["type"]], var=in_memory.var), tmp_path, "h5ad")
     lazy, wanted = ad.experimental.read_lazy(tmp_path / "saved.h5ad"), in_memory.copy()
     for adata in (lazy, wanted):
@@ -119,8 +120,10 @@ def test_a_file_that_the_workers_cannot_read_is_a_clear_error(client, in_memory,
 def test_a_lost_worker_does_not_lose_the_fit(client, in_memory, tmp_path, monkeypatch):
     armed, reduce, workers = tmp_path / "armed", ClusterSource.reduce, set(client.run(os.getpid).values())
 
+    n_passes = itertools.count()
+
     def arming(self, plan, combine, description):
-        if description.endswith("pass 2"):
+        if next(n_passes) == 3:  # The scan and the sample come before the solver's passes.
             armed.touch()
         return reduce(self, plan, combine, description)
 

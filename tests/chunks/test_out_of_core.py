@@ -10,9 +10,8 @@ from support import QUICK, SAVED_FORMS, accuracy, coef, dense, round_trip, toy, 
 
 import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
-from sc_droplasso._chunks.stored_rows import reader_of_lazy
-from sc_droplasso._components.signature import final_fit
-from sc_droplasso._solver.newton import out_of_core
+from sc_droplasso._pipeline import paths
+from sc_droplasso._solver import out_of_core
 
 SUBSAMPLED = sdl.ExactSolver(max_cells=90, tol=1e-7)
 
@@ -71,7 +70,7 @@ def test_a_subsample_does_not_move_the_optimum(adata, key, options):
 
 
 def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
-    asked, converse = {}, final_fit.solve_batched
+    asked, converse = {}, paths.solve_batched
 
     def recording(searches, answer, n_jobs):
         def recorded(requests):
@@ -81,7 +80,7 @@ def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
 
         return converse(searches, recorded, n_jobs)
 
-    monkeypatch.setattr(final_fit, "solve_batched", recording)
+    monkeypatch.setattr(paths, "solve_batched", recording)
     monkeypatch.setattr(out_of_core, "_FORESEEN", 1e6)  # Every step then takes a loose pass.
     sdl.tl.fit(adata, "type", alpha=0.03, solver=sdl.ExactSolver(max_cells=90))
     assert len(asked) == 3
@@ -132,7 +131,7 @@ def test_a_matrix_stored_by_gene_is_loaded_with_a_warning(adata, tmp_path):
 def test_only_an_untouched_lazy_matrix_is_read_past_dask(adata, kind, change, tmp_path):
     X = on_disk(adata, kind, tmp_path).X
     X, wanted = (X, adata.X) if change is None else (change(X), change(adata.X))
-    assert (reader_of_lazy(X) is None) == (change is not None)
+    assert (opening._reader_of_lazy(X) is None) == (change is not None)
     np.testing.assert_array_equal(dense(opening.open_matrix(X, 1).rows(slice(30, 90))), dense(wanted[30:90]))
 
 

@@ -8,11 +8,11 @@ from scipy import sparse
 from support import coef, dense, round_trip, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._chunks.completeness import check_complete
+from sc_droplasso._chunks import opening
+from sc_droplasso._chunks.integrity import check_complete
 from sc_droplasso._chunks.opening import open_matrix
-from sc_droplasso._chunks.stored_rows import reader_of_lazy
+from sc_droplasso._cli import reading
 from sc_droplasso._cli.main import main
-from sc_droplasso._cli.readers import files
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*([Cc]onsolidated|zarr v|Zarr format|shard)")
 FIT = {"alpha": 0.05, "n_jobs": 1}
@@ -52,7 +52,7 @@ def test_a_sparse_matrix_without_one_file_is_refused(adata, tmp_path, layout, pa
 
 @pytest.mark.parametrize("large", [False, True])
 def test_the_command_refuses_it_too(adata, tmp_path, monkeypatch, capsys, large):
-    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 10**9)
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
     path = stored(adata, adata.X, tmp_path, chunks=(5000,))
     lose_a_file(path / "X" / "data")
     assert main(["fit", str(path), "--key", "type", "-o", str(tmp_path / "model.h5")]) == 1
@@ -124,7 +124,7 @@ def test_a_file_that_is_replaced_between_two_passes_is_refused(adata, tmp_path, 
     def replace(*_):
         (tmp_path / "other.h5ad").replace(tmp_path / "cells.h5ad")
 
-    monkeypatch.setattr("sc_droplasso._anndata.inputs.label_checks.warn_of_copies", replace)
+    monkeypatch.setattr("sc_droplasso._anndata.labels.warn_of_copies", replace)
     with pytest.raises(ValueError, match=r"cells\.h5ad' was changed while"):
         sdl.tl.fit(lazy, "type", **FIT)
     assert "droplasso" not in lazy.uns
@@ -134,5 +134,5 @@ def test_a_file_that_is_replaced_between_two_passes_is_refused(adata, tmp_path, 
 def test_anndatas_lazy_reader_is_still_recognised(adata, tmp_path, form):
     """It is known by a private name. Without it, results would be right but slow."""
     round_trip(adata, tmp_path, form)
-    reader = reader_of_lazy(ad.experimental.read_lazy(tmp_path / f"saved.{form}").X)
+    reader = opening._reader_of_lazy(ad.experimental.read_lazy(tmp_path / f"saved.{form}").X)
     np.testing.assert_array_equal(dense(reader(slice(3, 9))), dense(adata.X[3:9]))

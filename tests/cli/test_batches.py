@@ -14,11 +14,10 @@ import pytest
 from support import toy
 
 import sc_droplasso as sdl
-from sc_droplasso._cli import writing
-from sc_droplasso._cli.batch import output_stems
+from sc_droplasso._cli import reading, writing
+from sc_droplasso._cli.commands import output_stems
 from sc_droplasso._cli.main import main
-from sc_droplasso._cli.readers import files
-from sc_droplasso._report import figures
+from sc_droplasso._report import markup
 
 pytestmark = pytest.mark.filterwarnings("default:The query holds")
 BATCH = "--model model.h5 --output-dir out --summary summary.json"
@@ -27,7 +26,7 @@ BATCH = "--model model.h5 --output-dir out --summary summary.json"
 @pytest.fixture(autouse=True)
 def _folder(tmp_path, monkeypatch, fitted):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(figures.plt.Figure, "savefig", lambda *_, **__: None)
+    monkeypatch.setattr(markup.plt.Figure, "savefig", lambda *_, **__: None)
     sdl.get.model(fitted).write("model.h5")
     for seed, name in enumerate(("a", "b", "cpm", "cpm2"), 1):
         query = toy(30 * seed, seed=seed)
@@ -140,14 +139,14 @@ def test_an_interrupt_leaves_whole_files_alone(monkeypatch):
 
 
 def test_a_query_is_freed_before_the_next_is_read(monkeypatch):
-    seen, alive, read = [], [], files.read_cells
+    seen, alive, read = [], [], reading.read_whole
 
     def watched(*arguments, **options):
         alive.append(sum(each() is not None for each in seen))
         seen.append(weakref.ref(adata := read(*arguments, **options)))
         return adata
 
-    monkeypatch.setattr(files, "read_cells", watched)
+    monkeypatch.setattr(reading, "read_whole", watched)
     gc.disable()
     try:
         assert run(f"predict a.h5ad b.h5ad cpm.h5ad {BATCH}") == 0
@@ -159,7 +158,7 @@ def test_a_query_is_freed_before_the_next_is_read(monkeypatch):
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.slow
 def test_reports_of_one_query_and_of_a_batch(monkeypatch, large):
-    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 1e9)
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 1e9)
     assert run("predict a.h5ad --model model.h5 -o a.csv --layer counts --report a.html --groupby donor") == 0
     page = Path("a.html").read_text("utf-8")
     assert all(part in page for part in ("layer=counts", "The labels on the embedding", "d3", "Deciding genes"))

@@ -12,8 +12,8 @@ from scipy import io
 from support import SHARED, accuracy, log_normalised, needs_shared, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
+from sc_droplasso._cli import reading
 from sc_droplasso._cli.main import main
-from sc_droplasso._cli.readers import files
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +47,7 @@ def write_cell_ranger(adata):
 @pytest.mark.parametrize("form", ["h5ad", "zarr"])
 @pytest.mark.parametrize("matrix", ["", "--layer counts", "--use-raw"])
 def test_fit_gives_the_model_of_python(adata, fitted, tmp_path, monkeypatch, caplog, large, form, matrix):
-    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 10**9)
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
     adata.raw = adata
     round_trip(adata[:, :10].copy() if matrix == "--use-raw" else adata, tmp_path, form)
     assert run(f"fit saved.{form} --key type --output new.h5 {matrix}") == 0
@@ -135,7 +135,7 @@ def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys, c
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize("form", ["h5ad", "zarr"])
 def test_predict_writes_an_annotated_copy(query, tmp_path, monkeypatch, large, form):
-    monkeypatch.setattr(files, "LARGE_BYTES", 0 if large else 10**9)
+    monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
     query.obsm["X_pca"], query.uns["note"] = np.ones((150, 2)), "kept"
     round_trip(query, tmp_path, form)
     assert run(f"predict saved.{form} --model model.h5 --output out.h5ad --layer counts --vote-by donor") == 0
@@ -201,7 +201,7 @@ def test_the_installed_command():
 @needs_shared
 def test_real_cell_ranger_output():
     folder = SHARED / "data" / "as-found" / "10x_v3" / "filtered_feature_bc_matrix"
-    cells = files.read_whole(folder)
+    cells = sdl.read_cells(folder)
     counts, top = cells.X.toarray(), np.argmax(cells.X.toarray().std(axis=0))
     reference = with_matrix(cells, np.log1p(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1) * 1e4))
     reference.obs["high"] = reference.X[:, top] > np.median(reference.X[:, top])

@@ -6,7 +6,7 @@ import pytest
 
 import sc_droplasso as sdl
 from sc_droplasso._cli.main import main
-from sc_droplasso._text.references import read_marker_file
+from sc_droplasso._io.tables import read_marker_file
 
 MARKERS = {"B": ["GENE0", "GENE1"], "NK": ["GENE8", "GENE9"], "T": ["GENE16", "GENE17"]}
 

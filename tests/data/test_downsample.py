@@ -4,7 +4,7 @@ from scipy import stats
 from support import QUICK, accuracy, coef, dense, log_normalised, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._data.downsample import Downsampling
+from sc_droplasso._data.sample import Downsampling
 from sc_droplasso._kernels.rows import as_csr
 
 

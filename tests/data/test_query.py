@@ -12,7 +12,7 @@ from scipy import sparse
 from support import QUICK, accuracy, coef, dense, log_normalised, round_trip, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._data.genes.unmeasured import unmeasured_in_query
+from sc_droplasso._data.joins import unmeasured_in_query
 from sc_droplasso._kernels.rows import as_csr
 
 

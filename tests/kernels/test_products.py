@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sc_droplasso._components.profiles.log_scale import log_counts
+from sc_droplasso._components.profiles import log_counts
 from sc_droplasso._kernels.products import multiply
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import log_softmax, softmax
 
-from sc_droplasso._kernels.softmax import log_losses, mixture_terms
+from sc_droplasso._components.calibration import log_losses, mixture_terms
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-10)])

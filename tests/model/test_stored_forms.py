@@ -14,8 +14,8 @@ from scipy.special import expit, softmax
 from support import QUICK, dense, toy
 
 import sc_droplasso as sdl
+from sc_droplasso._model.components import Metadata
 from sc_droplasso._model.model import components
-from sc_droplasso._model.provenance import Metadata
 
 DATA = Path(__file__).parents[1] / "releases"
 

@@ -10,7 +10,7 @@ from support import QUICK, log_normalised, toy, with_matrix
 
 import sc_droplasso as sdl
 from sc_droplasso._colors import are_distinct, distinct_colors
-from sc_droplasso.pl._names import shortened
+from sc_droplasso.pl._layout import shortened
 
 WORDS = st.sampled_from(["CD4-positive,", "alpha-beta", "T", "cell", "x" * 30, "1", "2"])
 

@@ -17,7 +17,7 @@ import pytest
 from support import QUICK, round_trip, snapshot, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._report import figures
+from sc_droplasso._report import markup
 
 NASTY = ("<script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "A & $\\frac$ 細胞")
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -69,7 +69,7 @@ def report(tmp_path):
 @pytest.fixture
 def _undrawn(monkeypatch):
     """For tests of the text. The figures are still set up, and only not painted."""
-    monkeypatch.setattr(figures.plt.Figure, "savefig", lambda *_, **__: None)
+    monkeypatch.setattr(markup.plt.Figure, "savefig", lambda *_, **__: None)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from scipy.special import expit
 from support import QUICK, accuracy, small_problem
 
 import sc_droplasso as sdl
-from sc_droplasso._kernels import hashing
+from sc_droplasso._kernels import lanes
 from sc_droplasso._kernels.rows import as_csr, as_rows
 from sc_droplasso._solver import sgd
 
@@ -14,7 +14,7 @@ def masks_of(key, n_draws, keep_prob):
 
     def mix(key, more):
         with np.errstate(over="ignore"):
-            return hashing.mix(key, np.asarray(more, np.uint64))
+            return lanes.mix(key, np.asarray(more, np.uint64))
 
     draws = mix(mix(key, np.arange(n_draws))[:, None], np.arange(len(keep_prob)))
     return (draws >> np.uint64(11)) * 2.0**-53 < keep_prob

@@ -15,9 +15,8 @@ from scipy.special import expit, softmax
 from support import QUICK, SHARED, dense, log_normalised, needs_shared, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._components.novelty.rule import Rule
-from sc_droplasso._components.novelty.signs import _second_type
-from sc_droplasso._model.decision import Evidence, decide
+from sc_droplasso._components.signs import _second_type
+from sc_droplasso._model.decision import Evidence, Rule, decide
 
 both_ways = pytest.mark.parametrize("adapt", [False, True])
 

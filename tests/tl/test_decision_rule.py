@@ -16,7 +16,7 @@ from support import QUICK, SHARED, accuracy, dense, log_normalised, needs_shared
 
 import sc_droplasso as sdl
 from sc_droplasso import _constants
-from sc_droplasso._components.novelty.rule import Rule
+from sc_droplasso._model.decision import Rule
 
 both_ways = pytest.mark.parametrize("adapt", [False, True])
 

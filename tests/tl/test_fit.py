@@ -1,3 +1,4 @@
+import inspect
 import logging
 
 import anndata as ad
@@ -21,6 +22,7 @@ from support import (
 )
 
 import sc_droplasso as sdl
+from sc_droplasso._anndata.training import FitOptions
 
 TIGHT = sdl.ExactSolver(tol=1e-8)
 
@@ -205,3 +207,10 @@ def test_accuracy_on_real_cells(name, key, least):
     sc.pp.log1p(adata)
     sdl.tl.fit(adata, key)
     assert sdl.get.cv_results(adata)["f1"].mean() > least
+
+
+def test_the_options_are_those_of_the_signature_with_the_same_defaults():
+    """The command and the other tools take their defaults from `FitOptions`."""
+    ours = {name: each.default for name, each in inspect.signature(FitOptions).parameters.items()}
+    public = {name: each.default for name, each in inspect.signature(sdl.tl.fit).parameters.items()}
+    assert ours == {name: default for name, default in public.items() if name not in ("adata", "copy")}

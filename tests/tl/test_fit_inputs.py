@@ -15,8 +15,7 @@ from scipy import sparse
 from support import QUICK, accuracy, coef, dense, snapshot, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._anndata.results import write
-from sc_droplasso._solver.newton import in_memory
+from sc_droplasso._solver import newton
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
@@ -256,7 +255,7 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
         snapshot(fitted),
         set(threading.enumerate()),
         itertools.count(),
-        in_memory.minimise,
+        newton.minimise,
     )
 
     def interrupted(*arguments):
@@ -267,7 +266,7 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
             time.sleep(0.01)  # The main thread gets its turn, however busy the machine is.
         return minimise(*arguments)
 
-    monkeypatch.setattr(in_memory, "minimise", interrupted)
+    monkeypatch.setattr(newton, "minimise", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job may ignore the signal.
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -283,14 +282,15 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
 
 
 def test_a_failure_while_writing_is_undone(fitted, monkeypatch):
-    before, assign = snapshot(fitted), write._assign
+    before = snapshot(fitted)
 
-    def halfway(adata, attributes):
-        monkeypatch.setattr(write, "_assign", assign)
-        assign(adata, {"obs": attributes["obs"], "obsm": attributes["obsm"]})
-        raise KeyboardInterrupt
+    def interrupted_once(adata, name, value):
+        if name == "varm":  # `obs` and `obsm` have been replaced by now.
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+        object.__setattr__(adata, name, value)
 
-    monkeypatch.setattr(write, "_assign", halfway)
+    monkeypatch.setattr(ad.AnnData, "__setattr__", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         sdl.tl.fit(fitted, "dose", alpha=0.05)
     assert snapshot(fitted) == before

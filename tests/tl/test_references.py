@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import QUICK, accuracy, coef, dense, log_normalised, round_trip, snapshot, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._data.target import Target
+from sc_droplasso._data.sample import Target
 
 TYPES = ("B", "NK", "T", "mono")
 MARKERS = {name: [f"GENE{8 * code + j}" for j in range(8)] for code, name in enumerate(TYPES)}

@@ -6,7 +6,7 @@ from sklearn.linear_model import lars_path
 from support import QUICK, RAISED, SAVED_FORMS, dense, round_trip, snapshot, study, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._inference import stability
+from sc_droplasso._pipeline import stability
 
 pytestmark = pytest.mark.filterwarnings("ignore:Out of fold", "ignore:The model has no genes")
 

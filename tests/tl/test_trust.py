@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 from support import N_MARKERS, QUICK, accuracy, coef, dense, log_normalised, toy, with_matrix
 
 import sc_droplasso as sdl
-from sc_droplasso._components.adaptation import mixture
+from sc_droplasso._components import adaptation
 
 WITH_NEW = ["B", "NK", "T", "new"]
 
@@ -46,7 +46,9 @@ def test_a_query_without_the_signature_is_labelled_from_the_profiles(adata, quer
 def test_adapting_cannot_invent_a_class():
     logits, offsets = np.array([[1.0, 0.0, 0.9]]), np.array([0.0, 0.5, 5.0])
     for present, label in [([True, True, True], 2), ([True, True, False], 0)]:
-        assert mixture._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
+        assert (
+            adaptation._adapted(np.zeros((2, 3)), offsets, np.array(present), np.ones((1, 2)), logits).argmax() == label
+        )
 
 
 def test_classes_that_the_genes_cannot_tell_apart_are_named(fitted, query):
@@ -76,7 +78,7 @@ def test_adapting_does_no_harm_to_one_type_few_cells_or_beside_a_new_type(fitted
 
 
 def test_adapting_learns_on_a_subsample_and_works_in_chunks(close, tmp_path, monkeypatch):
-    monkeypatch.setattr(mixture, "_MOST_CELLS", 200)
+    monkeypatch.setattr(adaptation, "_MOST_MIXTURE_CELLS", 200)
     query = from_another_lab(600, fold_change=3)
     query.write_h5ad(tmp_path / "query.h5ad")
     wanted = annotated(query, close, adapt=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._checks import closest_name
-from sc_droplasso._chunks.completeness import check_complete
+from sc_droplasso._chunks.integrity import check_complete
 from sc_droplasso._chunks.opening import is_dask
 from sc_droplasso._messages import listing
 from sc_droplasso._record import check_storable
@@ -18,7 +18,7 @@ EMBEDDINGS = ("X_umap", "X_tsne", "spatial", "X_spatial", "X_pca")
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
-    """Refuse anything else."""
+    """Refuse anything that is not an AnnData."""
     if not isinstance(adata, AnnData):
         raise TypeError(f"`{name}` must be an AnnData, not {type(adata).__name__}.")
 
@@ -36,14 +36,14 @@ def loaded(entry: Any) -> Any:
 
 
 def checked(frame: Any, *names: Any) -> pd.DataFrame:
-    """Return it in memory, after checking that a lazy one has all files of the columns with these names."""
+    """Return `obs` or `var` in memory. If it is lazy, first check that no file of the named columns is missing."""
     if not isinstance(frame, pd.DataFrame):
         check_complete([frame[name].variable for name in names if isinstance(name, str) and name in frame.columns])
     return in_memory(frame)
 
 
 def column_name(frame: Any, name: Any) -> Any:
-    """Return the name of the column that is meant. What is no name comes back as it is."""
+    """Return the column that a name means, ignoring case and punctuation. Anything but text comes back unchanged."""
     return closest_name(name, frame.columns) if isinstance(name, str) else name
 
 
@@ -85,12 +85,12 @@ def as_names(values: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def spell(category: Any) -> str:
-    """Cluster 1 is "1", even where a missing value has turned the column into floats. Bytes are decoded."""
+    """Return a value as text. Cluster 1 is "1", even where a missing value has turned the column into floats."""
     if isinstance(category, bytes):
         return category.decode(errors="surrogateescape")
     return str(int(category)) if isinstance(category, float | np.floating) and category.is_integer() else str(category)
 
 
 def as_texts(values: Any) -> np.ndarray:
-    """Spell each value."""
+    """Return each value as text, as `spell` does."""
     return np.array([value if type(value) is str else spell(value) for value in values.tolist()], object)

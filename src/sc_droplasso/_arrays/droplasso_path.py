@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
-from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.path import fit_null_model
+from sc_droplasso._solver.path import Grid, check_solutions, fit_null_model, solve_path
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
-from sc_droplasso._solver.solve import Grid, check_solutions, solve_path
+from sc_droplasso._solver.subproblem import Subproblem
 from sc_droplasso._threads import computing
 
 

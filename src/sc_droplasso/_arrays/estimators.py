@@ -13,11 +13,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
-from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.path import fit_null_model
+from sc_droplasso._solver.path import check_solutions, fit_null_model, solve
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
-from sc_droplasso._solver.solve import check_solutions, solve
+from sc_droplasso._solver.subproblem import Subproblem
 from sc_droplasso._threads import computing
 
 _MATRIX: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}

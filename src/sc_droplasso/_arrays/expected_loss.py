@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_weights
-from sc_droplasso._solver.loss.subproblem import Subproblem
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Point, Request
+from sc_droplasso._solver.subproblem import Subproblem
 
 
 def expected_loss(

@@ -7,13 +7,11 @@ import numpy as np
 
 from sc_droplasso import _checks
 from sc_droplasso._kernels.rows import LARGEST, as_csr
-from sc_droplasso._solver.design import Design
-from sc_droplasso._solver.problem import Family, Objective, Response
+from sc_droplasso._solver.problem import Design, Family, Objective, Response
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 
 
 def read_design(X: Any) -> Design:
-    """Check a matrix of cells by genes."""
     if np.ndim(X) != 2 or 0 in np.shape(X):
         raise ValueError(f"`X` must be a matrix of cells by genes, but its shape is {np.shape(X)}.")
     matrix = as_csr(X)
@@ -28,7 +26,6 @@ def read_design(X: Any) -> Design:
 
 
 def read_weights(sample_weight: Any, n_cells: int) -> np.ndarray:
-    """Check the cells' weights."""
     weight = _checks.numbers("sample_weight", 1.0 if sample_weight is None else sample_weight)
     if weight.shape not in ((), (n_cells,)):
         raise ValueError(f"`sample_weight` must have one value per row ({n_cells:,}); its shape is {weight.shape}.")
@@ -57,7 +54,6 @@ def read_objective(
     positive: Any = False,
     dropout_groups: Any = None,
 ) -> Objective:
-    """Check the options that define the objective."""
     keep = _checks.keep_prob(keep_prob, n_genes)
     return Objective(
         _checks.choice("family", family, ("binomial", "gaussian")),

@@ -1,55 +1,76 @@
-"""What the rest of the package asks of a matrix, and the `Source` that works in this process."""
+"""A matrix that is worked on one chunk of rows at a time, in memory or from a file."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Self, TypeVar
 
 from scipy import sparse
 
 from sc_droplasso._kernels.rows import as_csr
 from sc_droplasso._messages import progress
-from sc_droplasso._threads import started, threaded
+from sc_droplasso._threads import release_memory, threaded
 
 Result = TypeVar("Result")
+Reader = Callable[[slice], Any]
+# Each step treats a cell by itself, and keeps the columns.
+Conversion = tuple[Callable[[sparse.csr_array], sparse.csr_array], ...]
 # Given a chunk's rows, this returns the work to do on them. Only that work travels to a cluster, so it
 # should carry the chunk's own labels and not those of all cells. Its result must not share memory with the chunk.
 Plan = Callable[[slice], Callable[[sparse.csr_array], Result]]
-Started = AbstractContextManager[Iterator[Result]]
 
 
-class Source(Protocol):
-    """Cells by genes, one chunk of rows at a time."""
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Cells by genes. This process reads the chunks, and its threads work on them."""
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Cells, genes."""
+    read: Reader | None  # Only a cluster can do without it.
+    shape: tuple[int, int]
+    chunks: list[slice]
+    n_jobs: int
+    in_memory: bool = False
+    shares_memory: bool = False  # Whether reading gives a view of the matrix rather than a copy
+    conversion: Conversion = ()  # Applied to each chunk as it is read
 
-    @property
-    def in_memory(self) -> bool:
-        """Whether this process holds the whole matrix."""
+    def converted(self, conversion: Conversion) -> Self:
+        """Return the same matrix with more steps of conversion."""
+        return dataclasses.replace(self, conversion=self.conversion + conversion)
 
     def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
         """Do the planned work on every chunk, and combine the results in row order."""
+        with progress(self.shape[0], description, "cells") as bar:
 
-    def head(self) -> sparse.csr_array:
-        """Return the first rows."""
+            def work(rows: slice) -> Result:
+                result = plan(rows)(self.rows(rows))
+                bar.update(rows.stop - rows.start)
+                return result
 
-    def view(self) -> sparse.csr_array | None:
-        """Return the whole matrix, if that needs no copy."""
+            return functools.reduce(combine, threaded(work, self.chunks, self.n_jobs))
 
-    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Started[Result]:
-        """Begin other work on the threads or workers that do the chunks, and give its results in order."""
+    def collect(self, plan: Plan[Result], description: str) -> list[Result]:
+        """Return the result of each chunk, in row order."""
+        return self.reduce(lambda rows: functools.partial(_listed, plan(rows)), operator.add, description)
 
+    def rows(self, rows: slice) -> sparse.csr_array:
+        """Read some rows. Those from a file may lie in memory that the thread's next read will reuse."""
+        assert self.read is not None
+        return convert(self.conversion, as_csr(self.read(rows)) if self.in_memory else read_checked(self.read, rows))
 
-HEAD_ROWS = 1000
+    def map_classes(self, work: Callable[[int], Result], codes: Sequence[int], description: str) -> dict[int, Result]:
+        """Do some work for each class, on the threads or workers that serve this matrix."""
+        results = {}
+        release_memory(self.shape)
+        with progress(len(codes), description, "classes") as bar:
+            for code, result in zip(codes, self._map(work, codes), strict=True):
+                results[code] = result
+                bar.update()
+        release_memory(self.shape)
+        return results
 
-
-def collect(source: Source, plan: Plan[Result], description: str) -> list[Result]:
-    """Return the result of each chunk, in row order."""
-    return source.reduce(lambda rows: functools.partial(_listed, plan(rows)), operator.add, description)
+    def _map(self, work: Callable[[int], Result], items: Sequence[int]) -> Iterator[Result]:
+        return threaded(work, items, self.n_jobs)
 
 
 def _listed(work: Callable[[sparse.csr_array], Result], chunk: sparse.csr_array) -> list[Result]:
@@ -69,8 +90,7 @@ class UnreadableChunkError(ValueError):
         )
 
 
-def read_checked(read: Callable[[slice], Any], rows: slice) -> sparse.csr_array:
-    """Read some rows from a file."""
+def read_checked(read: Reader, rows: slice) -> sparse.csr_array:
     try:
         chunk = read(rows)
     except MemoryError:
@@ -80,40 +100,7 @@ def read_checked(read: Callable[[slice], Any], rows: slice) -> sparse.csr_array:
     return as_csr(chunk)
 
 
-@dataclass(frozen=True)
-class LocalSource:
-    """A matrix whose chunks this process reads and works on, with threads."""
-
-    read: Callable[[slice], Any]
-    shape: tuple[int, int]
-    chunks: list[slice]
-    in_memory: bool
-    n_jobs: int
-    shares_memory: bool = False  # Whether reading makes a view, and no copy
-
-    def reduce(self, plan: Plan[Result], combine: Callable[[Result, Result], Result], description: str) -> Result:
-        """Do the planned work on every chunk, and combine the results in row order."""
-        with progress(self.shape[0], description, "cells") as bar:
-
-            def work(rows: slice) -> Result:
-                result = plan(rows)(self.rows(rows))
-                bar.update(rows.stop - rows.start)
-                return result
-
-            return functools.reduce(combine, threaded(work, self.chunks, self.n_jobs))
-
-    def head(self) -> sparse.csr_array:
-        """Return the first rows."""
-        return self.rows(slice(0, min(HEAD_ROWS, self.shape[0]))).copy()
-
-    def spread(self, work: Callable[[int], Result], items: Sequence[int]) -> Started[Result]:
-        """Begin other work, and give its results in order."""
-        return started(work, items, self.n_jobs)
-
-    def view(self) -> sparse.csr_array | None:
-        """Return the whole matrix, if that needs no copy."""
-        return self.rows(slice(0, self.shape[0])) if self.shares_memory else None
-
-    def rows(self, rows: slice) -> sparse.csr_array:
-        """Read some rows. From a file, they may lie in memory that the thread's next chunk will reuse."""
-        return as_csr(self.read(rows)) if self.in_memory else read_checked(self.read, rows)
+def convert(conversion: Conversion, chunk: sparse.csr_array) -> sparse.csr_array:
+    for step in conversion:
+        chunk = step(chunk)
+    return chunk

@@ -96,16 +96,6 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the command and its options, or exit."""
-    root = _parser()
-    arguments = vars(root.parse_args(argv))
-    if arguments["command"] == "predict" and _REFERENCES.keys().isdisjoint(arguments):
-        root.error("a reference is required: --model, --profiles or --markers")
-    if len(arguments.get("inputs", ())) > 1 and "output" in arguments:
-        root.error("several queries need --output-dir in place of --output")
-    return arguments
-
-
-def _parser() -> argparse.ArgumentParser:
     root = _Parser(prog="sc-droplasso", description="Learn sparse gene signatures, and annotate cells with them.")
     root.add_argument("--version", action="version", version=f"sc-droplasso {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
@@ -142,7 +132,13 @@ def _parser() -> argparse.ArgumentParser:
     _add(signature, {"by": order} | _QUIET)
 
     _add(command("compile", "Fill the cache of compiled code, for container images and clusters."), _QUIET)
-    return root
+
+    arguments = vars(root.parse_args(argv))
+    if arguments["command"] == "predict" and _REFERENCES.keys().isdisjoint(arguments):
+        root.error("a reference is required: --model, --profiles or --markers")
+    if len(arguments.get("inputs", ())) > 1 and "output" in arguments:
+        root.error("several queries need --output-dir in place of --output")
+    return arguments
 
 
 def _add_output(command: Any, purpose: str, *, required: bool = True) -> None:
@@ -155,7 +151,7 @@ def as_flags(message: str) -> str:
     def flag(found: re.Match[str]) -> str:
         name = found[1]
         value = (found[2] or "").strip("'\"")
-        if name not in {"key", "sample_key", *_MATRIX, *_FIT, *_PREDICT, *_COMPARE} - {"genes", "labels"}:
+        if name not in {"key", "sample_key", *_FORMAT, *_MATRIX, *_FIT, *_PREDICT, *_COMPARE} - {"genes"}:
             return found[0]
         return f"`{_flag(name)}`" if value in ("", "True") else f"`{_flag(name)} {value}`"
 

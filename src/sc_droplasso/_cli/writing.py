@@ -13,9 +13,12 @@ import h5py
 import pandas as pd
 from anndata import AnnData
 
+from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._atomic import check_writable, replacing, write_whole
-from sc_droplasso._cli.readers import files, matrix_folder, stores
-from sc_droplasso._cli.run import Outcome, Run
+from sc_droplasso._cli.main import Outcome, Run
+from sc_droplasso._io import matrix_folder, stores
+from sc_droplasso._io.cells import kind_of, read_whole
+from sc_droplasso._io.stores import has_plain_layout, open_store
 from sc_droplasso._messages import logger
 from sc_droplasso.tl._report import REPORT_ENDINGS
 
@@ -32,7 +35,7 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
         inside = stores.is_store(source) and source.resolve() in target.parents
         if source.is_dir() or matrix_folder.is_matrix_file(source):
             folder = source if stores.is_store(source) else matrix_folder.folder_of(source)
-            inside |= folder.resolve() == target.parent and matrix_folder.is_member(target)
+            inside |= folder.resolve() == target.parent and matrix_folder.parse_name(target) is not None
         if inside or (target.exists() and target.samefile(source)):
             raise ValueError(
                 f"The output {str(output)!r} would overwrite the input {str(source)!r}. Choose another name."
@@ -62,14 +65,6 @@ def check_extras(run: Run, report: Path | None, inputs: Sequence[Path]) -> None:
         check_output(report, inputs, REPORT_ENDINGS)
 
 
-def facts(adata: AnnData, key: str, labels: str) -> dict[str, Any]:
-    """Return what a summary says of labelled cells. The commonest label comes first."""
-    obs = adata.obs
-    counts = {str(name): int(count) for name, count in obs[labels].value_counts().items()} if labels in obs else None
-    novel = float(obs[f"{key}_novel"].mean()) if f"{key}_novel" in obs else None
-    return {"n_cells": adata.n_obs, "label_counts": counts, "novel_share": novel}
-
-
 @contextmanager
 def results(
     run: Run,
@@ -81,8 +76,9 @@ def results(
     groupby: str | None = None,
     key: str = "droplasso",
 ) -> Iterator[None]:
-    """Surround the writing of `output`. Whatever can refuse the input comes before it, and the report's file after."""
-    run.check_strict(outcome)
+    """Check `--strict` and render the report before the block writes `output`. Then write the report."""
+    if run.strict and outcome.warnings:
+        raise ValueError("It drew a warning, which `--strict` makes an error. Nothing was written.")
     page = b""
     if report is not None:
         from sc_droplasso._report.assemble import render
@@ -124,15 +120,23 @@ def write_annotated(
     query: Path, annotated: AnnData, key: str, output: Path, modality: str | None, *, as_read: bool
 ) -> None:
     """Write the query with the annotation added. `as_read` says that `annotated` has the query's own X."""
-    kind = files.kind_of(query)
-    ours = f"{key}_proba", f"{key}_layout"
+    kind = kind_of(query)
+    names = Columns.of(key)
+    ours = names.proba, names.layout
     # anndata 0.12 reads the nullable strings that pandas 3 writes, but must be told to write them again.
     with replacing(output) as temporary, ad.settings.override(allow_write_nullable_strings=True):
-        if kind == "anndata" and _can_be_patched(query):
-            shutil.copyfile(query, temporary)  # Nothing but the annotation passes through memory.
-            _patch(temporary, annotated, key, ours)
+        if kind == "anndata" and query.is_file() and has_plain_layout(open_store(query)):
+            # Copy the file, and replace only what the call wrote. The rest never passes through memory, and may hold
+            # names that this anndata would refuse to write.
+            shutil.copyfile(query, temporary)
+            with h5py.File(temporary, "r+") as file:
+                gone = set(file["obs"].attrs["column-order"]) - set(annotated.obs)
+                _replace(file["obs"], {*annotated.uns[key]["obs_columns"], names.classes, *gone}, annotated.obs)
+                file["obs"].attrs["column-order"] = list(annotated.obs.columns)
+                _replace(file["uns"], [key, f"{names.label}_colors", f"{names.vote}_colors"], annotated.uns)
+                _replace(file["obsm"], ours, annotated.obsm)
             return
-        whole = annotated if as_read and kind in ("table", "mtx") else files.read_whole(query, modality)
+        whole = annotated if as_read and kind in ("table", "mtx") else read_whole(query, modality)
         whole.obs = _without_slashes(annotated.obs)
         whole.var = _without_slashes(whole.var)
         whole.uns = _without_slashes(annotated.uns)
@@ -153,22 +157,6 @@ def _without_slashes(names: Any) -> Any:
     if isinstance(names, pd.DataFrame):
         return names.rename(columns=renamed)
     return {renamed.get(name, name): _without_slashes(value) for name, value in names.items()}
-
-
-def _can_be_patched(query: Path) -> bool:
-    with stores.reading_store(query) as root:
-        return query.is_file() and stores.has_plain_layout(root)
-
-
-def _patch(path: Path, annotated: AnnData, key: str, ours: Sequence[str]) -> None:
-    """Replace only what the call wrote. The rest may hold names that this anndata would refuse to write."""
-    written = {*annotated.uns[key]["obs_columns"], f"{key}_classes"}
-    with h5py.File(path, "r+") as file:
-        obs = file["obs"]
-        _replace(obs, written | (set(obs.attrs["column-order"]) - set(annotated.obs)), annotated.obs)
-        obs.attrs["column-order"] = list(annotated.obs.columns)
-        _replace(file["uns"], [key, f"{key}_label_colors", f"{key}_vote_colors"], annotated.uns)
-        _replace(file["obsm"], ours, annotated.obsm)
 
 
 def _replace(group: h5py.Group, names: Iterable[str], values: Any) -> None:

@@ -1,1 +1,1 @@
-"""One folder for each statistical idea, with its fit, its use on a query and its stored form."""
+"""The statistical parts of a model. Each works on arrays, and knows nothing of the others' use."""

@@ -6,17 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sc_droplasso._data.genes.matching import Match
-from sc_droplasso._data.genes.misalignment import unrelated_cells
-from sc_droplasso._data.genes.unmeasured import IncompleteBatch, unmeasured_in_query
-from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH
-from sc_droplasso._data.stats import ReferenceStats
-from sc_droplasso._data.units import convert as steps
-from sc_droplasso._data.units.convert import Conversion
-from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description
-from sc_droplasso._data.units.infer import unevenness
-from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED
-from sc_droplasso._kernels.values import detection_counts, row_sums, scale_to, undo_log
+from sc_droplasso._chunks.source import Conversion
+from sc_droplasso._data.gene_names import Match
+from sc_droplasso._data.joins import IncompleteBatch, unmeasured_in_query, unrelated_cells
+from sc_droplasso._data.reference import ReferenceStats
+from sc_droplasso._data.sample import FEWEST_GENES_FOR_DEPTH
+from sc_droplasso._data.scan import IN_WORDS, UNLOGGED
+from sc_droplasso._data.units import TRANSFORM_IN_WORDS, Description, add_columns, unevenness
+from sc_droplasso._kernels.rows import detection_counts, row_sums, scale_to, undo_log
 from sc_droplasso._messages import counts_are_expected, listing
 
 # How far a query's total may lie from the reference's before it is normalised afresh. Where genes were cut
@@ -37,7 +34,7 @@ _AS_REFERENCE = "Each cell is normalised as the reference was, for scoring only.
 
 @dataclass
 class Preparation:
-    """How a query is read, and what its owner should hear of that."""
+    """How a query is converted and scaled, and the notes and warnings for its user."""
 
     conversion: Conversion
     renormalise: bool = False
@@ -51,11 +48,6 @@ class Preparation:
         """Whether the stored values of all genes are read as they are."""
         return not self.conversion and not self.batches
 
-    def reads_like(self, other: "Preparation") -> bool:
-        """Tell whether both take the stored values as they are, and scale them in the same way."""
-        is_alike = (self.renormalise, self.from_log) == (other.renormalise, other.from_log)
-        return is_alike and self.is_plain and other.is_plain
-
     def measured_in_all(self, column: np.ndarray) -> np.ndarray:
         """Return these columns, with -1 for those that any batch lacks."""
         for batch in self.batches:
@@ -66,7 +58,7 @@ class Preparation:
 def prepare_query(
     reference: ReferenceStats, query: Description, match: Match, filtered: np.ndarray | bool
 ) -> Preparation:
-    """Return how to bring a query onto the reference's footing, or refuse it."""
+    """Return how to make a query's values comparable with the reference's, or refuse it."""
     if not query.n_cells:
         return Preparation(query.conversion, reference.renormalise)
     if match.added_to is not None:
@@ -96,7 +88,7 @@ def find_doubts(reference: ReferenceStats, query: Description, match: Match, col
 
 
 def _merged(query: Description, added_to: np.ndarray) -> Description:
-    add = functools.partial(steps.add_columns, added_to, query.units == "log")
+    add = functools.partial(add_columns, added_to, query.units == "log")
     return query._replace(conversion=(*query.conversion, add), sample=add(query.sample))
 
 
@@ -117,7 +109,14 @@ def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Descrip
         plan.conversion = ()
         return
     if query.transform is not None:
-        _remark_on_transform(plan, query)
+        holds = f"The query holds {TRANSFORM_IN_WORDS[query.transform]}."
+        if query.transform in ("base 2", "base 10", "base in uns"):
+            plan.notes.append(f"{holds} They are converted, for scoring only.")
+        elif query.transform == "by gene":
+            plan.warnings.append(f"{holds} That cannot be undone, and labels may be wrong. Pass counts with `layer`.")
+        else:
+            advice = "If you kept the counts, point `layer` or `use_raw` at them."
+            plan.warnings.append(f"{holds} They are converted, for scoring only. {advice}")
     if ours == theirs:
         return
     if ours == "log" and theirs in UNLOGGED:
@@ -137,21 +136,8 @@ def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Descrip
         )
 
 
-def _remark_on_transform(plan: Preparation, query: Description) -> None:
-    assert query.transform is not None
-    holds = f"The query holds {TRANSFORM_IN_WORDS[query.transform]}."
-    if query.transform in ("base 2", "base 10", "base in uns"):
-        plan.notes.append(f"{holds} They are converted, for scoring only.")
-    elif query.transform == "by gene":
-        plan.warnings.append(f"{holds} That cannot be undone, and labels may be wrong. Pass the counts with `layer`.")
-    else:
-        plan.warnings.append(
-            f"{holds} They are converted, for scoring only. If you kept the counts, point `layer` or `use_raw` at them."
-        )
-
-
 def _misaligned(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:
-    """Housekeeping genes are abundant in any tissue. The test needs them, so it skips a query that lacks them."""
+    """Yield a warning if the gene names seem misaligned. The test needs the housekeeping genes of the reference."""
     genes = np.flatnonzero(column >= 0)
     if reference.mean[genes].sum() < reference.mean.sum() / 2:
         return
@@ -209,9 +195,8 @@ def _has_other_totals(plan: Preparation, reference: ReferenceStats, query: Descr
         return False
     found = totals[totals > 0].mean()
     ratio = max(found / expected, expected / found)
-    differ = (
-        f"The query was normalised to about {found:,.0f} counts in the shared genes, the reference to {expected:,.0f}."
-    )
+    differ = f"The query was normalised to about {found:,.0f} counts in the shared genes, "
+    differ += f"the reference to {expected:,.0f}."
     few_genes = len(reference.genes) < FEWEST_GENES_FOR_DEPTH
     if few_genes and not reference.same_totals and not query.same_totals:
         if ratio > _OTHER_TOTAL_OF_FEW_GENES:

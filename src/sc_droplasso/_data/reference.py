@@ -1,26 +1,59 @@
-"""The first look at a reference: what its values are, what must be converted or left out, and what to say of it."""
+"""A reference as it is trained on: what must be converted or left out, how its cells are scaled, and its statistics."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._chunks.source import Source, collect
-from sc_droplasso._data.duplicates import find_originals, fingerprints
-from sc_droplasso._data.genes.misalignment import unrelated_in_reference
-from sc_droplasso._data.genes.unmeasured import padding_in_reference, unmeasured_in_reference
-from sc_droplasso._data.target import Target
-from sc_droplasso._data.units import convert as steps
-from sc_droplasso._data.units.convert import ConvertedSource
-from sc_droplasso._data.units.describe import TRANSFORM_IN_WORDS, Description, describe
-from sc_droplasso._data.units.infer import SAME_TOTALS, Hints, unevenness
-from sc_droplasso._data.units.kinds import IN_WORDS, UNLOGGED, Units
-from sc_droplasso._data.units.scan import Scan, joined, scanner
-from sc_droplasso._kernels.values import detection_counts, only_columns, row_sums, undo_log, with_values, without_zeros
+from sc_droplasso._chunks.source import Source
+from sc_droplasso._data.joins import padding_in_reference, unmeasured_in_reference, unrelated_in_reference
+from sc_droplasso._data.sample import Sample, Target
+from sc_droplasso._data.scan import IN_WORDS, UNLOGGED, Scan, Units, find_originals, fingerprints, joined, scan_chunk
+from sc_droplasso._data.units import SAME_TOTALS, TRANSFORM_IN_WORDS, Description, Hints, describe, unevenness
+from sc_droplasso._kernels.products import column_sums
+from sc_droplasso._kernels.rows import (
+    detection_counts,
+    log_normalised,
+    only_columns,
+    row_blocks,
+    row_sums,
+    scale_to,
+    undo_log,
+    with_values,
+    without_zeros,
+)
 from sc_droplasso._messages import listing, logger, warn
+from sc_droplasso._record import RecordReader, text_array
 
 TARGET_SUM = 10_000
+# "The classes that detect a gene least" are this share of them, so that one odd class among many does not decide.
+_LEAST_DETECTING = 0.1
+_BLOCK = 1000
+
+
+class Scaling(NamedTuple):
+    """How cells are renormalised and then corrected for depth, within `gene_mask`. A total of 0 skips its step."""
+
+    gene_mask: np.ndarray
+    depth_total: float = 0.0  # Scale each cell so that its values sum to this.
+    linear_total: float = 0.0  # First redo log1p(counts per this many).
+    from_log: bool = True  # Whether the stored values are logged already
+
+    def renormalised(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return the matrix after renormalisation, before depth correction."""
+        if not self.linear_total:
+            return matrix
+        matrix = matrix if self.gene_mask.all() else only_columns(matrix, self.gene_mask)
+        linear = undo_log(matrix) if self.from_log else matrix
+        return log_normalised(linear, self.linear_total)
+
+    def apply(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the renormalised matrix and each cell's factor."""
+        matrix = self.renormalised(matrix)
+        if not self.depth_total:
+            return matrix, np.ones(matrix.shape[0])
+        return matrix, scale_to(self.depth_total, row_sums(matrix, self.gene_mask))
 
 
 class Reference(NamedTuple):
@@ -45,9 +78,11 @@ def prepare_reference(
 ) -> Reference:
     """Check every value. With `normalise`, values that are not logged are log-normalised as they are read."""
     if target.batches is not None:
-        source = ConvertedSource(source, (_without_nan,))
-    scan, counts, keys = _scan_reference(source)
-    found = describe(scan, hints)
+        source = source.converted((_without_nan,))
+    parts = source.collect(lambda rows: functools.partial(_scan_chunk, rows, source.shape[0]), "Checking")
+    scans, of_chunks, keys = zip(*parts, strict=True)
+    counts = functools.reduce(np.add, of_chunks)  # The number of cells that detect each gene
+    found = describe(joined(scans), hints)
     units = found.units
     conversion = found.conversion
     same_totals = found.same_totals
@@ -57,11 +92,11 @@ def prepare_reference(
         conversion = (*conversion, functools.partial(only_columns, kept=~left_out))
         totals = row_sums(found.linear_sample(), ~left_out)
         if units == "log" and same_totals and unevenness(totals) >= SAME_TOTALS:  # They had a share in the totals.
-            conversion = (*conversion, undo_log, functools.partial(steps.log_normalise, found.total))
+            conversion = (*conversion, undo_log, functools.partial(log_normalised, total=found.total))
     if normalise and units in UNLOGGED:
         units = "log"
         same_totals = True
-        conversion = (*conversion, functools.partial(steps.log_normalise, TARGET_SUM))
+        conversion = (*conversion, functools.partial(log_normalised, total=TARGET_SUM))
     if found.transform == "scaled":  # What is above 0 was above the mean.
         counts = detection_counts(found.sample) * (found.n_cells / found.sample.shape[0])
     detected = np.where(left_out, 0, counts / max(found.n_cells, 1))
@@ -71,32 +106,24 @@ def prepare_reference(
             f"{padding.sum():,} genes are zero in every cell, as if they were not measured: "
             f"{listing(genes[padding], 4)}. They will be ignored in a query."
         )
-    originals = find_originals(keys, target.sample_weight > 0)
-    converted = ConvertedSource(source, conversion)
+    originals = find_originals(np.concatenate(keys), target.sample_weight > 0)
+    converted = source.converted(conversion)
     return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out, originals)
 
 
 def _without_nan(chunk: sparse.csr_array) -> sparse.csr_array:
-    """An outer join of dense matrices fills in NaN, where that of sparse ones leaves zeros."""
+    """Replace NaN by 0. An outer join of dense matrices fills in NaN, where that of sparse ones leaves zeros."""
     is_nan = np.isnan(chunk.data)
     return without_zeros(with_values(chunk, np.where(is_nan, 0, chunk.data))) if is_nan.any() else chunk
 
 
-def _scan_reference(source: Source) -> tuple[Scan, np.ndarray, np.ndarray]:
-    """Read a matrix once. Also return the number of cells that detect each gene, and each cell's fingerprint."""
-    parts = collect(source, lambda rows: functools.partial(_scan_chunk, rows, source.shape[0]), "Checking")
-    scans, counts, keys = zip(*parts, strict=True)
-    return joined(scans), functools.reduce(np.add, counts), np.concatenate(keys)
-
-
 def _scan_chunk(rows: slice, n_cells: int, chunk: sparse.csr_array) -> tuple[Scan, np.ndarray, np.ndarray]:
-    return scanner(rows, n_cells, np.ones(chunk.shape[1], bool))(chunk), detection_counts(chunk), fingerprints(chunk)
+    scan = scan_chunk(rows, n_cells, np.ones(chunk.shape[1], bool), chunk)
+    return scan, detection_counts(chunk), fingerprints(chunk)
 
 
 def _remark(found: Description, normalise: bool) -> None:
-    holds = (
-        f"The matrix holds {IN_WORDS[found.units] if found.transform is None else TRANSFORM_IN_WORDS[found.transform]}."
-    )
+    holds = f"The matrix holds {TRANSFORM_IN_WORDS[found.transform] if found.transform else IN_WORDS[found.units]}."
     if found.transform in ("base 2", "base 10", "base in uns"):
         logger.info(f"{holds} They are converted to natural logarithms, to which the weights apply.")
     elif found.transform == "by gene":
@@ -109,9 +136,7 @@ def _remark(found: Description, normalise: bool) -> None:
     elif found.units == "scaled":
         warn(f"{holds} Dropout is meant for log-normalised values: pass `use_raw=True` or `layer=` if you kept them.")
     elif found.units in UNLOGGED and normalise:
-        logger.info(
-            f"The reference holds {IN_WORDS[found.units]}. They are normalised to {TARGET_SUM:,} per cell, then log1p."
-        )
+        logger.info(f"{holds} They are normalised to {TARGET_SUM:,} per cell, then log1p.")
     elif found.units in UNLOGGED:
         warn(f"{holds} Normalise it first for a better model: `sc.pp.normalize_total`, then `sc.pp.log1p`.")
 
@@ -142,3 +167,97 @@ def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.nda
         )
         missing |= batch.unmeasured
     return missing
+
+
+class Detection(NamedTuple):
+    """How often the reference detects each gene."""
+
+    overall: np.ndarray  # The share of its cells that do
+    least: np.ndarray  # The same in the classes that detect it least
+    measured: np.ndarray  # False where its zeros are padding, or it is no gene
+    eligible: np.ndarray  # Whether the fit could have given it a weight
+
+
+class ReferenceStats(NamedTuple):
+    """Statistics of each gene that entered a cell's total in training: all genes of the reference, or a panel."""
+
+    genes: np.ndarray
+    mean: np.ndarray  # Of the model's input, so after depth correction
+    linear_mean: np.ndarray  # Of expm1(stored value), for log units. Zero for others.
+    units: Units
+    depth_total: float  # 0 without depth correction
+    renormalise: bool  # Whether cells are always normalised afresh within these genes
+    same_totals: bool = False  # Whether the reference was normalised within these genes
+    detection: Detection | None = None  # Format 1 has none.
+
+    def measured(self, column: np.ndarray) -> np.ndarray:
+        """Given each gene's column in a matrix or -1, return it with -1 also where the reference lacked the gene."""
+        return column if self.detection is None else np.where(self.detection.measured, column, -1)
+
+    def scaling(self, column: np.ndarray, n_columns: int, *, renormalise: bool, from_log: bool) -> Scaling:
+        """Return the scaling of such a matrix. The totals shrink to the share that its genes had in the reference."""
+        shared = self.measured(column) >= 0
+        gene_mask = np.zeros(n_columns, bool)
+        gene_mask[column[shared]] = True
+        depth_total = self.depth_total and self.depth_total * self.mean[shared].sum() / self.mean.sum()
+        linear_total = self.linear_mean[shared].sum() if renormalise else 0.0
+        return Scaling(gene_mask, float(depth_total), float(linear_total), from_log)
+
+    def to_record(self) -> dict[str, Any]:
+        record = {
+            "genes": text_array(self.genes),
+            "mean": self.mean,
+            "linear_mean": self.linear_mean,
+            "units": self.units,
+            "depth_total": self.depth_total,
+            "renormalise": int(self.renormalise),
+        }
+        if self.detection is not None:
+            record["same_totals"] = int(self.same_totals)
+            record["detected"] = self.detection.overall
+            record["least_detected"] = self.detection.least
+            record["measured"] = self.detection.measured.astype(np.int8)
+            record["eligible"] = self.detection.eligible.astype(np.int8)
+        return record
+
+    @classmethod
+    def from_record(cls, read: RecordReader) -> "ReferenceStats":
+        stats = cls(
+            read.texts("genes"),
+            read.numbers("mean", read.n_genes),
+            read.numbers("linear_mean", read.n_genes),
+            read.word("units", IN_WORDS),
+            float(read.numbers("depth_total")),
+            bool(read.numbers("renormalise")),
+        )
+        if "detected" not in read.record:
+            return stats
+        rates = (read.numbers(name, read.n_genes) for name in ("detected", "least_detected"))
+        masks = (read.numbers(name, read.n_genes) > 0 for name in ("measured", "eligible"))
+        return stats._replace(same_totals=bool(read.numbers("same_totals")), detection=Detection(*rates, *masks))
+
+
+def fit_stats(reference: Reference, sample: Sample, scaling: Scaling, eligible: np.ndarray) -> ReferenceStats:
+    """Return the statistics of the genes in the mask of `scaling`."""
+    genes = scaling.gene_mask
+    matrix, scale = scaling.apply(sample.matrix)
+    weight = sample.target.cell_weights(0)
+    linear_mean = np.zeros(genes.sum())
+    if sample.units == "log":
+        for first, block in enumerate(row_blocks(matrix, _BLOCK)):
+            linear_mean += column_sums(undo_log(block), weight[first * _BLOCK :][:_BLOCK])[genes]
+    if scaling.linear_total:  # The stored means must add up to the very total that training used.
+        linear_mean *= scaling.linear_total / linear_mean.sum()
+    strata = sample.target.strata
+    rates = [detection_counts(matrix[strata == k])[genes] / size for k, size in enumerate(np.bincount(strata))]
+    least = np.quantile(rates, _LEAST_DETECTING, axis=0, method="lower")
+    return ReferenceStats(
+        reference.genes[genes],
+        column_sums(matrix, scale * weight)[genes],
+        linear_mean,
+        sample.units,
+        scaling.depth_total,
+        renormalise=bool(scaling.linear_total),
+        same_totals=bool(scaling.linear_total or (reference.same_totals and genes.all())),
+        detection=Detection(reference.detected[genes], least, reference.measured[genes], eligible[genes]),
+    )

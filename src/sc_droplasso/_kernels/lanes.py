@@ -1,10 +1,14 @@
-"""A numba type for 16 floats that are computed on at once.
+"""A numba type for 16 floats that are computed on at once, and the arithmetic that kernels do with it.
 
-An explicit vector type leaves nothing to LLVM's judgement of the quadrature's short, nested loops. LLVM
-maps the type onto whatever registers the processor has. Lanes take `+ - * /` with
-each other and with scalars, in the precision of the first lanes. The functions here exist in compiled code only.
+An explicit vector type makes sure that the quadrature's short, nested loops are vectorised. LLVM maps it onto whatever
+registers the processor has. Lanes take `+ - * /` with each other and with scalars, in the precision of the first lanes.
+The functions here exist in compiled code only.
+
+Products of dense rows are too small, and too many, for BLAS. A row's length is an odd multiple of `WIDTH`, which
+spreads the rows over the cache.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -14,7 +18,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numpy.typing import DTypeLike
+
+from sc_droplasso._kernels.jit import inlined, kernel
 
 WIDTH = 16
 LINE = 8  # float64 values in a cache line
@@ -23,6 +28,11 @@ Index: TypeAlias = int | np.integer
 
 # No reassociation: the quadrature relies on the order in which it rounds.
 _FUSED = ("contract",)
+# Taylor coefficients of sin(pi x) / x and cos(pi x) in x^2, and of exp(x) - 1, highest first.
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10, -1, -1))
+_EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(11, 0, -1))
+_ONLY_FLOAT64_NEEDS = 4  # The first coefficients of each
 
 
 class _LanesType(types.Type):
@@ -37,12 +47,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
 
 
-def _indices(lanes: Any) -> Any:
-    return ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-
-
 def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, _indices(lanes))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes)))
 
 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: _LanesType) -> Any:
@@ -71,16 +77,8 @@ def _add(builder: Any, left: Any, right: Any) -> Any:
     return builder.fadd(left, right, flags=_FUSED)
 
 
-def _subtract(builder: Any, left: Any, right: Any) -> Any:
-    return builder.fsub(left, right, flags=_FUSED)
-
-
 def _multiply(builder: Any, left: Any, right: Any) -> Any:
     return builder.fmul(left, right, flags=_FUSED)
-
-
-def _divide(builder: Any, left: Any, right: Any) -> Any:
-    return builder.fdiv(left, right)
 
 
 def larger(left: Lanes, right: Lanes) -> Lanes:
@@ -102,9 +100,9 @@ def _define(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
 
 
 _define(operator.add, _add)
-_define(operator.sub, _subtract)
+_define(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSED))
 _define(operator.mul, _multiply)
-_define(operator.truediv, _divide)
+_define(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
 _define(larger, _larger)
 
 
@@ -178,19 +176,16 @@ def _in_each_lane(function: str, lanes: Any) -> Any:
 
 @intrinsic
 def nearest_whole(typing: Any, lanes: Any) -> Any:
-    """Round each lane."""
     return _in_each_lane("rint", lanes)
 
 
 @intrinsic
 def absolute(typing: Any, lanes: Any) -> Any:
-    """Drop each lane's sign."""
     return _in_each_lane("fabs", lanes)
 
 
 @intrinsic
 def square_root(typing: Any, lanes: Any) -> Any:
-    """Take each lane's root."""
     return _in_each_lane("sqrt", lanes)
 
 
@@ -229,9 +224,8 @@ def _across_lanes(combine: Callable[..., Any], lanes: Any) -> Any:
         vector = builder.fpext(values[0], ir.VectorType(ir.DoubleType(), WIDTH))
         half = WIDTH // 2
         while half:
-            vector = combine(
-                builder, _pick(builder, vector, range(half)), _pick(builder, vector, range(half, 2 * half))
-            )
+            low = _pick(builder, vector, range(half))
+            vector = combine(builder, low, _pick(builder, vector, range(half, 2 * half)))
             half //= 2
         return builder.extract_element(vector, ir.IntType(32)(0))
 
@@ -240,13 +234,11 @@ def _across_lanes(combine: Callable[..., Any], lanes: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, lanes: Any) -> Any:
-    """Add up the lanes, in float64."""
     return _across_lanes(_add, lanes)
 
 
 @intrinsic
 def lane_max(typing: Any, lanes: Any) -> Any:
-    """Return the largest lane."""
     return _across_lanes(_larger, lanes)
 
 
@@ -300,8 +292,138 @@ def add_scaled(typing: Any, target: Any, row: Any, source: Any, source_row: Any,
     return types.void(target, types.intp, source, types.intp, factor), emit
 
 
-def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
-    """Return empty memory that starts on a cache line, so that no load straddles two."""
-    spare = np.empty(size + WIDTH, dtype)
-    start = -spare.ctypes.data % 64 // spare.itemsize
-    return spare[start : start + size]
+_Four = tuple[Lanes, Lanes, Lanes, Lanes]
+
+
+@inlined
+def row_product(left: np.ndarray, left_row: int, right: np.ndarray, right_row: Index) -> float:
+    """Return `left[left_row] @ right[right_row]`."""
+    width = left.shape[1]
+    first = left_row * width
+    second = right_row * width
+    even = load(left, first) * load(right, second)
+    odd = zeros(left)
+    for k in range(WIDTH, width, 2 * WIDTH):
+        odd = odd + load(left, first + k) * load(right, second + k)
+        even = even + load(left, first + k + WIDTH) * load(right, second + k + WIDTH)
+    return lane_sum(even + odd)
+
+
+@inlined
+def add_row(target: np.ndarray, row: Index, source: np.ndarray, source_row: int, factor: float) -> None:
+    """Do `target[row] += factor * source[source_row]`."""
+    width = target.shape[1]
+    for k in range(0, width, WIDTH):
+        store(target, row * width + k, load(target, row * width + k) + factor * load(source, source_row * width + k))
+
+
+@inlined
+def _plus_products(sums: _Four, lanes: Lanes, others: _Four) -> _Four:
+    return (
+        sums[0] + lanes * others[0],
+        sums[1] + lanes * others[1],
+        sums[2] + lanes * others[2],
+        sums[3] + lanes * others[3],
+    )
+
+
+@inlined
+def _four_rows(rows: np.ndarray, first: int, column: int) -> _Four:
+    """Load lanes from four successive rows. The last row of the matrix stands in for those beyond it."""
+    last = len(rows) - 1
+    width = rows.shape[1]
+    return (
+        load(rows, first * width + column),
+        load(rows, min(first + 1, last) * width + column),
+        load(rows, min(first + 2, last) * width + column),
+        load(rows, min(first + 3, last) * width + column),
+    )
+
+
+@inlined
+def _put_four(out: np.ndarray, row: int, first: int, sums: _Four) -> None:
+    totals = (lane_sum(sums[0]), lane_sum(sums[1]), lane_sum(sums[2]), lane_sum(sums[3]))
+    last = len(out) - 1
+    for k in range(4):
+        j = np.uint64(min(row, last))
+        column = np.uint64(min(first + k, last))
+        out[j, column] = out[column, j] = totals[k]
+
+
+@kernel
+def multiply_rows(rows: np.ndarray, out: np.ndarray) -> None:
+    """Fill in `rows @ rows.T`, four rows by four at a time."""
+    zero = zeros(rows)
+    for j in range(0, len(rows), 4):
+        for k in range(0, j + 1, 4):
+            first = second = third = fourth = (zero, zero, zero, zero)
+            for column in range(0, rows.shape[1], WIDTH):
+                left = _four_rows(rows, j, column)
+                right = _four_rows(rows, k, column)
+                first = _plus_products(first, left[0], right)
+                second = _plus_products(second, left[1], right)
+                third = _plus_products(third, left[2], right)
+                fourth = _plus_products(fourth, left[3], right)
+            _put_four(out, j, k, first)
+            _put_four(out, j + 1, k, second)
+            _put_four(out, j + 2, k, third)
+            _put_four(out, j + 3, k, fourth)
+
+
+@inlined
+def cis_minus_one(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """Return exp(2 pi i turns) - 1. Leaving out the 1 keeps the digits of small angles."""
+    x = turns - nearest_whole(turns)
+    square = x * x
+    sine = cosine = x - x
+    for k in range(len(_SINE)):
+        if k >= _ONLY_FLOAT64_NEEDS or not is_float32(x):
+            sine = sine * square + _SINE[k]
+            cosine = cosine * square + _COSINE[k]
+    sine = sine * x
+    return -2.0 * sine * sine, 2.0 * sine * cosine
+
+
+@inlined
+def decay(x: Lanes) -> Lanes:
+    """Return exp(x) for x <= 0, to the precision's absolute error, by doubling exp(x / 32) - 1."""
+    small = larger(x, -32.0) * (1 / 32)
+    loss = x - x
+    for k in range(len(_EXPONENTIAL)):
+        if k >= _ONLY_FLOAT64_NEEDS or not is_float32(x):
+            loss = (loss + _EXPONENTIAL[k]) * small
+    for _ in range(5):
+        loss = loss * (loss + 2.0)
+    return loss + 1.0
+
+
+@inlined
+def logarithm(x: np.float32) -> np.float32:
+    """Return log(x) for x >= 1, from its exponent and the series of artanh. A loop over this is vectorised."""
+    bits = np.float32(x).view(np.int32)
+    mantissa = np.int32(bits & 0x007FFFFF | 0x3F800000).view(np.float32)
+    ratio = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
+    series = np.float32(0)
+    for order in range(13, 0, -2):
+        series = series * ratio * ratio + np.float32(2 / order)
+    return np.float32(np.int32((bits >> 23) - 127)) * np.float32(math.log(2)) + series * ratio
+
+
+@inlined
+def times(real: Lanes, imag: Lanes, by_real: Lanes, by_imag: Lanes) -> tuple[Lanes, Lanes]:
+    return real * by_real - imag * by_imag, real * by_imag + imag * by_real
+
+
+@inlined
+def mix(key: np.uint64, more: np.uint64) -> np.uint64:
+    """Return a new key from two, by the SplitMix64 finaliser."""
+    z = key + (more + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def uniform(key: np.uint64, more: np.uint64) -> float:
+    """Return the number in [0, 1) that belongs to two keys."""
+    return float(np.int64(mix(key, more) >> np.uint64(11))) * 2.0**-53

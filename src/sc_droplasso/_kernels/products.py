@@ -1,14 +1,16 @@
-"""Products of a chunk of cells with a table of weights on some of its columns."""
+"""Products of sparse cells with dense weights: a sum for each cell, or a sum for each gene."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import WIDTH, aligned, load, store, zeros
+from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, load, row_of, store, zeros
 from sc_droplasso._kernels.rows import Rows, as_rows
+from sc_droplasso._threads import aligned, scratch
 
 
 class Products(NamedTuple):
@@ -66,7 +68,7 @@ def _multiply(
     values: np.ndarray,
     out: Products,
 ) -> None:
-    """`used` and `values` are scratch, for a cell's entries in the table's columns. An empty `row_of` takes all."""
+    """Do the work of `Table.times`. `used` and `values` are scratch, and an empty `row_of` takes all columns."""
     width = table.shape[1]
     for i in range(len(out.squares)):
         columns = rows.column[rows.start[i] : rows.start[i + 1]]
@@ -99,3 +101,60 @@ def _multiply(
                 store(out.products, i * width + first + WIDTH, right)
             out.squares[i] = square
             out.n_detected[i] = n_detected
+
+
+def weighted_column_sums(
+    rows: Rows, cells: np.ndarray, weights: Sequence[np.ndarray], n_columns: int, *, in_float32: bool = False
+) -> list[np.ndarray]:
+    """Return `X[cells].T @ weight` for each weight. Sums that may be taken `in_float32` need half of the cache."""
+    if len(weights) == 1:
+        sums = np.zeros(n_columns)
+        _add_rows(rows, cells, weights[0], sums)
+        return [sums]
+    results: list[np.ndarray] = []
+    dtype = np.float32 if in_float32 else np.float64
+    while batch := weights[len(results) :]:
+        is_wide = in_float32 and len(batch) > LINE
+        width = WIDTH if is_wide else LINE
+        batch = batch[:width]
+        source = _zeros("weights", len(cells), width, dtype)
+        sums = _zeros("sums", n_columns, width, dtype)
+        source[:, : len(batch)] = np.transpose(batch)
+        (_add_rows_to_lanes if is_wide else _add_rows_to_lines)(rows, cells, source, sums)
+        results.extend(np.array(sums[:, : len(batch)].T, np.float64, order="C"))
+    return results
+
+
+def column_sums(matrix: sparse.csr_array, weight: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return `matrix[cells].T @ weight` in float64, by default over all cells."""
+    cells = np.arange(len(weight)) if cells is None else cells
+    return weighted_column_sums(as_rows(matrix), cells, [weight], matrix.shape[1])[0]
+
+
+def _zeros(name: str, n_rows: int, width: int, dtype: type) -> np.ndarray:
+    values = scratch(name, n_rows * width, dtype).reshape(-1, width)
+    values[:] = 0
+    return values
+
+
+@kernel
+def _add_rows(rows: Rows, cells: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        factor = weight[k]
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            sums[rows.column[entry]] += factor * rows.value[entry]
+
+
+@kernel
+def _add_rows_to_lines(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            add_scaled(sums, rows.column[entry], weights, k, rows.value[entry])
+
+
+@kernel
+def _add_rows_to_lanes(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for k, i in enumerate(cells):
+        weight = row_of(weights, k)
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            add_to_row(sums, rows.column[entry], weight * rows.value[entry])

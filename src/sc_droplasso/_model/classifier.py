@@ -6,21 +6,21 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty.rule import Rule
-from sc_droplasso._components.novelty.signs import Comparer
-from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
-from sc_droplasso._components.signature.model import Linear, Signature
+from sc_droplasso._components.calibration import Calibration
+from sc_droplasso._components.profiles import Profiles, sqrt_counts
+from sc_droplasso._components.signature import Linear, Signature
+from sc_droplasso._components.signs import Comparer
 from sc_droplasso._constants import OFTEN_EMPTY
-from sc_droplasso._data.scaling import FEWEST_GENES_FOR_DEPTH, Scaling
-from sc_droplasso._data.units.kinds import Units
-from sc_droplasso._kernels.scratch import scratch
+from sc_droplasso._data.reference import Scaling
+from sc_droplasso._data.sample import FEWEST_GENES_FOR_DEPTH
+from sc_droplasso._data.scan import Units
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.decision import Evidence
+from sc_droplasso._model.decision import Evidence, Rule
+from sc_droplasso._threads import scratch
 
 
 class Classifier(NamedTuple):
-    """The final model has one of these for each query, and a fit has one for each fold."""
+    """A model that is laid over the columns of one matrix: a query, or the held-out cells of a fold."""
 
     units: Units  # Of the values that it reads
     linear: Linear
@@ -71,7 +71,7 @@ class Classifier(NamedTuple):
         return Evidence(scores, logits, weights, n_genes, empty, np.zeros(len(scores)), signs)
 
     def _is_telling(self, chunk: sparse.csr_array, label: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
-        """Tell the cells that can be labelled even if they show no gene of the signature.
+        """Return a mask of the cells that can be labelled even if they show no gene of the signature.
 
         Either absence is the signal for their class, or the matrix lacks genes and the profiles can stand in.
         """

@@ -1,25 +1,76 @@
 """The components of a model, and their stored form, which docs/formats.md describes."""
 
 import dataclasses
-from typing import Any, get_args, get_type_hints
+from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 
-from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty.rule import Rule
-from sc_droplasso._components.profiles.log_scale import LogProfiles
-from sc_droplasso._components.profiles.model import Profiles
-from sc_droplasso._components.signature.model import Signature
-from sc_droplasso._data.stats import ReferenceStats
+from sc_droplasso._components.calibration import Calibration
+from sc_droplasso._components.profiles import LogProfiles, Profiles
+from sc_droplasso._components.signature import Signature
+from sc_droplasso._data.reference import ReferenceStats
+from sc_droplasso._model.decision import Rule
 from sc_droplasso._model.legacy import migrated
-from sc_droplasso._model.provenance import Metadata, Provenance
 from sc_droplasso._record import FORMAT_VERSION, RecordReader, check_version, text_array
 from sc_droplasso._solver.problem import Family
 
 
+class Provenance(NamedTuple):
+    """Where a model comes from, and how well it did there."""
+
+    version: str
+    n_cells: np.ndarray  # By class
+    options: str = "{}"  # JSON
+    cv_names: tuple[str, ...] = ()
+    cv_scores: np.ndarray = np.empty(0)  # Those names by classes
+    description: str = ""
+
+    def reorder(self, order: np.ndarray) -> "Provenance":
+        return self._replace(n_cells=self.n_cells[order], cv_scores=self.cv_scores.reshape(-1, len(order))[:, order])
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "package_version": self.version,
+            "n_cells": self.n_cells,
+            "options": self.options,
+            "cv_names": text_array(self.cv_names),
+            "cv_scores": self.cv_scores.reshape(-1, len(self.n_cells)),
+            "description": self.description,
+        }
+
+    @classmethod
+    def from_record(cls, read: RecordReader) -> "Provenance":
+        names = tuple(read.texts("cv_names"))
+        n_cells = read.numbers("n_cells", read.n_classes, dtype=np.int64)
+        scores = read.numbers("cv_scores", len(names), read.n_classes)
+        return cls(read.text("package_version"), n_cells, read.json("options"), names, scores, read.text("description"))
+
+
+class Metadata(NamedTuple):
+    """What the publisher of a model says of it. Empty text stands for what is not known."""
+
+    terms: tuple[str, ...]  # The id of each class in the Cell Ontology
+    species: str = ""
+    gene_ids: str = ""  # The kind of the genes' names, such as "symbol" or "Ensembl"
+    licence: str = ""
+    citation: str = ""
+
+    def reorder(self, order: np.ndarray) -> "Metadata":
+        return self._replace(terms=tuple(self.terms[code] for code in order))
+
+    def to_record(self) -> dict[str, Any]:
+        return self._asdict() | {"terms": text_array(self.terms)}
+
+    @classmethod
+    def from_record(cls, read: RecordReader) -> "Metadata":
+        if len(terms := read.texts("terms")) != read.n_classes:
+            raise read.damaged("terms")
+        return cls(tuple(terms), *map(read.text, cls._fields[1:]))
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Components:
-    """A model as the package sees it."""
+    """All parts of a model. `Model` is its public face."""
 
     family: Family
     classes: tuple[str, ...]
@@ -60,7 +111,6 @@ class Components:
         return self.profiles
 
     def reorder(self, order: np.ndarray) -> "Components":
-        """Return it with its classes in another order."""
         classes = tuple(self.classes[k] for k in order)
         parts = {name: part.reorder(order) for name, part in self._present().items()}
         return dataclasses.replace(

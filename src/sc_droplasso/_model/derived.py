@@ -3,31 +3,34 @@
 They have profiles and no signature, and go through the same classifier as any other.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
-from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty.rule import KINDS, Kind, Rule
-from sc_droplasso._components.profiles.expected import counts_of_markers, counts_of_table, expected_profiles
-from sc_droplasso._components.profiles.log_scale import LogProfiles
-from sc_droplasso._components.profiles.merge import Study, comparable_genes, merge_profiles, with_levels
-from sc_droplasso._components.profiles.model import Profiles
-from sc_droplasso._constants import N_COMPARED_GENES, N_FACTORS
-from sc_droplasso._data.stats import Detection, ReferenceStats
+from sc_droplasso._components.calibration import Calibration
+from sc_droplasso._components.profile_fit import Study, comparable_genes, merge_profiles, with_levels
+from sc_droplasso._components.profiles import LogProfiles, Profiles
+from sc_droplasso._constants import LOG_COUNT_SPREAD, MARKER_FOLD_CHANGE, MEDIAN_COUNT, N_COMPARED_GENES, N_FACTORS
+from sc_droplasso._data.reference import Detection, ReferenceStats
 from sc_droplasso._model.components import Components
+from sc_droplasso._model.decision import KINDS, Kind, Rule
 
 
 def of_table(genes: np.ndarray, classes: Sequence[str], values: np.ndarray, codes: np.ndarray) -> Components:
-    """`values` are replicates by genes, and `codes` their classes."""
-    counts = counts_of_table(values)
+    """Return the model of a table. `values` are replicates by genes, and `codes` are their classes."""
+    # The expected counts depend on ranks alone, so the table may have any scale.
+    below = rankdata(values, method="min", axis=1) - 1
+    counts = MEDIAN_COUNT * np.exp(LOG_COUNT_SPREAD * ndtri((below + 0.5) / values.shape[1])) * (below > 0)
     means = np.array([counts[codes == code].mean(axis=0) for code in range(len(classes))])
     return _of_counts(genes, classes, means, "table")
 
 
 def of_markers(genes: np.ndarray, classes: Sequence[str], is_marker: np.ndarray) -> Components:
-    """`is_marker` is classes by genes."""
-    return _of_counts(genes, classes, counts_of_markers(is_marker), "markers")
+    """Return the model of marker lists. `is_marker` is classes by genes."""
+    return _of_counts(genes, classes, np.where(is_marker, MARKER_FOLD_CHANGE, 1.0), "markers")
 
 
 def classes_of(models: Sequence[Components]) -> tuple[str, ...]:
@@ -86,44 +89,39 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
     profiles = merged([study.profiles for study in studies])
     if log_profiles is not None:  # The roots then give no label, and are spared the time that more factors take.
         profiles = profiles._replace(factors=profiles.factors[-N_FACTORS:])
-    stats = _stats(names, least, comparable)
-    return _of_profiles(classes, stats, profiles, log_profiles, depths, np.mean(sharpness, axis=0), rule)
+    calibration = Calibration.plain(len(classes))._replace(depths=depths, inverse_temperature=np.mean(sharpness, 0))
+    parts = Components(family="binomial", classes=classes, stats=_stats(names, least, comparable), rule=rule)
+    return dataclasses.replace(parts, profiles=profiles, log_profiles=log_profiles, calibration=calibration)
 
 
 def _of_counts(genes: np.ndarray, classes: Sequence[str], counts: np.ndarray, kind: Kind) -> Components:
-    """There are no held-out cells to calibrate on, so the rule alone sets the factor on the similarities.
+    """Return the model of cells with these expected counts. They are Poisson, and each level is uncertain by 100%."""
 
-    The noise of a correlation falls with the square root of the number of genes, and that factor rises in the same way.
-    """
-    stats = _stats(genes, np.zeros(len(genes)), np.ones(len(genes), bool))
+    def profiles(mean: np.ndarray, variance: np.ndarray) -> Profiles:
+        scale = 1 / mean.mean(axis=1, keepdims=True)
+        no_factors = np.empty((0, len(genes)), np.float32)
+        return Profiles((mean * scale).astype(np.float32), np.mean(variance * scale**2, axis=0), no_factors, all_genes)
+
+    all_genes = np.ones(len(genes), bool)
+    detected = counts / (1 + counts)
+    roots = counts / np.sqrt(1 + counts)
+    # There are no held-out cells to calibrate on, so the rule alone sets the factor on the similarities. The noise of
+    # a correlation falls with the square root of the number of genes, and that factor rises in the same way.
     depths = np.geomspace(1, N_COMPARED_GENES, 24)
-    return _of_profiles(
-        classes, stats, *expected_profiles(counts), depths, np.sqrt(depths / depths[-1]), Rule.shipped(kind)
+    factors = np.sqrt(depths / depths[-1])
+    return Components(
+        family="binomial",
+        classes=tuple(classes),
+        stats=_stats(genes, np.zeros(len(genes)), all_genes),
+        profiles=profiles(roots, detected + roots**2 / 4),
+        log_profiles=LogProfiles(*profiles(np.log1p(counts), detected / (1 + counts) + detected**2)),
+        calibration=Calibration.plain(len(classes))._replace(depths=depths, inverse_temperature=factors),
+        rule=Rule.shipped(kind),
     )
 
 
 def _stats(genes: np.ndarray, least_detected: np.ndarray, measured: np.ndarray) -> ReferenceStats:
-    """Profiles take any total, so there is none to which a query must be scaled."""
+    """Return the statistics of a model without cells. It has no total to which a query must be scaled."""
     zeros = np.zeros(len(genes))
     detection = Detection(np.ones(len(genes)), least_detected, measured, measured)
     return ReferenceStats(genes, zeros, zeros, "log", 0.0, renormalise=False, detection=detection)
-
-
-def _of_profiles(
-    classes: Sequence[str],
-    stats: ReferenceStats,
-    profiles: Profiles,
-    log_profiles: LogProfiles | None,
-    depths: np.ndarray,
-    sharpness: np.ndarray,
-    rule: Rule,
-) -> Components:
-    return Components(
-        family="binomial",
-        classes=tuple(classes),
-        stats=stats,
-        profiles=profiles,
-        log_profiles=log_profiles,
-        calibration=Calibration.plain(len(classes))._replace(depths=depths, inverse_temperature=sharpness),
-        rule=rule,
-    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sc_droplasso._components.novelty.rule import Rule
+from sc_droplasso._model.decision import Rule
 from sc_droplasso._record import FORMAT_VERSION, RecordReader, text_array
 
 # Those pickles name tuples in modules that are gone.
@@ -76,7 +76,7 @@ def record_of_pickle(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_stored(value: Any) -> Any:
-    """A pickle holds text in tuples and flags as booleans, where a file has arrays and small integers."""
+    """Convert a pickled field to its form in a file: text as an array, and flags as small integers."""
     if isinstance(value, tuple):
         return text_array(value)
     if np.asarray(value).dtype == bool:

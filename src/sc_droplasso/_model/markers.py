@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sc_droplasso import _checks
-from sc_droplasso._components.profiles.model import Profiles
+from sc_droplasso._components.profiles import Profiles
 from sc_droplasso._model.components import Components, needs_refit
 
 # A marker of a class's own stands this far above every other class, in units of its noise: a margin, and the number
@@ -30,11 +30,8 @@ def ranking(model: Components, by: Any) -> Literal["contribution", "coefficient"
 
 def gene_importance(model: Components, by: str) -> np.ndarray:
     """Return each gene's contribution to each class, or the size of its coefficient."""
-    return (
-        np.abs(model.weights.coef)
-        if by == "coefficient" or model.weights.contribution is None
-        else model.weights.contribution
-    )
+    contribution = model.weights.contribution
+    return np.abs(model.weights.coef) if by == "coefficient" or contribution is None else contribution
 
 
 def most_important(model: Components, code: int, importance: np.ndarray) -> np.ndarray:
@@ -95,5 +92,5 @@ def _class_statistics(model: Components) -> tuple[Profiles, np.ndarray]:
 
 
 def _noise(profiles: Profiles) -> np.ndarray:
-    """The floor in the profiles' noise would drown a weakly expressed marker. No class's own deviation exceeds this."""
+    """Return each gene's noise without the profiles' floor, which would drown a weakly expressed marker."""
     return np.minimum(profiles.noise(profiles.between), np.sqrt(len(profiles.mean) * profiles.variance + 1e-12))

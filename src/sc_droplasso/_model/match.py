@@ -4,17 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sc_droplasso._components.profiles.similarity import Similarity, close_pairs
+from sc_droplasso._components.profiles import Similarity, close_pairs
 from sc_droplasso._constants import LEAST_COVERAGE
-from sc_droplasso._data.genes.matching import (
+from sc_droplasso._data.gene_names import (
     Match,
     QueryNames,
     apply_gene_map,
+    are_row_numbers,
     gene_symbols_advice,
     match_names,
     naming_columns,
+    of_other_genomes,
+    repeated_names,
 )
-from sc_droplasso._data.genes.names import are_row_numbers, of_other_genomes, repeated_names
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
 
@@ -62,7 +64,7 @@ def is_enough(model: Components, column: np.ndarray, n_columns: int) -> bool:
 
 
 def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
-    """Say what the genes that a query lacks cost; return the pairs of classes that the rest cannot tell apart."""
+    """Warn of the genes that a query lacks, and return the pairs of classes that the rest cannot tell apart."""
     lost = model.weights.lost_weight(column)
     pairs = np.empty((0, 2), np.int64)
     if model.signature is None and model.profiles is not None:
@@ -92,7 +94,7 @@ def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
 
 
 def _report_equal_profiles(classes: Sequence[str], similarity: Similarity) -> np.ndarray:
-    """Without cells, nothing tells how near is too near. But equal profiles, or equal markers, surely are."""
+    """Warn of types whose profiles or markers are equal on the query's genes, and return those pairs."""
     is_flat = similarity.correlation.diagonal() < 0.5
     pairs = np.argwhere(np.triu((similarity.correlation > 1 - 1e-6) | np.outer(is_flat, is_flat), 1))
     named = listing((f"{classes[first]} | {classes[second]}" for first, second in pairs), 10)

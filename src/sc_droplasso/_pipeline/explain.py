@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._components.profiles.model import Profiles, sqrt_counts
-from sc_droplasso._kernels.values import only_columns, row_sums, scale_to
+from sc_droplasso._components.profiles import Profiles, sqrt_counts
+from sc_droplasso._kernels.rows import only_columns, row_sums, scale_to
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Decision, Evidence
@@ -33,14 +33,6 @@ class Split(NamedTuple):
     detected: np.ndarray
 
 
-class _Cells(NamedTuple):
-    groups: np.ndarray
-    weights: np.ndarray  # As in `Evidence`
-
-    def take(self, rows: slice | np.ndarray) -> "_Cells":
-        return _Cells(*(values[rows] for values in self))
-
-
 def log_odds(evidence: Evidence, decision: Decision, pairs: np.ndarray) -> np.ndarray:
     """Return each cell's log-odds of the first class of its pair against the second, as users get them."""
     # Without signs there is no doubt, and a probability may be too small for its logarithm.
@@ -53,10 +45,10 @@ def split_log_odds(query: Query, plain: np.ndarray, groups: np.ndarray, pairs: n
     before = -np.diff(np.take_along_axis(query.evidence.logits, pairs[groups], axis=1))[:, 0]
     # Doubt shrinks a cell's log-odds, and all genes bear that alike.
     shrinkage = np.divide(plain, before, out=np.ones(len(groups)), where=np.abs(before) > 1e-9)
-    cells = _Cells(groups, query.evidence.weights * shrinkage[:, None])
+    weights = query.evidence.weights * shrinkage[:, None]
 
     def plan(rows: slice) -> functools.partial[Split]:
-        return functools.partial(_split_chunk, query.model, query.classifier, cells.take(rows), pairs)
+        return functools.partial(_split_chunk, query.model, query.classifier, groups[rows], weights[rows], pairs)
 
     sums = query.source.reduce(plan, _added, "Explaining")
     sizes = np.bincount(groups[groups >= 0], minlength=len(pairs))
@@ -75,20 +67,20 @@ def new_genes(
     return genes[new[np.argsort(2 * theirs[new] - found[new], kind="stable")[:_MOST_NEW]]]
 
 
-def _added(first: Split, second: Split) -> Split:
-    return Split(*map(np.add, first, second))
-
-
 def _split_chunk(
-    model: Components, batches: QueryClassifier, about: _Cells, pairs: np.ndarray, chunk: sparse.csr_array
+    model: Components,
+    batches: QueryClassifier,
+    groups: np.ndarray,
+    weights: np.ndarray,
+    pairs: np.ndarray,
+    chunk: sparse.csr_array,
 ) -> Split:
     shape = len(pairs), chunk.shape[1]
     sums = Split(np.zeros(shape), np.zeros(len(pairs)), np.zeros(shape), np.zeros(shape))
     for number, rows in batches.split(chunk):
-        if len(rows := rows[about.groups[rows] >= 0]):
-            _add_cells(
-                model, batches.of_batch[number], batches.columns[number], chunk[rows], about.take(rows), pairs, sums
-            )
+        if len(rows := rows[groups[rows] >= 0]):
+            aligned = batches.of_batch[number], batches.columns[number]
+            _add_cells(model, *aligned, chunk[rows], groups[rows], weights[rows], pairs, sums)
     return sums
 
 
@@ -97,14 +89,14 @@ def _add_cells(
     classifier: Classifier,
     column: np.ndarray,
     cells: sparse.csr_array,
-    about: _Cells,
+    groups: np.ndarray,
+    of_parts: np.ndarray,
     pairs: np.ndarray,
     out: Split,
 ) -> None:
     linear = classifier.linear
     calibration = classifier.calibration
     assert calibration is not None
-    groups = about.groups
 
     def by_group(weight: np.ndarray, values: sparse.csr_array) -> np.ndarray:
         member = sparse.csr_array((weight, (groups, np.arange(len(groups)))), shape=(len(pairs), len(groups)))
@@ -113,7 +105,7 @@ def _add_cells(
     def odds(by_class: np.ndarray) -> np.ndarray:
         return by_class[..., pairs[:, 0]] - by_class[..., pairs[:, 1]]
 
-    of_signature, *of_scales = about.weights.T
+    of_signature, *of_scales = of_parts.T  # As in `Evidence.weights`
     if classifier.comparer is not None and model.profiles is not None:
         roots = only_columns(sqrt_counts(cells, classifier.units), linear.scaling.gene_mask)
         all_profiles = model.profiles, model.log_profiles or model.profiles
@@ -135,8 +127,11 @@ def _add_cells(
     total_factor = np.bincount(groups, of_signature, len(pairs))
     usual = np.outer(total_factor, model.stats.mean[model.weights.genes][column[model.weights.genes] >= 0])
     weights = odds(linear.coef @ calibration.mixing).T
-    out.contribution[:, linear.columns] += weights * (
-        by_group(of_signature * depth_scale, matrix[:, linear.columns]) - usual
-    )
+    values = by_group(of_signature * depth_scale, matrix[:, linear.columns])
+    out.contribution[:, linear.columns] += weights * (values - usual)
     constant = odds(calibration.of_signature(linear.intercept))
     out.baseline[:] += np.sum(weights * usual, axis=1) + total_factor * constant
+
+
+def _added(first: Split, second: Split) -> Split:
+    return Split(*map(np.add, first, second))

@@ -1,116 +1,169 @@
-"""A whole fit, from a matrix and labels to a model."""
+"""A whole fit, from a matrix and labels to a model. `train` lists its steps."""
 
+import dataclasses
 import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sc_droplasso import __version__
-from sc_droplasso._chunks.schedule import Meanwhile
-from sc_droplasso._components.calibration.model import Calibration
-from sc_droplasso._components.novelty.rule import Rule
-from sc_droplasso._components.signature.final_fit import AllCells, finish_on_all, finish_on_sample
-from sc_droplasso._components.signature.model import Linear, Signature
-from sc_droplasso._components.signature.paths import Paths, fit_paths
-from sc_droplasso._data.stats import fit_stats
-from sc_droplasso._kernels.values import detection_counts
-from sc_droplasso._model.classifier import Classifier
-from sc_droplasso._model.components import Components
-from sc_droplasso._model.provenance import Provenance
-from sc_droplasso._options import FitSettings
-from sc_droplasso._pipeline.calibrate import calibrate, classify_all, fold_classifiers
-from sc_droplasso._pipeline.nested import nested_models
-from sc_droplasso._pipeline.result import CrossValidation, Fit
-from sc_droplasso._pipeline.select import Selection, select_model, whole_profiles
-from sc_droplasso._selection.folds import training_folds, warn_small_classes
-from sc_droplasso._selection.panel import within
-from sc_droplasso._selection.training import Data, Training, read_sample
+from sc_droplasso._components.calibration import Calibration, Stack, calibrate_profiles_only, fit_calibrations
+from sc_droplasso._components.profile_fit import Profiler
+from sc_droplasso._components.profiles import LogProfiles, Profiles
+from sc_droplasso._components.signature import Linear, OneVsRest, Samplings, Signature
+from sc_droplasso._components.signs import Comparer
+from sc_droplasso._data.reference import Reference, Scaling, fit_stats
+from sc_droplasso._data.sample import Downsampling, Target, two_halves
+from sc_droplasso._kernels.rows import detection_counts
+from sc_droplasso._messages import progress, quietly
+from sc_droplasso._model.classifier import Classifier, usable_coverage
+from sc_droplasso._model.components import Components, Provenance
+from sc_droplasso._model.decision import Evidence, Rule, decide
+from sc_droplasso._pipeline.cross_validation import Folds, Validation, cross_validate
+from sc_droplasso._pipeline.folds import (
+    HeldOut,
+    HeldOutProfiles,
+    assign_folds,
+    training_folds,
+    try_profiles,
+    warn_small_classes,
+)
+from sc_droplasso._pipeline.panel import PanelResult, Panels, choose_panels, within
+from sc_droplasso._pipeline.paths import (
+    ClassResult,
+    Data,
+    FitSettings,
+    Paths,
+    Training,
+    finish_on_all,
+    finish_on_sample,
+    fit_paths,
+    problems_of,
+    read_sample,
+)
+from sc_droplasso._solver.path import check_solutions
 from sc_droplasso._solver.problem import Solution
-from sc_droplasso._solver.solve import check_solutions
+from sc_droplasso._solver.settings import ExactSolver
+from sc_droplasso._threads import release_memory, threaded
+
+_MOST_INNER_FOLDS = 4
+# Above this many cells times classes, even a path is taken from a sample of each class's negatives.
+_LARGE_PATHS = 500_000
+
+
+class CrossValidation(NamedTuple):
+    """The out-of-fold results."""
+
+    loss: np.ndarray  # Candidates for keep_prob by steps
+    error: np.ndarray
+    class_loss: np.ndarray  # The same, by classes
+    n_genes: np.ndarray  # In the model on all sampled cells
+    measured: np.ndarray  # Elsewhere the losses are interpolated.
+    n_folds: int
+    downsampled_depths: tuple[float, ...]
+    y_pred: np.ndarray  # Each cell's class or value; NaN where it was left out
+
+    @classmethod
+    def of(cls, validation: Validation, downsampling: Downsampling | None, y_pred: np.ndarray) -> "CrossValidation":
+        loss, error, class_loss, _ = map(np.array, zip(*validation.search.curves, strict=True))
+        depths = downsampling.depths if downsampling else ()
+        measured = validation.search.measured
+        return cls(loss, error, class_loss, validation.n_genes, measured, len(validation.models), depths, y_pred)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A model, its paths and its training cells' scores."""
+
+    model: Components
+    columns: np.ndarray  # Where the model's genes stand in the matrix
+    evidence: Evidence
+    classes: list[ClassResult]
+    candidate: int
+    step: int
+    cv: CrossValidation | None
+    eligible: np.ndarray  # The genes of the matrix that could have got a weight
+    panel: PanelResult | None
+    n_sampled: int
+    n_passes: int  # Of the solver, over all cells in chunks
+
+    def reorder(self, classes: tuple[str, ...], colors: tuple[str, ...]) -> "Fit":
+        """Return the same fit with its classes in the user's order and colours."""
+        model = self.model
+        cv = self.cv
+        order = np.array([model.classes.index(name) for name in classes])
+        if cv is not None and model.family == "binomial":
+            y_pred = np.append(np.argsort(order), np.nan)[np.nan_to_num(cv.y_pred, nan=-1).astype(int)]
+            cv = cv._replace(y_pred=y_pred, class_loss=cv.class_loss[:, :, order])
+        if (panel := self.panel) is not None:
+            panel = panel._replace(gain=panel.gain[:, order], f1=None if panel.f1 is None else panel.f1[:, order])
+        scores, logits, *_ = self.evidence
+        return dataclasses.replace(
+            self,
+            model=dataclasses.replace(model.reorder(order), colors=colors),
+            evidence=self.evidence._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
+            classes=[self.classes[k] for k in order],
+            cv=cv,
+            panel=panel,
+        )
+
+
+class Selection(NamedTuple):
+    """The model that was chosen on the sample, and what the choice was based on."""
+
+    problem: OneVsRest  # On all genes
+    paths: Paths
+    candidate: int  # Its place among the values of keep_prob
+    step: int
+    samplings: Samplings
+    panels: Panels | None
+    profiler: Profiler | None  # None for a regression
+    profiles: Profiles | None  # Those of the final model, if the choice has needed them already
+    held_out_profiles: HeldOutProfiles | None
+    held_out_target: Target
+    validation: Validation | None
+
+    def profiles_of(self, linear: Linear, settings: FitSettings) -> tuple[Profiles, LogProfiles]:
+        """Return the profiles of all sampled cells on this model's genes, as roots and as logarithms."""
+        assert self.profiler is not None
+        genes_and_dropout = linear.scaling.gene_mask, settings.keep_probs[self.candidate]
+        return self.profiles or self.profiler.learn(*genes_and_dropout), self.profiler.learn_logs(*genes_and_dropout)
+
+
+class Fold(NamedTuple):
+    """A classifier that has not seen one fold."""
+
+    classifier: Classifier
+    classes: np.ndarray  # The number of each of its classes in the whole fit
 
 
 def train(data: Data, settings: FitSettings) -> Fit:
     """Choose a model on a sample in memory, finish it on all cells, and score them."""
-    folds = _assign_folds(data, settings)
+    source = data.reference.source
+    warn_small_classes(data.target)
+    folds = np.full(len(data.target.y), -1)
+    if settings.cross_validates:
+        folds = training_folds(data.target, data.groups, data.reference.originals, settings.cv, settings.seed)
     cells = read_sample(data, folds if settings.cross_validates else None, settings)
     selection = select_model(cells, settings)
-    calibrated = functools.cache(functools.partial(calibrate, selection, settings))
-    paths, final, n_passes = _finish(data, cells, selection, settings, meanwhile=calibrated)
-    calibration, *of_folds = calibrated()
-    is_weak = selection.validation and not selection.validation.search.is_clear and paths.n_genes(selection.step)
-    if is_weak or (selection.validation and data.groups is not None):
+    validation = selection.validation
+    paths, final, n_passes = _finish(data, cells, selection, settings)
+    linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
+    calibration, *of_folds = calibrate(selection, settings)
+    is_weak = validation and not validation.search.is_clear and paths.n_genes(selection.step)
+    if is_weak or (validation and data.groups is not None):
         fold_models = nested_models(cells, data.groups, settings)
     else:
-        fold_models = fold_classifiers(cells, selection, of_folds, settings)
+        fold_models = _fold_classifiers(cells, selection, of_folds, settings)
 
-    linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
+    target = cells.sample.target
     eligible = np.isfinite(settings.penalty_factor) & (detection_counts(cells.sample.matrix) > 0)
     eligible[linear.columns] = True
-    model = _assemble(cells, selection, linear, calibration, eligible, settings)
-    column = np.flatnonzero(linear.scaling.gene_mask)
-    scaling = model.stats.scaling(column, len(eligible), renormalise=model.stats.renormalise, from_log=True)
-    evidence, y_pred = classify_all(data.reference.source, Classifier.align(model, column, scaling), fold_models, folds)
-    return Fit(
-        model=model,
-        columns=linear.columns,
-        evidence=evidence,
-        classes=paths.results(selection.step, final),
-        candidate=selection.candidate,
-        step=selection.step,
-        cv=CrossValidation.of(selection.validation, cells.downsampling, y_pred) if selection.validation else None,
-        eligible=eligible,
-        panel=selection.panels.result() if selection.panels else None,
-        n_sampled=len(cells.sample.rows),
-        n_passes=n_passes,
-    )
-
-
-def _assign_folds(data: Data, settings: FitSettings) -> np.ndarray:
-    warn_small_classes(data.target)
-    if not settings.cross_validates:
-        return np.full(len(data.target.y), -1)
-    return training_folds(data.target, data.groups, data.reference.originals, settings.cv, settings.seed)
-
-
-def _finish(
-    data: Data, cells: Training, selection: Selection, settings: FitSettings, meanwhile: Meanwhile
-) -> tuple[Paths, dict[int, Solution], int]:
-    """Solve the chosen step to the full tolerance. Return the paths that it belongs to, and the number of passes."""
-    source = data.reference.source
-    all_cells = AllCells(source, data.target, cells.downsampling if settings.min_depth else None, data.counts)
-    paths = selection.paths
-    n_passes = 0
-    while True:
-        if source.in_memory and len(cells.sample.rows) >= np.count_nonzero(data.target.sample_weight):
-            final = finish_on_sample(paths, selection.step, source, settings, meanwhile)
-        else:
-            final, passes = finish_on_all(paths, selection.step, selection.samplings.of_hessian, all_cells, settings)
-            n_passes += passes
-        # A panel's gene without a weight would not be listed, and so not be measured: it must not enter the totals.
-        used = np.unique(np.concatenate([solution.point.genes for solution in final.values()]))
-        panel = paths.problem.scaling.gene_mask
-        if panel.all() or len(used) in (0, panel.sum()):
-            break
-        problem = within(selection.problem, used, cells.sample.units)
-        paths = fit_paths(problem, selection.samplings.of_path, source, settings)
-    check_solutions(
-        [*final.values(), *paths.solutions(), *(selection.validation.unconverged if selection.validation else ())]
-    )
-    return paths, final, n_passes
-
-
-def _assemble(
-    cells: Training,
-    selection: Selection,
-    linear: Linear,
-    calibration: Calibration,
-    eligible: np.ndarray,
-    settings: FitSettings,
-) -> Components:
-    target = cells.sample.target
-    has_classes = target.family == "binomial"
-    gene_mask = linear.scaling.gene_mask
-    profiles, log_profiles = whole_profiles(selection, gene_mask, settings) if has_classes else (None, None)
-    return Components(
+    profiles, log_profiles = selection.profiles_of(linear, settings) if selection.profiler else (None, None)
+    model = Components(
         family=target.family,
         classes=target.classes,
         stats=fit_stats(cells.reference, cells.sample, linear.scaling, eligible),
@@ -118,6 +171,215 @@ def _assemble(
         profiles=profiles,
         log_profiles=log_profiles,
         calibration=calibration,
-        rule=Rule.shipped("cells") if has_classes else None,
+        rule=Rule.shipped("cells") if profiles else None,
         provenance=Provenance(__version__, np.rint(target.class_sizes()).astype(np.int64)),
     )
+
+    column = np.flatnonzero(linear.scaling.gene_mask)
+    scaling = model.stats.scaling(column, len(eligible), renormalise=model.stats.renormalise, from_log=True)
+    classify = functools.partial(_classify, Classifier.align(model, column, scaling), fold_models)
+    parts = source.collect(lambda rows: functools.partial(classify, folds[rows]), "Scoring")
+    evidence, y_pred = zip(*parts, strict=True)
+    return Fit(
+        model=model,
+        columns=linear.columns,
+        evidence=Evidence.stack(evidence),
+        classes=paths.results(selection.step, final),
+        candidate=selection.candidate,
+        step=selection.step,
+        cv=CrossValidation.of(validation, cells.downsampling, np.concatenate(y_pred)) if validation else None,
+        eligible=eligible,
+        panel=selection.panels.result() if selection.panels else None,
+        n_sampled=len(cells.sample.rows),
+        n_passes=n_passes,
+    )
+
+
+def select_model(cells: Training, settings: FitSettings) -> Selection:
+    """Fit the paths on the sample, and choose alpha and keep_prob by cross-validation."""
+    reference, sample, folds, counts, downsampling = cells
+    release_memory(sample.matrix.shape)
+    problems = problems_of(sample, counts, downsampling, settings)
+    all_genes = problems[0].scaling.gene_mask
+    held_out = HeldOut.of(cells, settings)
+    panels = None if settings.max_genes is None else choose_panels(held_out, problems[0].scaling, settings)
+
+    profiler = profiles = None
+    tried: list[HeldOutProfiles] = []
+    samplings = Samplings()
+    if sample.target.family == "binomial":
+        profiler = Profiler(sample, np.isfinite(settings.penalty_factor), settings.dropout_groups)
+        orders = (panels.of_fold or [panels.whole] * held_out.n_folds) if panels else []
+        masks = [np.isin(np.arange(len(all_genes)), each.genes) for each in orders] or [all_genes] * held_out.n_folds
+        # keep_prob enters the profiles only through the groups of genes that are dropped together.
+        distinct = settings.keep_probs[:1] if settings.dropout_groups is None else settings.keep_probs
+        tried = [try_profiles(profiler, reference, held_out, masks, keep, settings.n_jobs) for keep in distinct]
+        tried *= len(settings.keep_probs) // len(distinct)
+    if profiler and isinstance(settings.solver, ExactSolver) and len(sample.target.classes) > 2:
+        is_large = settings.solver.max_cells is None and len(sample.rows) * len(sample.target.classes) > _LARGE_PATHS
+        if settings.cross_validates or is_large:
+            profiles = profiler.learn(all_genes, settings.keep_probs[0])
+            samplings = Samplings.of(profiler.closeness(profiles, settings.n_jobs), problems[0].target, is_large)
+
+    candidates = []
+    for problem in problems:
+        whole = within(problem, panels.whole.genes, sample.units) if panels else problem
+        parts = [problem.without(folds == fold) for fold in range(held_out.n_folds * settings.cross_validates)]
+        if panels:
+            parts = [within(part, panel.genes, sample.units) for part, panel in zip(parts, panels.of_fold, strict=True)]
+        paths = fit_paths(whole, samplings.of_path, reference.source, settings)
+        candidates.append(Folds(paths, parts, samplings.of_fold, settings))
+    validation = cross_validate(candidates, held_out, tried, reference.source) if settings.cross_validates else None
+    k = validation.search.candidate if validation else 0
+    return Selection(
+        problem=problems[k],
+        paths=candidates[k].whole,
+        candidate=k,
+        step=validation.search.step if validation else candidates[k].whole.n_steps - 1,
+        samplings=samplings,
+        panels=panels,
+        profiler=profiler,
+        profiles=None if panels or (k and settings.dropout_groups is not None) else profiles,
+        held_out_profiles=tried[k] if tried else None,
+        held_out_target=held_out.target,
+        validation=validation,
+    )
+
+
+def _finish(
+    data: Data, cells: Training, selection: Selection, settings: FitSettings
+) -> tuple[Paths, dict[int, Solution], int]:
+    """Solve the chosen step to the full tolerance. Return its paths, each class's solution and the number of passes."""
+    source = data.reference.source
+    paths = selection.paths
+    n_passes = 0
+    while True:
+        if source.in_memory and len(cells.sample.rows) >= np.count_nonzero(data.target.sample_weight):
+            work = functools.partial(finish_on_sample, paths, selection.step, settings.solver)
+            final = source.map_classes(work, list(paths.of_class), "Final fit")
+        else:
+            copies = cells.downsampling if settings.min_depth else None
+            final, passes = finish_on_all(paths, selection.step, selection.samplings.of_hessian, data, copies, settings)
+            n_passes += passes
+        # A gene of a panel that gets no weight is not listed, so users will not measure it. Fit again without it,
+        # lest it enter the cells' totals.
+        used = np.unique(np.concatenate([solution.point.genes for solution in final.values()]))
+        panel = paths.problem.scaling.gene_mask
+        if panel.all() or len(used) in (0, panel.sum()):
+            break
+        problem = within(selection.problem, used, cells.sample.units)
+        paths = fit_paths(problem, selection.samplings.of_path, source, settings)
+    of_paths = [solution for path in paths.of_class.values() for solution in path.solutions]
+    check_solutions([*final.values(), *of_paths, *(selection.validation.unconverged if selection.validation else ())])
+    return paths, final, n_passes
+
+
+def calibrate(selection: Selection, settings: FitSettings) -> list[Calibration]:
+    """Return the calibration of the final model and, after cross-validation, one that has not seen each fold."""
+    validation = selection.validation
+    tried = selection.held_out_profiles
+    n_folds = len(validation.models) if validation else 0
+    if tried is None:
+        return [Calibration.plain(1)] * (1 + n_folds)
+    if validation is None:
+        calibrations = [calibrate_profiles_only(tried.similarity, tried.n_detected, selection.held_out_target)]
+    else:
+        stack = Stack.of(validation.scores, tried.similarity, settings.balanced)
+        parts = [stack.folds != fold for fold in range(-1, n_folds)]
+        stackers = list(threaded(stack.fit_stacker, parts, settings.n_jobs))
+        # Where no gene predicts the labels, the profiles would add only noise.
+        with_profiles = bool(validation.n_genes[selection.candidate, selection.step])
+        calibrations = fit_calibrations(stack, stackers, selection.held_out_target, tried.n_detected, with_profiles)
+    present = selection.problem.target.batch_sizes() > 0
+    is_comparable = (present.T @ present).all()  # Else two classes were never set against each other.
+    return calibrations if is_comparable else [each.without_signature() for each in calibrations]
+
+
+def _fold_classifiers(
+    cells: Training, selection: Selection, calibrations: Sequence[Calibration], settings: FitSettings
+) -> list[Fold]:
+    """Complete the model of each fold, so that it is a classifier like the final one."""
+    models = selection.validation.models if selection.validation else []
+    target = cells.sample.target
+
+    def complete(fold: int) -> Fold:
+        linear = models[fold]
+        classifier = Classifier(cells.reference.units, linear, None)
+        if selection.profiler and selection.held_out_profiles:
+            training = cells.folds != fold
+            keep_prob = settings.keep_probs[selection.candidate]
+            logs = selection.profiler.learn_logs(linear.scaling.gene_mask, keep_prob, training)
+            profiles = selection.held_out_profiles.of_fold[fold], logs
+            classifier = _classifier_of(cells.reference, linear, calibrations[fold], profiles, target.take(training))
+        return Fold(classifier, np.arange(len(target.classes)))
+
+    return list(threaded(complete, range(len(models)), settings.n_jobs))
+
+
+def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSettings) -> list[Fold]:
+    """Make every choice of the fit again without each fold, and return the classifiers.
+
+    Alpha and the calibration are chosen on out-of-fold scores. Among a few donors, or where the signal is weak, that
+    is enough to fit noise, and the accuracy on the same folds would be too high.
+    """
+    # Among cells, the whole fit has passed the test of significance. A fold might fail it only for having fewer cells.
+    inner = min(settings.cv, _MOST_INNER_FOLDS)
+    settings = dataclasses.replace(settings, cv=inner, needs_significance=groups is not None)
+    groups = np.zeros(len(cells.folds), int) if groups is None else groups[cells.sample.rows]
+    n_folds = cells.folds.max() + 1
+    models = []
+    with progress(n_folds, "Nested cross-validation", "folds") as bar, quietly():
+        for fold in range(n_folds):
+            models.append(_fit_on(np.flatnonzero(cells.folds != fold), cells, groups, settings))
+            bar.update()
+    return models
+
+
+def _fit_on(rows: np.ndarray, cells: Training, groups: np.ndarray, settings: FitSettings) -> Fold:
+    target = cells.sample.target.take(rows)
+    classes, codes = np.unique(target.y, return_inverse=True)
+    if np.ptp(target.values) == 0:  # Only one class or value is left, so that is the prediction.
+        scaling = Scaling(np.ones(len(settings.penalty_factor), bool))
+        constant = Linear(scaling, np.empty(0, np.int64), np.empty((0, 1)), target.values[:1].astype(float))
+        return Fold(Classifier(cells.reference.units, constant, None), classes)
+    if target.family == "binomial":
+        target = target._replace(classes=tuple(target.classes[code] for code in classes), values=codes)
+    sample = cells.sample._replace(rows=cells.sample.rows[rows], matrix=cells.sample.matrix[rows], target=target)
+    folds = two_halves(target)
+    if np.bincount(target.strata).max() > 1:  # If a single group is left, its cells are divided among the folds.
+        folds = assign_folds(target, groups[rows] if np.ptp(groups[rows]) else None, settings.cv, settings.seed)
+    counts = None if cells.counts is None else cells.counts[rows]
+    selection = select_model(cells._replace(sample=sample, folds=folds, counts=counts), settings)
+    linear = selection.paths.at(selection.step)
+    if target.family == "gaussian":
+        return Fold(Classifier(cells.reference.units, linear, None), classes)
+    profiles = selection.profiles_of(linear, settings)
+    return Fold(_classifier_of(cells.reference, linear, calibrate(selection, settings)[0], profiles, target), classes)
+
+
+def _classifier_of(
+    reference: Reference, linear: Linear, calibration: Calibration, profiles: tuple[Profiles, Profiles], seen: Target
+) -> Classifier:
+    """Join these parts into a classifier of the reference's own matrix. It gives no class that it has not `seen`."""
+    n_cells = seen.class_sizes()
+    column = reference.columns(linear.scaling.gene_mask)
+    comparer = Comparer.align(*profiles, np.maximum(n_cells, 1), column, len(reference.genes))
+    genes = np.flatnonzero(linear.scaling.gene_mask)
+    signature = Signature(genes.searchsorted(linear.columns), linear.coef, linear.intercept)
+    coverage = usable_coverage(signature, profiles[0], calibration, genes)
+    rule = Rule.shipped("cells")
+    return Classifier(reference.units, linear, calibration, comparer, rule, coverage, excluded=n_cells == 0)
+
+
+def _classify(
+    final: Classifier, models: Sequence[Fold], folds: np.ndarray, chunk: sparse.csr_array
+) -> tuple[Evidence, np.ndarray]:
+    """Return the final model's evidence on a chunk, and its out-of-fold labels or values. A cell in no fold has NaN."""
+    y_pred = np.full(len(folds), np.nan)
+    for fold, (classifier, classes) in enumerate(models):
+        if (held_out := folds == fold).any():
+            evidence = classifier.evidence(chunk[held_out])
+            is_regression = classifier.calibration is None
+            found = evidence.scores[:, 0] if is_regression else classes[decide(classifier.rule, evidence).label]
+            y_pred[held_out] = found
+    return final.evidence(chunk), y_pred

@@ -7,37 +7,38 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
-from sc_droplasso._chunks.source import Source, collect
-from sc_droplasso._components.profiles.merge import side_by_side
-from sc_droplasso._components.profiles.model import sqrt_counts
-from sc_droplasso._components.profiles.similarity import Similarity
-from sc_droplasso._components.signature.model import score_together
-from sc_droplasso._data.genes.matching import Match, QueryNames, match_names
-from sc_droplasso._data.genes.unmeasured import IncompleteBatch, batch_of_cells
+from sc_droplasso._chunks.source import Conversion, Source, convert
+from sc_droplasso._components.adaptation import Embedding, corrected_logits, signs_in_query
+from sc_droplasso._components.profile_fit import side_by_side
+from sc_droplasso._components.profiles import Similarity, sqrt_counts
+from sc_droplasso._components.signature import score_together
+from sc_droplasso._constants import FEWEST_QUERY_CELLS
+from sc_droplasso._data.gene_names import Match, QueryNames, match_names
+from sc_droplasso._data.joins import IncompleteBatch, batch_of_cells
 from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
-from sc_droplasso._data.units.convert import Conversion, ConvertedSource, convert
-from sc_droplasso._data.units.describe import Description, describe
-from sc_droplasso._data.units.infer import Hints
-from sc_droplasso._data.units.kinds import Units
-from sc_droplasso._data.units.scan import Scan, joined, scanner
+from sc_droplasso._data.scan import Scan, Units, joined, scan_chunk
+from sc_droplasso._data.units import Description, Hints, describe
 from sc_droplasso._kernels.products import multiply
-from sc_droplasso._kernels.scratch import scratch
-from sc_droplasso._kernels.values import row_sums, scale_to
+from sc_droplasso._kernels.rows import row_sums, scale_to
 from sc_droplasso._messages import logger, silently, warn
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.decision import Evidence
+from sc_droplasso._model.decision import Evidence, Rule, Signs
 from sc_droplasso._model.derived import of_models, studies_of
 from sc_droplasso._model.match import is_enough, match_genes
+from sc_droplasso._threads import scratch
 
 GeneMap = Sequence[tuple[str, str]]
 _CELLS_FOR_GUESS = 200
+# Without `adapt`, only the verdict on the whole query is wanted, and so many cells are enough for that.
+_CELLS_FOR_VERDICT = 300
 
 
 class Reading(NamedTuple):
@@ -54,7 +55,7 @@ class Reading(NamedTuple):
 
 
 class QueryClassifier(NamedTuple):
-    """A classifier for each batch of cells that lacks other genes. Most queries are one batch."""
+    """A classifier for each batch of a query, where batches lack different genes. Most queries are one batch."""
 
     conversion: Conversion
     of_batch: list[Classifier]
@@ -83,7 +84,7 @@ class QueryClassifier(NamedTuple):
 
     @property
     def units(self) -> Units:
-        """Those of the converted values."""
+        """The units of the converted values."""
         return self.of_batch[0].units
 
     def split(self, chunk: sparse.csr_array) -> Iterator[tuple[int, np.ndarray]]:
@@ -160,9 +161,8 @@ class _Work(NamedTuple):
     @classmethod
     def align(cls, readings: Sequence[Reading], n_columns: int) -> "_Work":
         *members, last = readings
-        return cls(
-            QueryClassifier.align(last, n_columns), _Members.align(members, last, n_columns) if members else None
-        )
+        of_members = _Members.align(members, last, n_columns) if members else None
+        return cls(QueryClassifier.align(last, n_columns), of_members)
 
     def classify(self, chunk: sparse.csr_array) -> tuple[Evidence, np.ndarray]:
         converted = convert(self.classifier.conversion, chunk)
@@ -199,24 +199,21 @@ def classify_query(
     order = sorted(range(len(models)), key=lambda place: _fingerprint(models[place])) if len(models) > 1 else [0]
     planner = _Planner({place: models[place] for place in order}, names, gene_map, hints)
     n_cells, n_columns = source.shape
-    guess = planner.guess(source.head()[:_CELLS_FOR_GUESS])
+    guess = planner.guess(source.rows(slice(0, min(_CELLS_FOR_GUESS, n_cells))).copy())
     guessed = _Work.align(guess, n_columns) if guess else None
-    scans, parts = zip(
-        *collect(
-            source,
-            lambda rows: functools.partial(_scan_and_classify, scanner(rows, n_cells, planner.scanned), guessed),
-            "Scoring",
-        ),
-        strict=True,
-    )
+    work_on = functools.partial(_scan_and_classify, guessed, n_cells, planner.scanned)
+    scans, parts = zip(*source.collect(lambda rows: functools.partial(work_on, rows), "Scoring"), strict=True)
     scan = joined(scans)
     description = describe(scan, hints)
     readings = planner.plan(description)
-    agrees = guess and all(ours.plan.reads_like(first.plan) for ours, first in zip(readings, guess, strict=True))
+    ways = [
+        [(each.plan.is_plain, each.plan.renormalise, each.plan.from_log) for each in side] for side in (guess, readings)
+    ]
+    agrees = ways[0] == ways[1]
     work = guessed if guessed and agrees else _Work.align(readings, n_columns)
     if not agrees or any(part is None for part in parts):
         del parts
-        parts = tuple(collect(source, lambda _: work.classify, "Scoring"))
+        parts = tuple(source.collect(lambda _: work.classify, "Scoring"))
 
     plans = [each.plan for each in readings[: len(models)]]
     for note in dict.fromkeys(note for plan in plans for note in plan.notes):
@@ -225,15 +222,14 @@ def classify_query(
         warn(warning)
     evidence, nearest = zip(*parts, strict=True)
     last = readings[-1]
-    converted = ConvertedSource(source, last.plan.conversion)
     return Query(
         model=last.model,
-        source=converted,
+        source=source.converted(last.plan.conversion),
         classifier=work.classifier,
         column=last.column,
         evidence=Evidence.stack(evidence),
         reference=np.array(order)[np.concatenate(nearest)],
-        sample=converted.convert(scan.sample),
+        sample=convert(last.plan.conversion, scan.sample),
         sample_rows=scan.sample_rows,
         doubts=find_doubts(last.model.stats, description, last.match, last.column),
     )
@@ -271,20 +267,20 @@ class _Planner:
                 self._merged = np.concatenate(columns), merged, self._match(merged)
         return [*readings, self._reading(*self._merged[1:], query)]
 
-    def guess(self, first_cells: sparse.csr_array) -> list[Reading] | None:
+    def guess(self, first_cells: sparse.csr_array) -> list[Reading]:
         """Return the plan for the first few cells, if that takes no conversion."""
-        scan = scanner(slice(0, 1), 1, self.scanned)(first_cells)
+        scan = scan_chunk(slice(0, 1), 1, self.scanned, first_cells)
         try:
             readings = self.plan(describe(scan, self.hints))
         except ValueError:  # A refusal must come from all cells.
-            return None
-        return readings if all(each.plan.is_plain for each in readings) else None
+            return []
+        return readings if all(each.plan.is_plain for each in readings) else []
 
     def _reading(self, model: Components, match: Match, query: Description) -> Reading:
         return Reading(model, match, prepare_query(model.stats, query, match, self.hints.filtered))
 
     def _match(self, model: Components) -> Match:
-        """In a list, a map of orthologs is for the references of one species, and the others do without it."""
+        """Match one model's genes. In a list, a map of orthologs applies only to the references that it leads to."""
         targets = list(dict.fromkeys(target for _, target in self.gene_map))
         applies = len(self.models) == 1 or (targets and np.any(match_names(targets, model.stats.genes)[0] >= 0))
         return match_genes(model, self.names, self.gene_map if applies else ())
@@ -304,9 +300,64 @@ def _fingerprint(model: Components) -> tuple[tuple[str, ...], bytes]:
 
 
 def _scan_and_classify(
-    scan_chunk: Callable[[sparse.csr_array], Scan], work: _Work | None, chunk: sparse.csr_array
+    work: _Work | None, n_cells: int, gene_mask: np.ndarray, rows: slice, chunk: sparse.csr_array
 ) -> tuple[Scan, tuple[Evidence, np.ndarray] | None]:
-    scan = scan_chunk(chunk)
+    scan = scan_chunk(rows, n_cells, gene_mask, chunk)
     if work is None or (scan.lowest < 0 and work.classifier.units != "scaled"):
         return scan, None
     return scan, work.classify(chunk)
+
+
+def evidence_of_query(query: Query, *, adapt: bool) -> Evidence:
+    """Return all that is known of each cell.
+
+    Without `adapt` that is what the cell shows by itself, unless the query as a whole is of another tissue.
+    """
+    evidence = query.evidence
+    if (rule := query.model.rule) is None or not evidence.signs:
+        return evidence
+    sampled = np.flatnonzero(evidence.is_usable[query.sample_rows])[: None if adapt else _CELLS_FOR_VERDICT]
+    if len(sampled) < FEWEST_QUERY_CELLS:
+        if adapt:
+            logger.info("The query has too few cells to adapt to, so each cell is labelled by itself.")
+        return evidence
+    embedding = embedding_of(query, sampled)
+    if adapt:
+        positions = np.concatenate(query.source.collect(lambda _: embedding.place, "Adapting"))
+        adapted = adapted_evidence(rule, evidence, embedding, positions)
+        changed = adapted.logits.argmax(axis=1) != evidence.logits.argmax(axis=1)
+        logger.info(f"Adapting changed the label of {changed.mean():.1%} of the cells.")
+        return adapted
+    some = evidence.take(query.sample_rows[sampled])
+    signs = signs_in_query(embedding, embedding.place(query.sample[sampled]), some.logits, some.signs)
+    return evidence.with_signs({"other_tissue": _verdicts(rule, signs)["other_tissue"]})
+
+
+def _verdicts(rule: Rule, signs: Signs) -> dict[str, float]:
+    """Return the probability that the query is of another study, and the log-odds that it is of another tissue."""
+    verdicts = {"other_study": float(expit(rule.log_odds("other_study", signs)))}
+    return verdicts | {"other_tissue": float(rule.log_odds("other_tissue", {**signs, **verdicts}))}
+
+
+def embedding_of(query: Query, sampled: np.ndarray) -> Embedding:
+    """Return the principal components of these cells of the query's sample."""
+    model = query.model
+    profiles = model.require_profiles("`adapt=True`")
+    return Embedding.fit(query.sample[sampled], query.classifier.units, profiles, model.stats.measured(query.column))
+
+
+def adapted_evidence(rule: Rule, evidence: Evidence, embedding: Embedding, positions: np.ndarray) -> Evidence:
+    """Add the signs of each cell's neighbourhood and correct its logits. Cells that are not usable take no part."""
+    used = slice(None) if evidence.is_usable.all() else evidence.is_usable
+    first = evidence.take(used)
+    signs = signs_in_query(embedding, positions[used], first.logits, first.signs)
+    signs |= _verdicts(rule, signs)
+    # The model knows more of its own study's cells than their components do, so those are not corrected.
+    weight = signs["other_study"] * (signs["other_study"] > 0.5)
+    logits = evidence.logits.copy()
+    logits[used] = corrected_logits(first.logits, positions[used], weight)
+    for name in (name for name, values in signs.items() if np.ndim(values)):
+        of_all_cells = np.zeros(len(logits), np.float32)
+        of_all_cells[used] = signs[name]
+        signs[name] = of_all_cells
+    return evidence._replace(logits=logits).with_signs(signs)

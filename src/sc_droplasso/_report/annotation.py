@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.results.annotation import unassigned_label
-from sc_droplasso._report import cells, methods
-from sc_droplasso._report.cells import MOSTLY, Labels
-from sc_droplasso._report.embedding import embedding
-from sc_droplasso._report.markup import Findings, Section, alarming, counted, percent, remark, some, table
+from sc_droplasso._anndata.results import unassigned_label
+from sc_droplasso._anndata.slots import Columns
+from sc_droplasso._record import text_array
+from sc_droplasso._report import cells
+from sc_droplasso._report.cells import MOSTLY, Labels, embedding
+from sc_droplasso._report.markup import Findings, Section, alarming, counted, package_name, percent, remark, some, table
 
 _SURE = 0.9
+_KINDS = {
+    "model": "a reference's DropLasso signatures (Khalfaoui and Vert, 2018) and mean expression profiles",
+    "signature": "a reference's DropLasso signatures (Khalfaoui and Vert, 2018)",
+    "table": "a table of expression profiles",
+    "markers": "lists of marker genes",
+}
 _NOT_RECORDED = (
     "The warnings of this annotation are not known: it was joined with other data, or made by an earlier release."
 )
@@ -22,33 +29,34 @@ _NOT_RECORDED = (
 def of_annotation(
     adata: AnnData, obs: pd.DataFrame, record: Mapping[str, Any], groupby: str | None, key: str
 ) -> Findings:
-    """`record` is what the prediction left in `uns`, which a join may have dropped."""
-    if f"{key}_label" in obs.columns:
+    """Describe an annotation. `record` is what the prediction left in `uns`, and is empty after a join."""
+    if Columns.of(key).label in obs.columns:
         found, trust, sections = _of_labels(adata, obs, record, groupby, key)
     else:
-        score = obs[f"{key}_score"].to_numpy(np.float64)
+        score = obs[Columns.of(key).score].to_numpy(np.float64)
         low, median, high = np.nanquantile(score, [0.05, 0.5, 0.95])
         found = [f"{counted(len(obs), 'cell')} got a score: {median:.3g} as a median, {low:.3g} to {high:.3g} in 90%."]
         trust = ["A score has no measure of confidence. Its scale can shift between labs."]
         sections = [Section("Scores", embedding(adata, None, (), score, "score"))]
     if "n_genes_matched" in record:
-        trust.append(
-            f"The data have {record['n_genes_matched']:,} of the reference's {record['n_reference_genes']:,} genes."
-        )
+        matched = record["n_genes_matched"]
+        trust.append(f"The data have {matched:,} of the reference's {record['n_reference_genes']:,} genes.")
     if len(pairs := record.get("indistinguishable", ())):
         trust.append(f"Their genes cannot tell these types apart: {some([' and '.join(pair) for pair in pairs])}.")
     warnings = list(record.get("warnings", [_NOT_RECORDED]))
     read_with = {name: value for name, value in record.get("read_with", {}).items() if name != "gene_map"}
     options = {"adapt": record["adapt"]} if "adapt" in record else {}
     options |= {**record.get("options", {}), **read_with}
-    return Findings(found, trust, warnings, sections, options, methods.of_annotation(record, f"{key}_label" in obs))
+    return Findings(found, trust, warnings, sections, options, _methods(record, Columns.of(key).label in obs))
 
 
 def _of_labels(
     adata: AnnData, obs: pd.DataFrame, record: Mapping[str, Any], groupby: str | None, key: str
 ) -> tuple[list[str], list[str], list[Section]]:
-    labels = Labels.of(adata, obs, f"{key}_label")
-    confidence, novel, mixed = (_values(obs, f"{key}_{name}") for name in ("confidence", "novel", "mixed"))
+    labels = Labels.of(adata, obs, Columns.of(key).label)
+    wanted = Columns.of(key).confidence, Columns.of(key).novel, Columns.of(key).mixed
+    missing = pd.Series(np.nan, obs.index)  # An earlier release, or a join, may have left a column out.
+    confidence, novel, mixed = (obs.get(name, missing).to_numpy(np.float64, na_value=np.nan) for name in wanted)
     used = labels.codes >= 0
     rejected = unassigned_label(list(record.get("classes", ())))
     shares = labels.sizes / used.sum()
@@ -72,9 +80,7 @@ def _of_labels(
         found.append(f"{percent(novel[used].mean())} of the cells are novel: unlike every type of the reference.")
         by_label = labels.means(novel)
         columns["Novel"] = [alarming(percent(share), share > MOSTLY) for share in by_label]
-        if doubted := [
-            name for name, share in zip(labels.names, by_label, strict=True) if share > MOSTLY and name != rejected
-        ]:
+        if doubted := [name for name in text_array(labels.names)[by_label > MOSTLY] if name != rejected]:
             trust.append(f"Do not rely on these labels, most of whose cells are novel: {some(doubted)}.")
     if np.nansum(mixed):
         found.append(f"{percent(np.nanmean(mixed))} look like two cells together.")
@@ -86,9 +92,8 @@ def _of_labels(
 
     listed = table(columns, numbers=[name for name in columns if name != "Label"])
     reading = remark("Confidence is the probability of a cell's label, averaged here over the label's cells.")
-    sections = [
-        Section("Labels", [*embedding(adata, labels.codes, labels.colors, confidence, "confidence"), reading, listed])
-    ]
+    drawn = embedding(adata, labels.codes, labels.colors, confidence, "confidence")
+    sections = [Section("Labels", [*drawn, reading, listed])]
     if groupby is not None:
         section, novel_clusters = cells.clusters(adata, groupby, key)
         sections.append(section)
@@ -98,6 +103,19 @@ def _of_labels(
     return found, trust, sections
 
 
-def _values(obs: pd.DataFrame, column: str) -> np.ndarray:
-    """NaN where an earlier release, or a join, has left none."""
-    return obs[column].to_numpy(np.float64, na_value=np.nan) if column in obs.columns else np.full(len(obs), np.nan)
+def _methods(record: Mapping[str, Any], has_labels: bool) -> str:
+    kinds = " together with ".join(_KINDS[kind] for kind in dict.fromkeys(record.get("kinds", ()))) or "a reference"
+    verb = "labelled" if has_labels else "scored"
+    text = f"Cells were {verb} with {package_name(record.get('package_version'))}, from {kinds}"
+    if "n_genes_matched" in record:
+        text += f", on {counted(record['n_genes_matched'], 'shared gene')}"
+    text += "."
+    if record.get("adapt"):
+        text += " Labels were then corrected by the cluster structure of the data."
+    options = record.get("options", {})
+    if "min_confidence" in options:
+        fate = "given a parent type or left unassigned" if options.get("parents") else "left unassigned"
+        text += f" Cells whose label had a probability below {options['min_confidence']:g} were {fate}."
+    if options.get("reject_novel"):
+        text += " Cells unlike every type of the reference were left unassigned."
+    return text

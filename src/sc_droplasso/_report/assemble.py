@@ -4,22 +4,38 @@ import platform
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any
+from urllib.parse import quote
 
+import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import __version__
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.results.comparison import comparison_key
-from sc_droplasso._anndata.results.read import fitted_keys, is_ours, stored_fit
-from sc_droplasso._anndata.results.references import References
+from sc_droplasso._anndata.references import References
+from sc_droplasso._anndata.slots import Columns, is_ours
+from sc_droplasso._anndata.stored import fitted_keys, stored_fit
 from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.model import Model
 from sc_droplasso._record import check_version
 from sc_droplasso._report import cells, fit, genes
 from sc_droplasso._report.annotation import of_annotation
+from sc_droplasso._report.cells import MOSTLY
 from sc_droplasso._report.comparison import of_comparison
-from sc_droplasso._report.markup import Findings, Html, Section, bullets, page, remark, table, tag
+from sc_droplasso._report.markup import (
+    Findings,
+    Html,
+    Section,
+    alarming,
+    bullets,
+    counted,
+    page,
+    percent,
+    remark,
+    some,
+    table,
+    tag,
+)
 
 _LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
 
@@ -52,7 +68,7 @@ def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> 
     entry = adata.uns[key] if is_ours(adata.uns.get(key)) else {}
     if entry:
         check_version(entry, f"uns[{key!r}]")
-    has_results = adata.n_obs > 0 and not {f"{key}_label", f"{key}_score"}.isdisjoint(obs.columns)
+    has_results = adata.n_obs > 0 and not {Columns.of(key).label, Columns.of(key).score}.isdisjoint(obs.columns)
     is_annotated = has_results and ("prediction" in entry or "model" not in entry)
     kinds = {}
     if is_annotated:
@@ -61,17 +77,13 @@ def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> 
         kinds["annotation"] = _with_reference(found, adata, reference, record, key)
     if "model" in entry:
         kinds["signature"] = fit.of_fit(adata, obs if has_results and not is_annotated else None, groupby, key)
-    if comparison_key(key) in adata.uns:
+    if Columns.of(key).comparison in adata.uns:
         kinds["comparison"] = of_comparison(adata, key)
     if not kinds:
-        others = [
-            name.removesuffix(comparison_key("")) for name, each in adata.uns.items() if is_ours(each) and name != key
-        ]
-        advice = (
-            f"Pass `key`; there are results under {listing(others)}."
-            if others
-            else "Run `tl.fit`, `tl.predict` or `tl.compare` first."
-        )
+        ours = [name for name, each in adata.uns.items() if is_ours(each) and name != key]
+        others = [name.removesuffix(Columns.of("").comparison) for name in ours]
+        advice = "Run `tl.fit`, `tl.predict` or `tl.compare` first."
+        advice = f"Pass `key`; there are results under {listing(others)}." if others else advice
         raise ValueError(f"There is nothing to report under the key {key!r}. {advice}")
     return kinds
 
@@ -81,15 +93,18 @@ def _with_reference(found: Findings, adata: AnnData, reference: Any, record: Map
     given = [] if reference is None else reference if isinstance(reference, list | tuple) else [reference]
     parts = References.read(reference, key).parts if reference is not None else []
     fitted = {place: Model(part) for place, part in enumerate(parts) if isinstance(part, Components)}
-    if "classes" in record and (
-        strange := [name for each in fitted.values() for name in each.classes if name not in record["classes"]]
-    ):
-        raise ValueError(f"`reference` is not the one that labelled these cells: they know no {listing(strange, 4)}.")
-    if f"{key}_label" in adata.obs.columns:
+    classes = [name for each in fitted.values() for name in each.classes]
+    if absent := [name for name in classes if name not in record.get("classes", classes)]:
+        raise ValueError(
+            f"`reference` is not the one that labelled these cells. Its classes {listing(absent, 4)} are absent from "
+            "the prediction."
+        )
+    if Columns.of(key).label in adata.obs.columns:
         found.sections.append(genes.of_annotation(adata, reference, list(fitted.values()), key))
     for place, model in fitted.items():
         whose = "the reference" if len(given) == 1 else f"reference {place + 1}"
-        scores = fit.model_scores(model)
+        about = model.info
+        scores = pd.DataFrame(about["cv"] | {"n_cells": about["n_cells"]}) if "f1" in about.get("cv", {}) else None
         if scores is not None:
             found.trust.append(f"Within {whose}, the types' mean F1 on held-out cells is {scores['f1'].mean():.2f}.")
             found.trust.extend(fit.poor_types(scores["f1"], f" even within {whose}"))
@@ -113,3 +128,25 @@ def _provenance(kinds: Mapping[str, Findings]) -> Section:
         tag("blockquote", " ".join(each.methods for each in kinds.values())),
     ]
     return Section("Versions, options and methods", parts)
+
+
+def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes:
+    """Return one page for a batch of queries. `inputs` are its summary's entries, and `links` lead to reports."""
+    failed = [f"{each['input']}: {each['error']}" for each in inputs if each["error"]]
+    warned = [f"{each['input']}: {text}" for each in inputs for text in each["warnings"]]
+    done = [(each, link) for each, link in zip(inputs, links, strict=True) if not each["error"]]
+    novel = [each["novel_share"] for each, _ in done]
+    counts = [((each["label_counts"] or {}).items(), each["n_cells"]) for each, _ in done]
+    labels = [[f"{name} ({percent(count / total)})" for name, count in items if count] for items, total in counts]
+    columns: dict[str, Any] = {
+        "Query": [tag("a", each["input"], href=f"./{quote(link, errors='replace')}") for each, link in done],
+        "Cells": [f"{each['n_cells']:,}" for each, _ in done],
+        "Genes matched": [f"{each['n_genes_matched']:,}" for each, _ in done],
+        "Novel": ["" if share is None else alarming(percent(share), share > MOSTLY) for share in novel],
+        "Commonest labels": [some(names, 3) for names in labels],
+    }
+    opening = [tag("p", f"{len(done):,} of {counted(len(inputs), 'input')} got labels. Each name leads to its report.")]
+    for title, texts in (("Failed", failed), ("Warnings", warned)):
+        opening += [tag("div", tag("h2", title), bullets(texts), class_="warnings")] if texts else []
+    opening.append(table(columns, numbers=("Cells", "Genes matched", "Novel")))
+    return page("Annotation of a batch", f"Made with sc-droplasso {__version__}.", opening, [])

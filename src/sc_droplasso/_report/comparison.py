@@ -1,13 +1,14 @@
 """What a report says of the results of `tl.compare`."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from anndata import AnnData
 
 from sc_droplasso import get, pl
-from sc_droplasso._anndata.results.comparison import LEVEL, stored_comparison
-from sc_droplasso._report import methods
-from sc_droplasso._report.figures import image
-from sc_droplasso._report.markup import Findings, Section, counted, remark, some, table
+from sc_droplasso._anndata.stored import LEVEL, stored_comparison
+from sc_droplasso._report.markup import PAPER, Findings, Section, counted, image, package_name, remark, some, table
 
 _MOST_IN_PLOT = 60
 _MOST_GENES = 100
@@ -56,13 +57,9 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
     parts = [remark("The AUC says how well the condition of a cell from an unseen sample can be told: 0.5 is chance.")]
     if len(types) <= _MOST_IN_PLOT:
         parts.append(image("The AUC of each group", pl.comparison, adata, key=key))
-    sections = [
-        Section("Comparison", [*parts, table(columns, numbers=numbers)]),
-        _genes(adata, types.index.tolist(), key),
-    ]
-    return Findings(
-        found, trust, list(entry.get("warnings", ())), sections, dict(entry["params"]), methods.of_comparison(entry)
-    )
+    parts.append(table(columns, numbers=numbers))
+    sections = [Section("Comparison", parts), _genes(adata, types.index.tolist(), key)]
+    return Findings(found, trust, list(entry.get("warnings", ())), sections, dict(entry["params"]), _methods(entry))
 
 
 def _genes(adata: AnnData, order: list[str], key: str) -> Section:
@@ -81,3 +78,17 @@ def _genes(adata: AnnData, order: list[str], key: str) -> Section:
         "These genes are chosen again and again in halves of the samples, and pass a test. The most stable come first."
     )
     return Section("Stable genes", [remark(text), table(columns)])
+
+
+def _methods(entry: Mapping[str, Any]) -> str:
+    first, second = entry["conditions"]
+    params = entry["params"]
+    within = f" within each group of cells (“{params['groupby']}”)" if "groupby" in params else ""
+    return (
+        f"The condition “{second}” was compared with “{first}”{within} "
+        f"using {package_name(entry.get('package_version'))}, with {params['sample_key']} as the unit. "
+        f"The AUC is that of {PAPER}, on held-out samples. P-values come from "
+        "permuting whole samples, and were adjusted by the method of Benjamini and Hochberg. Genes were found by "
+        f"stability selection on halves of the samples, with the expected number of false genes held to "
+        f"{params['max_false']:g}."
+    )

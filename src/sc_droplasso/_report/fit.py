@@ -8,13 +8,26 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import get, pl
-from sc_droplasso._anndata.results.read import stored_fit
+from sc_droplasso._anndata.slots import Columns
+from sc_droplasso._anndata.stored import stored_fit
 from sc_droplasso._model.model import Model
-from sc_droplasso._report import cells, genes, methods
-from sc_droplasso._report.cells import Labels
-from sc_droplasso._report.embedding import embedding
-from sc_droplasso._report.figures import image, side_by_side
-from sc_droplasso._report.markup import Findings, Html, Section, alarming, counted, percent, remark, some, table
+from sc_droplasso._report import cells, genes
+from sc_droplasso._report.cells import Labels, embedding
+from sc_droplasso._report.markup import (
+    PAPER,
+    Findings,
+    Html,
+    Section,
+    alarming,
+    counted,
+    image,
+    package_name,
+    percent,
+    remark,
+    some,
+    table,
+    tag,
+)
 
 _POOR_F1 = 0.7
 _MOST_IN_CONFUSION = 45
@@ -25,7 +38,7 @@ _SET_FOR_SCANPY = ("reference", "method", "groupby")
 
 
 def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: str) -> Findings:
-    """Without `obs`, leave out the cells: an annotation has been written over theirs, and speaks of them."""
+    """Describe a fit. `obs` is None where a later annotation has replaced the fit's own labels."""
     entry = stored_fit(adata, key)
     model = get.model(adata, key=key)
     params = entry["params"]
@@ -38,7 +51,7 @@ def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: s
     sections += [genes.of_fit(adata, key), *evidence(adata, key)]
     options = {name: value for name, value in params.items() if name not in _SET_FOR_SCANPY}
     warnings = [*entry.get("warnings", [_NOT_RECORDED]), *entry.get("stability", {}).get("warnings", ())]
-    return Findings(found, _trust(adata, entry, key), warnings, sections, options, methods.of_fit(entry, model))
+    return Findings(found, _trust(adata, entry, key), warnings, sections, options, _methods(entry, model))
 
 
 def _trust(adata: AnnData, entry: Mapping[str, Any], key: str) -> list[str]:
@@ -65,10 +78,14 @@ def poor_types(f1: pd.Series, where: str = "") -> list[str]:
 
 
 def _cells(adata: AnnData, obs: pd.DataFrame, groupby: str | None, key: str) -> list[Section]:
-    if (column := next((name for name in (f"{key}_cv_label", f"{key}_label") if name in obs.columns), None)) is None:
-        if f"{key}_score" not in obs.columns:
+    if (
+        column := next(
+            (name for name in (Columns.of(key).cv_label, Columns.of(key).label) if name in obs.columns), None
+        )
+    ) is None:
+        if Columns.of(key).score not in obs.columns:
             return []
-        return [Section("Scores", embedding(adata, None, (), obs[f"{key}_score"].to_numpy(np.float64), "score"))]
+        return [Section("Scores", embedding(adata, None, (), obs[Columns.of(key).score].to_numpy(np.float64), "score"))]
     labels = Labels.of(adata, obs, column)
     source = "a model that had not seen it" if column.endswith("_cv_label") else "the model that was trained on it"
     parts = [
@@ -96,7 +113,7 @@ def evidence(adata: AnnData, key: str, suffix: str = "") -> list[Section]:
     text = "From left to right the penalty, alpha, falls and genes enter. The dashed line is the model that was chosen."
     if len(names) < len(sizes):
         text += f" The weights are shown for the {len(names)} largest types."
-    return [*sections, Section(f"Path{suffix}", [remark(text), side_by_side(images)])]
+    return [*sections, Section(f"Path{suffix}", [remark(text), tag("div", *images, class_="figures")])]
 
 
 def _confusion(adata: AnnData, counts: np.ndarray, key: str) -> list[Html]:
@@ -133,7 +150,31 @@ def scores_table(scores: pd.DataFrame) -> list[Html]:
     return [remark(text), table(columns, numbers=("Cells", "Recall", "Precision", "F1"))]
 
 
-def model_scores(model: Model) -> pd.DataFrame | None:
-    """Return the cross-validated scores that a model of classes remembers, if it does."""
-    about = model.info
-    return pd.DataFrame(about["cv"] | {"n_cells": about["n_cells"]}) if "f1" in about.get("cv", {}) else None
+def _methods(entry: Mapping[str, Any], model: Model) -> str:
+    params = entry["params"]
+    subject = (
+        f"{counted(len(model.classes), 'cell type')}, each against the rest,"
+        if model.family == "binomial"
+        else params["key"]
+    )
+    keep_prob = params["keep_prob"]
+    keep = (
+        f"a keep probability of {keep_prob:g}" if isinstance(keep_prob, float) else "a keep probability for each gene"
+    )
+    text = (
+        f"A signature of {counted(len(model.genes), 'gene')} for {subject} was learnt from {entry['n_cells']:,} cells "
+        f"with {package_name(model.info.get('version'))}, which implements {PAPER}, here with {keep}."
+    )
+    if "max_genes" in params:
+        text += f" The genes were limited to a panel of at most {params['max_genes']}, chosen by forward selection."
+    if "batch_key" in params:
+        text += f" Types were compared within each {params['batch_key']}."
+    if "cv" in entry:
+        held = f", with whole groups of {params['cv_groups']} held out" if "cv_groups" in params else ""
+        purpose = "Accuracy was measured" if "alpha" in params else "The penalty was chosen, and accuracy measured,"
+        text += f" {purpose} by {entry['cv']['n_folds']}-fold cross-validation{held}."
+    if "stability" in entry:
+        text += (
+            f" Stable genes were found by stability selection on {entry['stability']['n_halves']:,} halves of the data."
+        )
+    return text

@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from sc_droplasso import get
 from sc_droplasso._model.model import Model
-from sc_droplasso._report.markup import Section, remark, table
+from sc_droplasso._report.markup import Section, remark, some, table
 
 _N_GENES = 8
 _TITLE = "Genes behind the labels"
@@ -33,7 +33,7 @@ def of_fit(adata: AnnData, key: str) -> Section:
     if "stable" in signature:
         stable = signature[signature["stable"].astype(bool)].sort_values("stability", ascending=False, kind="stable")
         lists = [stable["gene"][stable["group"] == name].tolist() for name in model.classes]
-        columns["Stable genes"] = [_first(genes, 3 * _N_GENES) for genes in lists]
+        columns["Stable genes"] = [some(genes, 3 * _N_GENES, ",") for genes in lists]
         text += " Stable genes are chosen again and again in halves of the data, and may be higher or lower."
     title = _TITLE if model.family == "binomial" else "Genes"
     return Section(title, [remark(text), table(columns, numbers=["Genes with a weight"])])
@@ -68,7 +68,3 @@ def _markers(model: Model) -> dict[str, str]:
     heaviest = get.markers(model, n_genes=_N_GENES, by="coefficient")
     weak = {name: f"none by itself; together: {', '.join(genes)}" for name, genes in heaviest.items()}
     return {name: ", ".join(clear.get(name, ())) or weak.get(name, "") for name in model.classes}
-
-
-def _first(genes: list[str], most: int) -> str:
-    return ", ".join(genes[:most]) + (f" and {len(genes) - most:,} more" if len(genes) > most else "")

@@ -1,13 +1,22 @@
-"""Pieces of HTML. Whatever is not `Html` is text, and is escaped: no name of a user's can become markup."""
+"""The HTML of a report: tags, tables and figures. All text is escaped, so no name of a user's can become markup."""
 
+import base64
 import html
-from collections.abc import Iterable, Mapping, Sequence
+import io
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+PAPER = "DropLasso (Khalfaoui and Vert, 2018), a lasso trained under dropout noise"
+_DOTS_PER_INCH = 150
+_CSS_PIXELS_PER_INCH = 90
+# On a phone a figure shrinks to this share, and then scrolls: its text would become too small to read.
+_SMALLEST_SHARE = 0.7
 
 
 class Html(str):
@@ -15,8 +24,6 @@ class Html(str):
 
 
 class Section(NamedTuple):
-    """A heading, and what stands under it."""
-
     title: str
     parts: Sequence[Html]
 
@@ -49,12 +56,11 @@ def remark(text: str) -> Html:
 
 
 def bullets(items: Iterable[object]) -> Html:
-    """Return a list."""
     return tag("ul", *(tag("li", item) for item in items))
 
 
 def percent(share: float) -> str:
-    """Round a share, but never to none or to all."""
+    """Format a share as a percentage. One between 0 and 1 is never rounded to 0% or 100%."""
     if np.isnan(share):
         return ""
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
@@ -65,10 +71,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def some(names: Sequence[str], most: int = 5) -> str:
+def some(names: Sequence[str], most: int = 5, mark: str = ";") -> str:
     """Name the first few, for a sentence."""
-    rest = f"; and {len(names) - most:,} more" if len(names) > most else ""
-    return "; ".join(names[:most]) + rest
+    rest = [f"and {len(names) - most:,} more"] if len(names) > most else []
+    return f"{mark} ".join([*names[:most], *rest])
 
 
 def alarming(text: str, is_alarming: bool) -> Html | str:
@@ -109,3 +115,24 @@ def page(title: str, subtitle: str, opening: Sequence[Html], sections: Sequence[
     ]
     document = tag("html", head, tag("body", join(body, "\n")), lang="en")
     return f"<!DOCTYPE html>\n{document}\n".encode(errors="replace")
+
+
+def image(description: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Html:
+    """Draw with a function like those of `pl`, whatever the user's style, and leave no figure open."""
+    buffer = io.BytesIO()
+    with plt.ioff(), plt.style.context("default"), warnings.catch_warnings():
+        # The tables give each name as text, in the browser's fonts.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure = np.ravel(plot(*arguments, show=False, **options))[0].figure
+        try:
+            figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        finally:
+            plt.close(figure)
+    width = round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    style = f"min-width: {_SMALLEST_SHARE * width:.0f}px"
+    return tag("figure", tag("img", src=source, alt=description, width=width, style=style))
+
+
+def package_name(version: str | None) -> str:
+    return f"sc-droplasso {version}" if version else "sc-droplasso"

@@ -1,4 +1,4 @@
-"""Each solver's own knobs."""
+"""The settings of each solver."""
 
 from dataclasses import dataclass
 from typing import Any, Literal

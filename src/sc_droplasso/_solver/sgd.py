@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso import _checks
-from sc_droplasso._kernels.hashing import mix, uniform
 from sc_droplasso._kernels.jit import inlined, kernel
+from sc_droplasso._kernels.lanes import mix, uniform
 from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver.loss.subproblem import Subproblem
-from sc_droplasso._solver.newton.descent import soft_threshold
-from sc_droplasso._solver.newton.optimality import Penalty, Position, StoppingRule, violation
+from sc_droplasso._solver.newton import Penalty, Position, StoppingRule, soft_threshold, violation
 from sc_droplasso._solver.problem import Point, Request, Solution
 from sc_droplasso._solver.settings import SGDSolver
+from sc_droplasso._solver.subproblem import Subproblem
 from sc_droplasso._threads import checkpoint
 
 _GEOMETRIC_FALL = 1e-4
@@ -30,7 +29,7 @@ _DIVERGED = 3.0
 
 
 class Pass(NamedTuple):
-    """What a pass reads."""
+    """The data and settings that a pass of SGD reads."""
 
     rows: Rows
     y: np.ndarray
@@ -51,7 +50,9 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     rows = design.values(response.cells, genes, np.float64)
     keep_prob = objective.keep_prob[genes]
     square = objective.family == "gaussian"
-    norms = _expected_squared_norms(rows, keep_prob)
+    n_cells = len(response.y)
+    cell_of_entry = np.repeat(np.arange(n_cells), np.diff(rows.start).astype(np.intp))
+    norms: np.ndarray = np.bincount(cell_of_entry, rows.value**2 / keep_prob[rows.column], n_cells)
     # The intercept moves like a gene on the data's own scale, so that the units of X do not matter.
     rate = objective.fit_intercept * (_INTERCEPT_SHARE * float(response.weight @ norms) or 1.0)
     mask = np.arange(len(genes))
@@ -60,10 +61,12 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     threshold = stop.alpha * objective.penalty_factor[genes]
     inputs = Pass(rows, response.y, keep_prob, mask, threshold, square, rate, objective.positive)
 
-    n_cells = len(response.y)
     draws = np.clip(_ENTRY_BUDGET * n_cells / max(len(rows.value), 1), _FEWEST_DRAWS, _MOST_DRAWS)
     n_passes = math.ceil(share * (settings.n_passes or max(draws / n_cells, 20)))
-    first_step = settings.step or _default_step(norms + rate, response.weight, square)
+    # By default, the inverse of a cell's curvature, averaged with more weight on the cells that have most
+    norms = norms + rate
+    curvature = (1.0 if square else 0.25) * response.weight @ norms**2
+    first_step = settings.step or (float(response.weight @ norms / curvature) if norms.any() else 1.0)
     rng = np.random.default_rng(settings.rng or 0)
     coef = start.on(genes).coef
     intercept = start.intercept
@@ -71,9 +74,12 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     for number in range(n_passes):
         checkpoint()
         steps = step_sizes(settings, first_step, stop.alpha, number, n_passes, math.ceil(n_cells / settings.batch_size))
-        order = _draw_order(response.weight, rng)
+        # Draw each cell in proportion to its weight. With equal weights that is a permutation.
+        marks = (np.arange(n_cells) + rng.uniform(1e-6, 1 - 1e-6)) / n_cells
+        order = rng.permutation(np.minimum(np.searchsorted(np.cumsum(response.weight), marks), n_cells - 1))
         key = np.uint64(rng.integers(2**63))
-        intercept = run_pass(inputs, order, steps, settings.batch_size, key, coef, intercept)
+        memory = np.empty(n_cells), np.zeros(len(coef))
+        intercept = run_pass(inputs, order, steps, settings.batch_size, key, coef, intercept, *memory)
         coef /= 1 + ridge * steps.sum()  # Its proximal map, once for the whole pass
         if not np.isfinite(coef.sum() + intercept):
             break
@@ -85,9 +91,8 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     sums = problem.ridge.added_to(problem.answer(Request(point, stop.accuracy, all_genes=True)), point)
     found = Position(coef, float(intercept), sums.loss, np.asarray(sums.all_gradient)[genes], sums.intercept_gradient)
     penalty = Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
-    return Solution(
-        point, violation(found, np.arange(len(genes), dtype=np.uint32), penalty) / stop.unit, True, n_passes
-    )
+    worst = violation(found, np.arange(len(genes), dtype=np.uint32), penalty)
+    return Solution(point, worst / stop.unit, True, n_passes)
 
 
 def starting_point(problem: Subproblem, default: Point, settings: SGDSolver) -> Point:
@@ -114,47 +119,16 @@ def _objective(problem: Subproblem, stop: StoppingRule, point: Point) -> float:
     return problem.answer(Request(point, stop.accuracy)).loss + float(penalty)
 
 
-def _expected_squared_norms(rows: Rows, keep_prob: np.ndarray) -> np.ndarray:
-    return np.bincount(rows.row_of_entries(), rows.value**2 / keep_prob[rows.column], len(rows.start) - 1)
-
-
-def _default_step(norms: np.ndarray, weight: np.ndarray, square: bool) -> float:
-    """The inverse of a cell's curvature, averaged with more weight on the cells that have most."""
-    hessian = 1.0 if square else 0.25
-    return float(weight @ norms / (hessian * weight @ norms**2)) if norms.any() else 1.0
-
-
-def _draw_order(weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw each cell in proportion to its weight. With equal weights that is a permutation."""
-    n_cells = len(weight)
-    marks = (np.arange(n_cells) + rng.uniform(1e-6, 1 - 1e-6)) / n_cells
-    return rng.permutation(np.minimum(np.searchsorted(np.cumsum(weight), marks), n_cells - 1))
-
-
 @inlined
 def _kept(inputs: Pass, entry: int, key: np.uint64) -> float:
     """Return d x / p."""
     j = inputs.rows.column[entry]
-    return (
-        inputs.rows.value[entry] / inputs.keep_prob[j] * (uniform(key, np.uint64(inputs.mask[j])) < inputs.keep_prob[j])
-    )
-
-
-def run_pass(
-    inputs: Pass,
-    order: np.ndarray,
-    steps: np.ndarray,
-    batch_size: int,
-    key: np.uint64,
-    coef: np.ndarray,
-    intercept: float,
-) -> float:
-    """Take a step for each batch of `order`; update `coef` and return the intercept."""
-    return _run_pass(inputs, order, steps, batch_size, key, coef, intercept, np.empty(len(order)), np.zeros(len(coef)))
+    is_kept = uniform(key, np.uint64(inputs.mask[j])) < inputs.keep_prob[j]
+    return inputs.rows.value[entry] / inputs.keep_prob[j] * is_kept
 
 
 @kernel
-def _run_pass(
+def run_pass(
     inputs: Pass,
     order: np.ndarray,
     steps: np.ndarray,
@@ -165,7 +139,10 @@ def _run_pass(
     residuals: np.ndarray,
     shrunk_at: np.ndarray,
 ) -> float:
-    """`shrunk_at` holds what had been `travelled` at each gene's last shrink."""
+    """Take a step for each batch of `order`, update `coef` and return the intercept.
+
+    `residuals` is scratch. `shrunk_at` holds the sum of the step sizes at the time of each gene's last shrinkage.
+    """
     rows = inputs.rows
     travelled = 0.0  # The sum of the step sizes so far
     for number, step in enumerate(steps):

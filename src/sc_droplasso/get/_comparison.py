@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.results.comparison import stored_comparison
+from sc_droplasso._anndata.stored import stored_comparison
 from sc_droplasso._record import text_array
 
 

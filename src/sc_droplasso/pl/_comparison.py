@@ -7,9 +7,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sc_droplasso import _checks, get
-from sc_droplasso._anndata.results.comparison import LEVEL, stored_comparison
-from sc_droplasso.pl._layout import MUTED, PLAIN, UP, finish, panels
-from sc_droplasso.pl._names import shortened, wrapped
+from sc_droplasso._anndata.stored import LEVEL, stored_comparison
+from sc_droplasso.pl._layout import MUTED, PLAIN, UP, finish, panels, shortened, wrapped
 
 
 def comparison(

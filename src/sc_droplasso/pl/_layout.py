@@ -1,17 +1,18 @@
-"""What the plots share: panels, the axis of alpha, and users' text."""
+"""What the plots share: panels, legends, and users' names, cut to fit and still told apart."""
 
+import itertools
 import math
 import sys
-from collections.abc import Sequence
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from sc_droplasso._colors import distinct_colors
-from sc_droplasso.pl._names import shortened
 
 # Users' text is never read as mathematics or as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -19,10 +20,11 @@ UP = "#b2182b"
 DOWN = "#2166ac"
 MUTED = "0.78"
 _MOST_PANELS = 120
-_MOST_COUNTS = 6
 _EASY_COLORS = 9
 _LEGEND_ROWS = 17
 _LEGEND_WIDTH = 40
+# A difference counts as shown if so many characters from it on are.
+_SHOWN = 6
 
 
 def panels(ax: Axes | Sequence[Axes] | None, n_panels: int, size: tuple[float, float]) -> list[Axes]:
@@ -44,15 +46,11 @@ def panels(ax: Axes | Sequence[Axes] | None, n_panels: int, size: tuple[float, f
 
 def finish(axes: list[Axes], given: Any, show: bool | None) -> Axes | list[Axes] | None:
     """Show a figure that we made, or hand back its axes."""
-    if show or (show is None and given is None and _autoshow()):
+    autoshow = "scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow  # Unimported, it has its default.
+    if show or (show is None and given is None and autoshow):
         plt.show()
         return None
     return axes[0] if len(axes) == 1 else axes
-
-
-def _autoshow() -> bool:
-    """Follow scanpy's setting. If scanpy has not been imported, nobody has changed it."""
-    return "scanpy" not in sys.modules or bool(sys.modules["scanpy"].settings.autoshow)
 
 
 def line_styles(count: int) -> list[dict[str, Any]]:
@@ -65,12 +63,6 @@ def legend_size(labels: Sequence[str]) -> tuple[int, float]:
     """Return the columns of a legend beside a panel, and its width in inches."""
     n_columns = math.ceil(len(labels) / _LEGEND_ROWS)
     return n_columns, n_columns * (0.7 + 0.068 * min(max(map(len, labels)), _LEGEND_WIDTH + 4))
-
-
-def guide_lines(ax: Axes, n_rows: int, n_columns: int) -> None:
-    """Lead the eye from a square of a large matrix to its names."""
-    ax.hlines(np.arange(5, n_rows, 5) - 0.5, -0.5, n_columns - 0.5, color="0.85", linewidth=0.5)
-    ax.vlines(np.arange(5, n_columns, 5) - 0.5, -0.5, n_rows - 0.5, color="0.85", linewidth=0.5)
 
 
 def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, beside: bool) -> None:
@@ -86,23 +78,37 @@ def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, bes
         text.set(text=label, **PLAIN)
 
 
-def alpha_axis(ax: Axes, alphas: np.ndarray, n_genes: np.ndarray, chosen: int) -> np.ndarray:
-    """Lay alpha out from large to small, mark the chosen one and count genes along the top; return the positions."""
-    x = alphas.copy()
-    if x[-1] == 0:  # A log axis has no 0, so it stands a little beyond the smallest alpha.
-        x[-1] = x[-2] / 3 if len(x) > 1 else 1.0
-    ax.set_xscale("log")
-    ax.set_xlim(x[0] * 1.15, x[-1] / 1.15)
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if x[0] > 90 * x[-1] else (1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.set_xlabel("alpha (the last point is 0)" if alphas[-1] == 0 else "alpha")
-    ax.axvline(x[chosen], color="0.2", linestyle="--", linewidth=1, zorder=1)
-    ax.grid(False)
+def wrapped(text: str, width: int, most_lines: int = 3) -> str:
+    """Fit a name into a few lines. A very long one loses its middle, because sibling types differ at the ends."""
+    if len(text) <= width:
+        return text
+    lines = textwrap.wrap(text, width)
+    if len(lines) <= most_lines:
+        return "\n".join(lines)
+    if most_lines == 1:
+        return f"{text[: width // 2]}…{text[-(width // 2) :]}"
+    return "\n".join([*lines[: most_lines - 1], f"…{text[1 - width :]}"])
 
-    top = ax.secondary_xaxis("top")
-    steps = np.unique(np.linspace(0, len(x) - 1, _MOST_COUNTS).round().astype(int))
-    top.set_xticks(x[steps], [str(count) for count in n_genes[steps]], fontsize="x-small")
-    top.set_xticks([], minor=True)
-    top.set_xlabel("genes", fontsize="x-small", labelpad=2)
-    return x
+
+def shortened(names: Iterable[str], width: int, most_lines: int = 1) -> list[str]:
+    """Fit each name as `wrapped` does, but keep the place where it differs from the name that is most like it."""
+    names = list(names)
+    shared = dict.fromkeys(names, 0)
+    for first, second in itertools.pairwise(sorted(shared)):
+        length = sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False)))
+        shared[first] = max(shared[first], length)
+        shared[second] = length
+    short = {name: _around(name, length, width, most_lines) for name, length in shared.items()}
+    counts = Counter(short.values())
+    numbers = {name: f" ({place})" * (counts[text] > 1) for place, (name, text) in enumerate(short.items(), 1)}
+    return [short[name] + numbers[name] for name in names]
+
+
+def _around(name: str, parting: int, width: int, most_lines: int) -> str:
+    text = wrapped(name, width, most_lines)
+    start = max(name.rfind(" ", 0, parting + 1) + 1, parting - _SHOWN, 0)
+    if "".join(name[start : parting + _SHOWN].split()) in "".join(text.split()):
+        return text
+    room = width * most_lines // 4
+    rest = name[start:]
+    return textwrap.fill(f"{name[:room]}…{rest[: 2 * room + _SHOWN]}{'…' * (len(rest) > 2 * room + _SHOWN)}", width + 4)

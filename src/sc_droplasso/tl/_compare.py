@@ -10,17 +10,14 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.inputs import label_checks, study_design
-from sc_droplasso._anndata.inputs.labels import pick_groups, read_groups
-from sc_droplasso._anndata.inputs.training import Inputs
-from sc_droplasso._anndata.results.comparison import LEVEL, Row, comparison_entry, comparison_key
-from sc_droplasso._anndata.results.write import check_destination, check_key, write_beside
-from sc_droplasso._data.target import FITTED_OF_TWO, Target
-from sc_droplasso._inference.stability import N_SPLITS, Resampling
+from sc_droplasso._anndata.labels import check_samples, pick_groups, read_groups, warn_of_copies
+from sc_droplasso._anndata.slots import Columns, check_destination, check_key, write_beside
+from sc_droplasso._anndata.stored import LEVEL, Row, comparison_entry
+from sc_droplasso._anndata.training import FitOptions, Inputs
+from sc_droplasso._data.sample import FITTED_OF_TWO, Target
 from sc_droplasso._messages import kept_warnings, listing, logger, progress, quietly, warn
-from sc_droplasso._pipeline.compare import compare_cells
+from sc_droplasso._pipeline.stability import N_SPLITS, Resampling, compare_cells
 from sc_droplasso._record import text_array
-from sc_droplasso.tl._fit import fit_arguments
 
 _ALL_CELLS = "all cells"
 
@@ -96,62 +93,58 @@ def compare(
     """
     frames.check_anndata(adata)
     key, sample_key, groupby = (frames.column_name(adata.obs, name) for name in (key, sample_key, groupby))
-    check_destination(adata, comparison_key(check_key(key_added)), copy, ())
+    check_destination(adata, Columns.of(check_key(key_added)).comparison, copy, ())
     min_cells = _checks.whole("min_cells", min_cells, 2)
     max_false = _checks.number("max_false", max_false, 0, above=True)
     obs = frames.checked(adata.obs, key, sample_key, groupby, mask_obs)
     with kept_warnings() as warned:
         conditions = _two_conditions(obs, key, sample_key, conditions, mask_obs)
-        matrix = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols, "mask_var": mask_var}
-        given = fit_arguments(
-            key=key, family="binomial", groups=conditions, mask_obs=mask_obs, rng=rng, n_jobs=n_jobs, **matrix
-        )
+        matrix: Any = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols, "mask_var": mask_var}
+        selection: Any = {"groups": conditions, "mask_obs": mask_obs}
+        options = FitOptions(key=key, family="binomial", rng=rng, n_jobs=n_jobs, **matrix, **selection)
         with quietly():  # Its remarks speak of a fit.
-            inputs = Inputs.read(adata, obs, given)
+            inputs = Inputs.read(adata, obs, options)
         target = inputs.labels.target
         samples = read_groups(obs, sample_key, target, "sample_key")
         assert samples is not None
-        study_design.check_samples(obs, key, sample_key, target, samples)
+        check_samples(obs, key, sample_key, target, samples)
         types, names = _cell_types(obs, groupby, key, target)
-        options = Resampling(max_false, None, N_SPLITS, inputs.settings.seed, inputs.settings.n_jobs)
+        resampling = Resampling(max_false, None, N_SPLITS, inputs.settings.seed, inputs.settings.n_jobs)
 
         rows = []
         with inputs.opened(normalise=True) as (data, settings), progress(len(names), "Comparing", "types") as bar:
-            label_checks.warn_of_copies(data.reference.originals, inputs.matrix.cells)
+            warn_of_copies(data.reference.originals, inputs.matrix.cells)
             for code, name in enumerate(names):
                 part = target._replace(sample_weight=target.sample_weight * (types == code))
                 row = _described(name, part, samples, min_cells)
                 if not row.note:
-                    result = compare_cells(data.reference, part, samples, settings, options)
+                    result = compare_cells(data.reference, part, samples, settings, resampling)
                     least = result.test.least_pval
-                    note = (
-                        f"too few samples to reach {LEVEL}: the least p-value is {least:.2g}" if least > LEVEL else ""
-                    )
-                    row = row._replace(result=result, note=note)
+                    note = f"too few samples to reach {LEVEL}: the least p-value is {least:.2g}"
+                    row = row._replace(result=result, note=note if least > LEVEL else "")
                 rows.append(row)
                 bar.update()
-        params = {
-            "key": key,
-            "sample_key": sample_key,
-            "groupby": groupby,
-            "min_cells": min_cells,
-            "max_false": max_false,
-        }
-        params = {name: value for name, value in params.items() if value is not None}
+        params = {"key": key, "sample_key": sample_key, "min_cells": min_cells, "max_false": max_false}
+        params |= {} if groupby is None else {"groupby": groupby}
         sign = 1 if conditions[1] == target.classes[FITTED_OF_TWO] else -1
         entry = comparison_entry(rows, inputs.matrix.genes, conditions, sign, params)
         _summarise(rows, entry["groups"]["pval_adj"], target, samples, obs[sample_key])
     entry |= {"warnings": text_array(warned), "package_version": __version__}
 
     adata = adata.copy() if copy else adata
-    write_beside(adata, uns={comparison_key(key_added): entry})
+    write_beside(adata, uns={Columns.of(key_added).comparison: entry})
     return adata if copy else None
 
 
 def _two_conditions(obs: pd.DataFrame, key: str, sample_key: str, conditions: Any, mask_obs: Any) -> list[str]:
     selected = frames.mask(obs, mask_obs, "mask_obs", "obs")
     values = frames.column(obs, key, "key", "obs")
-    study_design.warn_of_missing_conditions(values, frames.column(obs, sample_key, "sample_key", "obs"), selected)
+    samples = frames.column(obs, sample_key, "sample_key", "obs")
+    if (missing := selected & values.isna().to_numpy()).any():
+        warn(
+            f"obs[{key!r}] is missing in {missing.sum():,} cells, which are left out. Their samples are: "
+            f"{listing(frames.as_names(samples[missing])[1])}."
+        )
     names = pick_groups(frames.as_names(values[selected])[1], conditions, "conditions")
     if len(names) != 2:
         source = f"obs[{key!r}] has" if conditions is None else "`conditions` names"
@@ -167,7 +160,7 @@ def _cell_types(obs: pd.DataFrame, groupby: str | None, key: str, target: Target
     used = target.sample_weight > 0
     if n_missing := np.sum(used & (codes < 0)):
         logger.info(f"{n_missing:,} cells have no {groupby!r}, and are left out.")
-    if not np.any(np.intersect1d(*_units_by_condition(target, codes)) >= 0):
+    if not np.any(np.intersect1d(*_samples_by_condition(target, codes)) >= 0):
         raise ValueError(
             f"`groupby`: no value of obs[{groupby!r}] has cells of both conditions. Is it obs[{key!r}] under another "
             "name, or the samples? Name a column of cell types that the conditions share."
@@ -175,28 +168,28 @@ def _cell_types(obs: pd.DataFrame, groupby: str | None, key: str, target: Target
     return codes, names
 
 
-def _units_by_condition(target: Target, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _samples_by_condition(target: Target, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     used = target.sample_weight > 0
     return np.unique(samples[used & (target.y == 0)]), np.unique(samples[used & (target.y == 1)])
 
 
 def _described(name: str, target: Target, samples: np.ndarray, min_cells: int) -> Row:
     """Return a type's row, with the reason if it cannot be tested."""
-    units = _units_by_condition(target, samples)
+    of_conditions = _samples_by_condition(target, samples)
     sizes = target.class_sizes().astype(int)
     note = ""
     if sizes.min() < min_cells:
         note = f"too few cells: {sizes.min()} in {target.classes[sizes.argmin()]!r}, where `min_cells` is {min_cells}"
-    elif single := [name for name, each in zip(target.classes, units, strict=True) if len(each) < 2]:
+    elif single := [name for name, each in zip(target.classes, of_conditions, strict=True) if len(each) < 2]:
         note = f"too few samples: all cells in {single[0]!r} are of one"
-    return Row(name, int(sizes.sum()), len(np.union1d(*units)), len(np.intersect1d(*units)), note, None)
+    return Row(name, int(sizes.sum()), len(np.union1d(*of_conditions)), len(np.intersect1d(*of_conditions)), note, None)
 
 
 def _summarise(
     rows: Sequence[Row], pval_adj: np.ndarray, target: Target, samples: np.ndarray, sample_names: pd.Series
 ) -> None:
-    """Say what came of it. This comes before the writing, because a warning may be set to raise."""
-    first, second = _units_by_condition(target, samples)
+    """Log and warn of the outcome. This comes before the writing, because a warning may be set to raise."""
+    first, second = _samples_by_condition(target, samples)
     n_paired = len(np.intersect1d(first, second))
     if n_paired and len(single := np.setxor1d(first, second)):
         lacking = frames.as_names(sample_names[np.isin(samples, single) & (target.sample_weight > 0)])[1]

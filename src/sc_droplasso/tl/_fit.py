@@ -1,6 +1,6 @@
-"""`tl.fit`."""
+"""`tl.fit`, and `tl.stability`, which measures how firmly a fit has chosen its genes."""
 
-import inspect
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -10,20 +10,23 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.inputs import features, label_checks, study_design
-from sc_droplasso._anndata.inputs.training import Inputs
-from sc_droplasso._anndata.results.fit import fit_slots
-from sc_droplasso._anndata.results.tables import class_scores
-from sc_droplasso._anndata.results.write import Slots, check_destination, write_slots
-from sc_droplasso._messages import kept_warnings, listing, logger, warn
-from sc_droplasso._pipeline.fit import train
-from sc_droplasso._pipeline.result import Fit
+from sc_droplasso._anndata.labels import is_at_chance, warn_of_confounding, warn_of_copies, warn_of_samples
+from sc_droplasso._anndata.matrix import warn_of_names, warn_of_non_genes
+from sc_droplasso._anndata.results import fit_slots, over_var
+from sc_droplasso._anndata.slots import Columns, check_destination, write_beside, write_slots
+from sc_droplasso._anndata.stored import class_scores, stability_record, stored_fit, stored_model
+from sc_droplasso._anndata.training import FitOptions, Inputs
+from sc_droplasso._messages import kept_warnings, listing, logger, quietly, warn
+from sc_droplasso._pipeline.fit import Fit, train
+from sc_droplasso._pipeline.stability import N_SPLITS, Resampling, stability_of_fit
 from sc_droplasso._record import text_array
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 
-_COLUMNS = ("key", "cv_groups", "batch_key", "mask_obs")
 _MISPLACED = "Check that the labels are in the order of the cells: join them by cell name, not by position."
 _NO_EFFECT = "What tells these groups apart may not carry over to others. `tl.compare` tests a condition."
+# Stability selection follows its own paths, so these options of the stored fit do not apply to it.
+_OF_THE_SEARCH = {"alpha", "alphas", "alpha_min_ratio", "max_genes", "solver", "groups", "rng"}
+_CHANGED = "The data has changed since the fit, in its cells, labels or genes. Run `tl.fit` again, then `tl.stability`."
 
 
 def fit(
@@ -102,8 +105,8 @@ def fit(
     positive
         Use up-regulated markers only.
     penalty_factor
-        A factor on the penalty for each gene, or a column of `var` that holds it. Above 1 makes a gene dearer, and 0
-        forces it in.
+        A factor on the penalty for each gene, or a column of `var` that holds it. Values above 1 penalise a gene
+        more, and 0 forces it in.
     cv_rule
         `"best"` takes the model of least cross-validated loss, `"1se"` the sparsest within one standard error of it.
     min_depth
@@ -174,52 +177,71 @@ def fit(
     >>> adata.varm["droplasso_coef"].shape
     (765, 10)
     """
-    return run_fit(adata, {name: value for name, value in locals().items() if name != "adata"})
+    options = FitOptions(
+        key=key,
+        layer=layer,
+        use_raw=use_raw,
+        cv_groups=cv_groups,
+        batch_key=batch_key,
+        max_genes=max_genes,
+        mask_var=mask_var,
+        gene_symbols=gene_symbols,
+        mask_obs=mask_obs,
+        groups=groups,
+        family=family,
+        positive=positive,
+        penalty_factor=penalty_factor,
+        cv_rule=cv_rule,
+        min_depth=min_depth,
+        counts_layer=counts_layer,
+        keep_prob=keep_prob,
+        dropout_groups=dropout_groups,
+        alpha=alpha,
+        alphas=alphas,
+        alpha_min_ratio=alpha_min_ratio,
+        cv=cv,
+        class_weight=class_weight,
+        fit_intercept=fit_intercept,
+        depth_correction=depth_correction,
+        solver=solver,
+        rng=rng,
+        n_jobs=n_jobs,
+        safe_names=safe_names,
+        key_added=key_added,
+    )
+    return run_fit(adata, options, copy=copy)
 
 
-def fit_arguments(**given: Any) -> dict[str, Any]:
-    """Return these arguments of `tl.fit`, with the defaults of the others."""
-    arguments = inspect.signature(fit).bind_partial(**given)
-    arguments.apply_defaults()
-    return dict(arguments.arguments)
-
-
-def run_fit(adata: AnnData, given: Mapping[str, Any], *, normalise: bool = False) -> AnnData | None:
-    """Fit with all the arguments of `tl.fit`. With `normalise`, counts are log-normalised as they are read."""
+def run_fit(adata: AnnData, options: FitOptions, *, copy: bool = False, normalise: bool = False) -> AnnData | None:
+    """Fit, and write the results. With `normalise`, counts are log-normalised as they are read."""
     frames.check_anndata(adata)
-    given = {**given, **{name: frames.column_name(adata.obs, given[name]) for name in _COLUMNS}}
-    check_destination(adata, given["key_added"], given["copy"], (given["key"], given["cv_groups"], given["batch_key"]))
-    _checks.flag("safe_names", given["safe_names"])
+    columns = {option: frames.column_name(adata.obs, name) for option, name in options.obs_columns.items()}
+    options = dataclasses.replace(options, **columns)
+    check_destination(adata, options.key_added, copy, (options.key, options.cv_groups, options.batch_key))
+    _checks.flag("safe_names", options.safe_names)
     with kept_warnings() as warned:
-        results = _fit(adata, given, normalise)
+        obs = frames.checked(adata.obs, *columns.values())
+        inputs = Inputs.read(adata, obs, options)
+        labels = inputs.labels
+        warn_of_names(inputs.matrix)
+        warn_of_confounding(obs, options.key, labels.target)
+        if inputs.groups is None:
+            warn_of_samples(obs, options.key, labels.target)
+        with inputs.opened(normalise) as (data, settings):
+            warn_of_copies(data.reference.originals, inputs.matrix.cells)
+            result = train(data, settings).reorder(labels.order, labels.colors)
+            results = fit_slots(result, labels, inputs.matrix, adata.var_names, options, settings)
+        if options.mask_var is None:
+            warn_of_non_genes(result.model.genes)
+        _summarise(result, results.entry, inputs)
     results.entry["warnings"] = text_array(warned)
-    adata = adata.copy() if given["copy"] else adata
+    adata = adata.copy() if copy else adata
     write_slots(adata, results)
-    return adata if given["copy"] else None
-
-
-def _fit(adata: AnnData, given: Mapping[str, Any], normalise: bool) -> Slots:
-    obs = frames.checked(adata.obs, *(given[name] for name in _COLUMNS))
-    inputs = Inputs.read(adata, obs, given)
-    matrix = inputs.matrix
-    labels = inputs.labels
-    features.warn_of_names(matrix)
-    label_checks.warn_of_confounding(obs, given["key"], labels.target)
-    if inputs.groups is None:
-        study_design.warn_of_samples(obs, given["key"], labels.target)
-
-    with inputs.opened(normalise) as (data, settings):
-        label_checks.warn_of_copies(data.reference.originals, matrix.cells)
-        result = train(data, settings).reorder(labels.order, labels.colors)
-        results = fit_slots(result, labels, matrix, adata.var_names, given, settings)
-    if given["mask_var"] is None:
-        features.warn_of_non_genes(result.model.genes)
-    _summarise(result, results.entry, inputs)
-    return results
+    return adata if copy else None
 
 
 def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:
-    """Say what came of the fit. It comes before the writing, because a warning may be set to raise."""
+    """Log and warn of the outcome. This comes before the writing, because a warning may be set to raise."""
     model = result.model
     advice = _MISPLACED if inputs.groups is None else _NO_EFFECT
     if not len(model.genes):
@@ -229,7 +251,7 @@ def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:
             else "`alpha` is too large, or there is no signal."
         )
         warn(f"The model has no genes, only intercepts: {cause}")
-    elif result.cv is not None and _is_at_chance(entry["cv"], result.cv.y_pred, inputs):
+    elif result.cv is not None and is_at_chance(entry["cv"], inputs.labels, result.cv.y_pred, inputs.groups):
         warn(f"Out of fold, the model is no better than chance, so do not trust its genes. {advice}")
     elif empty := [
         name for name, weights in zip(model.classes, model.weights.coef.T, strict=True) if not weights.any()
@@ -247,8 +269,104 @@ def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:
     logger.info(line)
 
 
-def _is_at_chance(cv: Mapping[str, Any], y_pred: np.ndarray, inputs: Inputs) -> bool:
-    target, order, _ = inputs.labels
-    used = target.sample_weight > 0
-    y = np.array([order.index(name) for name in target.classes])[target.y[used]]
-    return label_checks.is_at_chance(cv, y, y_pred[used], None if inputs.groups is None else inputs.groups[used])
+def stability(
+    adata: AnnData,
+    *,
+    max_false: float = 1,
+    n_genes: int | None = None,
+    n_splits: int = N_SPLITS,
+    rng: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    key: str = "droplasso",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find which genes of a fit would be found again: how often each is selected in halves of the data.
+
+    The halves are of the donors if the fit had `cv_groups`, and else of the cells. Each half selects the first genes
+    that enter its own path, with the options of the fit. A gene is *stable* if at least 60% of the halves select it,
+    and its mean differs between the class and the rest at the level `max_false` / number of genes, in a test whose
+    unit is that of the halves.
+
+    So a class is expected to have at most `max_false` stable genes that do not differ. That holds however the genes
+    are correlated, and assumes that the units are independent and that their means are roughly normal. The cells of
+    one donor are not independent: for a condition, fit with `cv_groups`. :doc:`/conditions` has the measured rates.
+
+    Parameters
+    ----------
+    adata
+        The AnnData that :func:`fit` was run on.
+    max_false
+        The bound on the expected number of false stable genes, for each class.
+    n_genes
+        How many genes a half selects for a class. By default 30, or a fifth of all if that is less. Raise it for a
+        longer list, or where a larger programme of genes shares the credit. The bound does not depend on it.
+    n_splits
+        How often the data is split in two. Both halves are used.
+    rng
+        The seed of the splits.
+    n_jobs
+        Threads; by default all usable cores. The result does not depend on it.
+    key
+        The `key_added` of the fit.
+    copy
+        Return a changed copy, and leave `adata` as it is.
+
+    Returns
+    -------
+    `None`, or the copy. `varm["droplasso_stability"]` holds the share of halves that select each gene, laid out like
+    the weights, and :func:`~sc_droplasso.get.signature` gains the columns `stability` and `stable`.
+
+    Examples
+    --------
+    >>> adata = pbmc.copy()
+    >>> sdl.tl.stability(adata, n_splits=5)
+    >>> "CD79A" in sdl.get.signature(adata, groups="CD19+ B").query("stable")["gene"].tolist()
+    True
+    """
+    entry = stored_fit(adata, key)
+    model = stored_model(adata, key)
+    check_destination(adata, key, copy, ())
+    resampling = Resampling(
+        _checks.number("max_false", max_false, 0, above=True),
+        None if n_genes is None else _checks.whole("n_genes", n_genes, 1),
+        _checks.whole("n_splits", n_splits, 1, 10_000),
+        _checks.seed(rng),
+        _checks.n_jobs(n_jobs),
+    )
+    if "inputs" not in entry:
+        raise ValueError("`tl.stability` needs what fits of releases 0.1.0 and 0.2.0 do not hold. Run `tl.fit` again.")
+    if entry["inputs"]["n_obs"] != adata.n_obs:
+        raise ValueError(_CHANGED)
+    stored = {"class_weight": None, **entry["params"], **entry["inputs"]}
+    given = {name: stored[name] for name in stored.keys() & FitOptions.__annotations__.keys() - _OF_THE_SEARCH}
+    classes = model.classes if model.family == "binomial" else None
+    options = FitOptions(**given, groups=classes, rng=resampling.seed, n_jobs=n_jobs)
+    obs = frames.checked(adata.obs, *options.obs_columns.values())
+    columns = entry["inputs"]["columns"]
+    with quietly():  # The fit has made its remarks.
+        try:
+            inputs = Inputs.read(adata, obs, options)
+        except (KeyError, ValueError) as error:  # The fit took these very arguments.
+            raise ValueError(f"{_CHANGED} ({error.args[0]})") from None
+        target = inputs.labels.target
+        genes = inputs.matrix.genes
+        is_same = len(genes) == entry["inputs"]["n_genes"] and list(genes[columns]) == list(model.genes)
+        if not is_same or np.count_nonzero(target.sample_weight) != entry["n_cells"]:
+            raise ValueError(_CHANGED)
+        with inputs.opened(normalise=False) as (data, settings):
+            found = stability_of_fit(data, settings, resampling)
+    with kept_warnings() as warned:
+        halved = "cells" if options.cv_groups is None else f"values of {options.cv_groups!r}"
+        if untested := text_array(target.classes)[~found.is_tested].tolist():
+            warn(
+                f"These classes can have no stable genes: {listing(untested)}. A class needs two {halved} inside it, "
+                "and two outside it."
+            )
+    logger.info(f"{found.stable.any(axis=1).sum():,} genes are stable, in {found.n_halves:,} halves of the {halved}.")
+
+    order = np.array([target.classes.index(name) for name in model.classes])
+    record = stability_record(found, order, entry, genes, resampling.max_false) | {"warnings": text_array(warned)}
+    frequency = over_var(found.frequency[:, order], inputs.matrix.var.index, adata.var_names)
+    adata = adata.copy() if copy else adata
+    write_beside(adata, uns={key: {**entry, "stability": record}}, varm={Columns.of(key).stability: frequency})
+    return adata if copy else None

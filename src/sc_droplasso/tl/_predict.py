@@ -1,6 +1,6 @@
 """`tl.predict`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
@@ -10,22 +10,23 @@ from anndata import AnnData
 
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.inputs.matrix import read_matrix
-from sc_droplasso._anndata.inputs.pairs import read_pairs
-from sc_droplasso._anndata.results.annotation import Labelling, add_evidence, annotate, mark_unknown_scores
-from sc_droplasso._anndata.results.hierarchy import read_hierarchy
-from sc_droplasso._anndata.results.references import AnyReference, References
-from sc_droplasso._anndata.results.write import check_destination, write_slots
+from sc_droplasso._anndata.matrix import read_matrix
+from sc_droplasso._anndata.references import AnyReference, References, read_pairs
+from sc_droplasso._anndata.results import Labelling, annotate, read_hierarchy
+from sc_droplasso._anndata.slots import Columns, check_destination, write_slots
 from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._messages import kept_warnings, warn
-from sc_droplasso._model.components import Components
-from sc_droplasso._model.decision import Decision, Evidence, decide
+from sc_droplasso._model.decision import decide
 from sc_droplasso._model.derived import classes_of
 from sc_droplasso._model.match import report_missing_genes
-from sc_droplasso._pipeline.adapt import evidence_of_query
-from sc_droplasso._pipeline.predict import classify_query
+from sc_droplasso._pipeline.predict import classify_query, evidence_of_query
 from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
+
+_MOSTLY_NOVEL = (
+    "Most of the query is novel: {:.0%} of its cells are unlike every class of the reference, and their labels "
+    "should not be trusted. Is the model for another tissue, or are the gene names out of order?"
+)
 
 
 def predict(
@@ -133,7 +134,22 @@ def predict(
         matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
         pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
         models = references.models(matrix.genes, pairs)
-        rules = _labelling(query, models, min_confidence, parents, reject_novel, vote_by, safe_names)
+        if models[0].family == "gaussian" and any(each is not None for each in (min_confidence, parents, vote_by)):
+            raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
+        if parents is not None and min_confidence is None:
+            raise ValueError("`parents` applies to cells below `min_confidence`. Pass that too, such as 0.9.")
+        if _checks.flag("reject_novel", reject_novel):
+            models[0].require_profiles("`reject_novel=True`")
+        votes = (
+            None if vote_by is None else frames.column(frames.checked(query.obs, vote_by), vote_by, "vote_by", "obs")
+        )
+        rules = Labelling(
+            min_confidence=0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1),
+            reject_novel=bool(reject_novel),
+            hierarchy=None if parents is None else read_hierarchy(parents, classes_of(models)),
+            clusters=None if votes is None else frames.as_names(votes)[0],
+            safe_names=_checks.flag("safe_names", safe_names),
+        )
         if _checks.flag("adapt", adapt):
             models[0].require_profiles("`adapt=True`")
 
@@ -143,19 +159,20 @@ def predict(
             close_pairs = report_missing_genes(model, classified.column)
             evidence = evidence_of_query(classified, adapt=adapt)
             decision = decide(model.rule, evidence) if model.family == "binomial" else None
-        _warn_of_poor_fit(classified.doubts, evidence, decision)
+        doubts = classified.doubts
+        novel = np.zeros(0) if decision is None else decision.is_novel[~evidence.empty]
+        if len(novel) >= FEWEST_QUERY_CELLS and novel.mean() > 0.5:
+            doubts = [_MOSTLY_NOVEL.format(novel.mean()), *doubts]
+        if doubts:  # One warning holds all signs that the query as a whole is unlike the reference.
+            warn(" ".join(doubts))
 
     if len(models) == 1 and model.signature is None:
         evidence = evidence._replace(scores=evidence.scores * np.nan)
     results = annotate(model, evidence, decision, key_added, rules)
-    if model.signature is None:
-        mark_unknown_scores(results, model, evidence.scores, rules)
-    add_evidence(results, model, evidence, decision)
     if references.names is not None:
         credited = np.where(evidence.empty, -1, classified.reference)
-        results.obs[f"{key_added}_reference"] = pd.Categorical.from_codes(
-            credited, pd.Index(references.names, dtype=object)
-        )
+        names = pd.Index(references.names, dtype=object)
+        results.obs[Columns.of(key_added).reference] = pd.Categorical.from_codes(credited, names)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     options = {"min_confidence": rules.min_confidence, "reject_novel": rules.reject_novel, "vote_by": vote_by}
     options |= {"parents": parents is not None, "gene_map": bool(pairs)}
@@ -178,46 +195,3 @@ def predict(
     query = query.copy() if copy else query
     write_slots(query, results, keep_fit=True)
     return query if copy else None
-
-
-def _labelling(
-    query: AnnData,
-    models: Sequence[Components],
-    min_confidence: Any,
-    parents: Any,
-    reject_novel: Any,
-    vote_by: Any,
-    safe_names: Any,
-) -> Labelling:
-    model = models[0]  # Several all have classes and profiles.
-    if model.family == "gaussian" and any(option is not None for option in (min_confidence, parents, vote_by)):
-        raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
-    if parents is not None and min_confidence is None:
-        raise ValueError(
-            "`parents` applies to cells below `min_confidence`. Pass that too, such as `min_confidence=0.9`."
-        )
-    if _checks.flag("reject_novel", reject_novel):
-        model.require_profiles("`reject_novel=True`")
-    clusters = None
-    if vote_by is not None:
-        clusters = frames.as_names(frames.column(frames.checked(query.obs, vote_by), vote_by, "vote_by", "obs"))[0]
-    return Labelling(
-        min_confidence=0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1),
-        reject_novel=bool(reject_novel),
-        hierarchy=None if parents is None else read_hierarchy(parents, classes_of(models)),
-        clusters=clusters,
-        safe_names=_checks.flag("safe_names", safe_names),
-    )
-
-
-def _warn_of_poor_fit(doubts: list[str], evidence: Evidence, decision: Decision | None) -> None:
-    """Give one warning for all the signs that the query is unlike the reference as a whole."""
-    novel = np.zeros(0) if decision is None else decision.is_novel[~evidence.empty]
-    if len(novel) >= FEWEST_QUERY_CELLS and novel.mean() > 0.5:
-        verdict = (
-            f"Most of the query is novel: {novel.mean():.0%} of its cells are unlike every class of the reference, and "
-            "their labels should not be trusted. Is the model for another tissue, or are the gene names out of order?"
-        )
-        doubts = [verdict, *doubts]
-    if doubts:
-        warn(" ".join(doubts))

@@ -5,8 +5,8 @@ from os import PathLike
 from anndata import AnnData
 
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.results.references import AnyReference
-from sc_droplasso._anndata.results.write import check_key
+from sc_droplasso._anndata.references import AnyReference
+from sc_droplasso._anndata.slots import check_key
 from sc_droplasso._atomic import check_writable, write_whole
 
 REPORT_ENDINGS = (".html", ".htm")

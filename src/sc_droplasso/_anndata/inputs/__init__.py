@@ -1,1 +1,0 @@
-"""What is read from an AnnData and from the options, checked."""

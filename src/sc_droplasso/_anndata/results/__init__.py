@@ -1,1 +1,0 @@
-"""What is written into an AnnData, and how it is read back."""

@@ -1,0 +1,211 @@
+"""Reading stored results back from an AnnData, and the records of stability and of a comparison."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy.stats import false_discovery_control
+
+from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.frames import check_anndata, loaded
+from sc_droplasso._anndata.slots import Columns, is_ours
+from sc_droplasso._data.sample import FITTED_OF_TWO
+from sc_droplasso._messages import listing
+from sc_droplasso._model.components import Components, needs_refit
+from sc_droplasso._model.model import Model, components
+from sc_droplasso._pipeline.stability import LEAST_STABILITY, Comparison, Stability
+from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
+
+_AFTER_CONCAT = (
+    "`anndata.concat` drops the fit from `uns`, or with `uns_merge` keeps only parts of it: take `get.model(adata)` "
+    "before concatenating."
+)
+# At which results are called significant
+LEVEL = 0.05
+
+
+def fitted_keys(adata: AnnData) -> list[str]:
+    """Return the keys under which fits are stored."""
+    return [key for key, entry in adata.uns.items() if is_ours(entry) and "model" in entry]
+
+
+def stored_fit(adata: AnnData, key: str) -> Mapping[str, Any]:
+    check_anndata(adata)
+    if isinstance(entry := adata.uns.get(key), Mapping) and "format_version" in entry:
+        check_version(entry, f"uns[{key!r}]")
+    if key not in (keys := fitted_keys(adata)):
+        advice = f"Fits are stored under: {listing(keys)}." if keys else "Run `sc_droplasso.tl.fit` first."
+        if not keys and Columns.of(key).cv_label in adata.obs.columns:
+            advice += f" {_AFTER_CONCAT}"
+        raise KeyError(f"There is no fit in uns[{key!r}]. {advice}")
+    return loaded(adata.uns[key])
+
+
+def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:
+    if "cv" not in (entry := stored_fit(adata, key)):
+        raise ValueError(f"The fit in uns[{key!r}] was not cross-validated. Fit again without `alpha`.")
+    return entry["cv"]
+
+
+def stored_panel(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return the order of a fit's panel."""
+    if "panel" in (entry := stored_fit(adata, key)):
+        return entry["panel"]
+    if "max_genes" in entry["params"]:
+        raise needs_refit("The order of a panel")
+    raise ValueError(f"The fit in uns[{key!r}] has no panel. Fit again with `max_genes`.")
+
+
+def stored_model(source: AnnData | Model, key: str) -> Components:
+    """Return the model of a fit, or what is inside a `Model`."""
+    if isinstance(source, Model):
+        return components(source)
+    record = stored_fit(source, key)["model"]
+    try:
+        return Components.from_record(record, f"uns[{key!r}]")
+    except ValueError as error:
+        raise ValueError(f"{error} {_AFTER_CONCAT}" if "newer" not in str(error) else error) from None
+
+
+def class_scores(confusion: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each class's precision, recall and F1, from counts of true (rows) against predicted classes."""
+    right = np.diag(confusion)
+    true = confusion.sum(axis=1)
+    called = confusion.sum(axis=0)
+    return {"precision": right / np.maximum(called, 1), "recall": right / true, "f1": 2 * right / (true + called)}
+
+
+def stability_record(
+    found: Stability, order: np.ndarray, fit: Mapping[str, Any], genes: np.ndarray, max_false: float
+) -> dict[str, Any]:
+    """Return the stored form of a stability selection: the model's genes first, then the others that were selected."""
+    columns = fit["inputs"]["columns"]
+    rows = np.append(columns, np.setdiff1d(np.flatnonzero(found.frequency.any(axis=1)), columns))
+    frequency, difference, stable = (table[np.ix_(rows, order)] for table in found[:3])
+    listed = stable.copy()
+    # Among a few donors it is largely chance where cross-validation stops, and halves say more than its short list.
+    if "cv_groups" in fit["params"] and fit["path"]["step"] < fit["path"]["alphas"].shape[1] - 1:
+        is_short = np.count_nonzero(fit["model"]["coef"], axis=0) < found.n_selected
+        ranks = np.argsort(np.argsort(-frequency, axis=0, kind="stable"), axis=0)
+        listed |= is_short & (ranks < found.n_selected) & (frequency > 0)
+    return {
+        "genes": text_array(genes[rows]),
+        "frequency": frequency,
+        "difference": difference,
+        "stable": stable,
+        "listed": listed,
+        "threshold": LEAST_STABILITY,
+        "max_false": max_false,
+        "n_genes": found.n_selected,
+        "n_halves": found.n_halves,
+    }
+
+
+def class_stability(record: Mapping[str, Any], code: int) -> pd.DataFrame:
+    """Return one class's figures, for the model's genes in their order and then for the others."""
+    names = {"stability": "frequency", "stable": "stable", "difference": "difference", "listed": "listed"}
+    return pd.DataFrame(
+        {"gene": text_array(record["genes"])} | {name: record[field][:, code] for name, field in names.items()}
+    )
+
+
+class Row(NamedTuple):
+    """One cell type's result in a comparison."""
+
+    group: str
+    n_cells: int
+    n_samples: int
+    n_paired: int
+    note: str
+    result: Comparison | None  # None if it was not tested
+
+
+def comparison_entry(
+    rows: Sequence[Row], genes: np.ndarray, conditions: Sequence[str], sign: int, params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the stored form of a comparison. `sign` makes each difference that of the second condition."""
+    results = {number: row.result for number, row in enumerate(rows) if row.result}
+    auc, pval, pval_adj, least_pval = np.full((4, len(rows)), np.nan)
+    stable = []
+    for number, (auc[number], (pval[number], least_pval[number]), found) in results.items():
+        stability = found.frequency[:, FITTED_OF_TWO]
+        difference = sign * found.difference[:, FITTED_OF_TWO]
+        columns = np.flatnonzero(found.stable[:, FITTED_OF_TWO])
+        for column in columns[np.lexsort((-np.abs(difference[columns]), -stability[columns]))]:
+            stable.append((number, genes[column], stability[column], difference[column]))
+    pval_adj[list(results)] = false_discovery_control(pval[list(results)])
+    counts = {name: np.array([getattr(row, name) for row in rows]) for name in ("n_cells", "n_samples", "n_paired")}
+    return {
+        "format_version": FORMAT_VERSION,
+        "params": dict(params),
+        "conditions": text_array(conditions),
+        "groups": {
+            "group": text_array(row.group for row in rows),
+            "note": text_array(row.note for row in rows),
+            "auc": auc,
+            "pval": pval,
+            "pval_adj": pval_adj,
+            "least_pval": least_pval,
+            **counts,
+        },
+        "genes": {
+            "group": np.array([each[0] for each in stable], np.int64),
+            "gene": text_array(each[1] for each in stable),
+            "stability": np.array([each[2] for each in stable], np.float64),
+            "difference": np.array([each[3] for each in stable], np.float64),
+        },
+    }
+
+
+def stored_comparison(adata: AnnData, key: str) -> Mapping[str, Any]:
+    check_anndata(adata)
+    name = Columns.of(key).comparison
+    if not is_ours(entry := adata.uns.get(name)) or "groups" not in entry:
+        raise KeyError(f"There is no comparison in uns[{name!r}]. Run `sc_droplasso.tl.compare` first.")
+    check_version(entry, f"uns[{name!r}]")
+    return loaded(entry)
+
+
+class Tally(NamedTuple):
+    """Clusters by labels, and what else is known of each cluster."""
+
+    counts: pd.DataFrame
+    ranked: np.ndarray  # Each cluster's labels, the commonest first. Confidence breaks ties.
+    confidence: np.ndarray
+    novel: np.ndarray  # The share of novel cells; NaN without novelty
+
+
+def tally(adata: AnnData, groupby: str, key: str) -> Tally:
+    """Count the labels in each cluster. Cells without a cluster or a label are left out."""
+    frames.check_anndata(adata, "query")
+    obs = frames.in_memory(adata.obs)
+    columns = Columns.of(key)
+    if columns.label not in obs.columns or columns.confidence not in obs.columns:
+        raise KeyError(
+            f"There are no labels in obs[{columns.label!r}]. Run `tl.predict` with a model of classes first."
+        )
+    clusters, names = frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
+    labels, label_names = frames.as_names(obs[columns.label])
+    if not (used := (clusters >= 0) & (labels >= 0)).any():
+        raise ValueError(f"obs[{groupby!r}] is missing in every annotated cell.")
+    present, clusters = np.unique(clusters[used], return_inverse=True)
+    confidence = obs[columns.confidence].to_numpy(np.float64)[used]
+    counts, ranked = rank_labels(clusters, labels[used], confidence, len(label_names))
+    novel = np.full(len(clusters), np.nan)
+    if columns.novel in obs.columns:
+        novel = obs[columns.novel].to_numpy(np.float64, na_value=np.nan)[used]
+    index = pd.Index([names[number] for number in present], dtype=object, name=groupby)
+    table = pd.DataFrame(counts, index, pd.Index(label_names, dtype=object))
+    return Tally(table, ranked, *(np.bincount(clusters, each) / counts.sum(axis=1) for each in (confidence, novel)))
+
+
+def rank_labels(
+    clusters: np.ndarray, labels: np.ndarray, confidence: np.ndarray, n_labels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the counts, clusters by labels, and each cluster's labels from the commonest. Confidence breaks ties."""
+    size = (clusters.max() + 1) * n_labels
+    counts = np.bincount(clusters * n_labels + labels, None, size).reshape(-1, n_labels)
+    summed = np.bincount(clusters * n_labels + labels, confidence, size).reshape(-1, n_labels)
+    return counts, np.lexsort((-summed, -counts))

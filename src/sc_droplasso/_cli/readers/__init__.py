@@ -1,1 +1,0 @@
-"""The files that the command reads. `files` chooses the reader."""

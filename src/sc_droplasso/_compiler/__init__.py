@@ -1,1 +1,0 @@
-"""How numba is driven: what it compiles, and where that is kept."""

@@ -1,1 +1,0 @@
-"""Correcting a query's labels by its own structure. Nothing of it is stored."""

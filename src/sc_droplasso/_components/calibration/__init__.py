@@ -1,1 +1,0 @@
-"""From scores and similarities to probabilities."""

@@ -1,1 +1,0 @@
-"""Cells that belong to no class of the reference."""

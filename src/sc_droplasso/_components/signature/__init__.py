@@ -1,1 +1,0 @@
-"""The DropLasso weights of each class against the rest."""

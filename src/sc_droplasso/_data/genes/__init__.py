@@ -1,1 +1,0 @@
-"""Which genes a matrix has, and in which columns."""

@@ -1,0 +1,1 @@
+"""The readers of files: cells, tables and gene sets."""

@@ -1,1 +1,0 @@
-"""What is chosen by resampling: folds, alpha, keep_prob and panels."""

@@ -1,1 +1,0 @@
-"""The expected loss under dropout, and its derivatives."""

@@ -1,1 +1,0 @@
-"""Proximal Newton, in memory and over chunks, and the path that is made of it."""

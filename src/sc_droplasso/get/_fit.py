@@ -1,0 +1,403 @@
+"""The tables of a fit: its model, genes, accuracy, panel and enriched gene sets."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse, stats
+
+from sc_droplasso import _checks
+from sc_droplasso._anndata.frames import spell
+from sc_droplasso._anndata.labels import pick_groups
+from sc_droplasso._anndata.stored import (
+    class_scores,
+    class_stability,
+    stored_cv,
+    stored_fit,
+    stored_model,
+    stored_panel,
+)
+from sc_droplasso._data.gene_names import match_names
+from sc_droplasso._io.tables import read_gmt
+from sc_droplasso._messages import listing, logger
+from sc_droplasso._model.components import Components, needs_refit
+from sc_droplasso._model.markers import (
+    gene_importance,
+    higher_than,
+    most_important,
+    nearest_class,
+    ranking,
+    without_own_marker,
+)
+from sc_droplasso._model.model import Model
+
+# A gene serves the classes that gain at least this share of what the first one does.
+_SERVES = 0.3
+
+
+def model(adata: AnnData, *, key: str = "droplasso") -> Model:
+    """Return the fitted model by itself, to save or to predict with. It is whole even after genes were cut.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    key
+        The `key_added` of the fit.
+
+    Examples
+    --------
+    >>> sdl.get.model(pbmc).write("pbmc.h5")
+    """
+    return Model(stored_model(adata, key), None if isinstance(adata, Model) else stored_fit(adata, key)["model"])
+
+
+def signature(
+    adata: AnnData | Model, *, groups: str | Sequence[str] | None = None, key: str = "droplasso"
+) -> pd.DataFrame:
+    """Return each class's genes and their weights.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData, or a model.
+    groups
+        The classes to list; by default all.
+    key
+        The `key_added` of the fit.
+
+    Returns
+    -------
+    A row for each non-zero weight, with `group`, `gene`, `coefficient`, `rank` and `contribution`. Rank 1 is a class's
+    most positive weight; its negative weights come last. The contribution is the weight times the gene's excess in the
+    class over the other cells, and tells better how much a gene matters. It is NaN for a model of release 0.1.0.
+
+    After :func:`~sc_droplasso.tl.stability`, an AnnData's table also has `stability` and `stable`. Genes without a
+    weight are then listed too, last and with a coefficient of 0, if they are stable. Where `cv_groups` has left a
+    class with fewer genes than a half selects, so are the genes that are selected most often.
+
+    Examples
+    --------
+    >>> sdl.get.signature(pbmc, groups="CD19+ B").columns.tolist()
+    ['group', 'gene', 'coefficient', 'rank', 'contribution']
+    """
+    model = stored_model(adata, key)
+    record = None if isinstance(adata, Model) else stored_fit(adata, key).get("stability")
+    tables = []
+    for group in pick_groups(model.classes, groups):
+        code = model.classes.index(group)
+        table = pd.DataFrame(
+            {"group": group, "gene": model.genes, "coefficient": model.weights.coef[:, code], "rank": 0}
+        )
+        table["contribution"] = np.nan if model.weights.contribution is None else model.weights.contribution[:, code]
+        is_listed = table["coefficient"] != 0
+        if record is not None:
+            selected = class_stability(record, code)
+            table = table.reindex(selected.index).assign(group=group, **selected[["gene", "stability", "stable"]])
+            table = table.fillna({"coefficient": 0.0, "contribution": 0.0})
+            is_listed = (table["coefficient"] != 0) | selected["listed"]
+        table = table[is_listed]
+        is_zero = table["coefficient"] == 0
+        table = table.iloc[np.lexsort((-table["coefficient"].mask(is_zero, table.get("stability", 0)), is_zero))]
+        tables.append(table.assign(rank=np.arange(len(table)) + 1))
+    return pd.concat(tables, ignore_index=True)
+
+
+def markers(
+    adata: AnnData | Model,
+    *,
+    n_genes: int = 5,
+    groups: str | Sequence[str] | None = None,
+    versus: str | Sequence[str] | None = None,
+    by: Literal["contribution", "coefficient"] = "contribution",
+    key: str = "droplasso",
+) -> dict[str, list[str]]:
+    """Return each class's up-regulated genes, the most important first, as `scanpy.pl.dotplot` takes them.
+
+    A class may have no marker of its own: no gene that is clearly higher in it than in every other class. It then gets
+    the genes that are higher in it than in its nearest sibling, and the log names that sibling. If there is no such
+    gene either, the log says so and the list is empty. :func:`signature` still shows the genes that work together.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData, or a model.
+    n_genes
+        The most genes for a class.
+    groups
+        The classes to list; by default all. A class without a positive weight is left out.
+    versus
+        Give the genes that are clearly higher than in each of these classes, whether or not the model uses them.
+        These classes get no list themselves, unless `groups` names them.
+    by
+        `"contribution"` is a gene's weight times its excess in the class over the other cells. `"coefficient"` is the
+        weight alone, which favours rarely detected genes, and lists genes for every class. A model of release 0.1.0
+        has only that.
+    key
+        The `key_added` of the fit.
+
+    Examples
+    --------
+    >>> markers = sdl.get.markers(pbmc, n_genes=3)
+    >>> "CD79A" in markers["CD19+ B"]
+    True
+    >>> axes = sc.pl.dotplot(pbmc, markers, "bulk_labels", show=False)
+    """
+    model = stored_model(adata, key)
+    n_genes = _checks.whole("n_genes", n_genes, 1)
+    names = pick_groups(model.classes, groups)
+    possible = ranking(model, by)
+    if versus is not None:
+        others = pick_groups(model.classes, versus, "versus")
+        asked = names if groups is not None else [name for name in names if name not in others] or names
+        return _against(model, {name: [other for other in others if other != name] for name in asked}, n_genes)
+    if possible != by:
+        logger.info("A model of release 0.1.0 ranks its genes by coefficient. Refit it to rank them by contribution.")
+    lacking = [name for name in without_own_marker(model) if name in names] if possible == "contribution" else []
+    siblings = {name: [model.classes[nearest_class(model, model.classes.index(name))]] for name in lacking}
+    if lacking:
+        pairs = "; ".join(f"{name!r} against {sibling!r}" for name, (sibling,) in siblings.items())
+        logger.warning(
+            f"These classes have no marker of their own, and are set against their nearest sibling: {pairs}."
+        )
+    of_siblings = _against(model, siblings, n_genes)
+    importance = gene_importance(model, possible)
+    all_genes = model.genes
+    found = {}
+    for name in names:
+        genes = most_important(model, code := model.classes.index(name), importance)
+        genes = genes[model.weights.coef[genes, code] > 0]
+        if name in of_siblings and (len(genes) or of_siblings[name]):
+            found[name] = of_siblings[name]
+        elif len(genes):
+            found[name] = all_genes[genes[importance[genes, code] > 0][:n_genes]].tolist()
+    return found
+
+
+def _against(model: Components, others: dict[str, list[str]], n_genes: int) -> dict[str, list[str]]:
+    found = {}
+    for name, rivals in others.items():
+        if not rivals:
+            raise ValueError(f"`versus` sets {name!r} against itself alone. Name another class.")
+        genes = higher_than(model, model.classes.index(name), [model.classes.index(each) for each in rivals])
+        found[name] = genes[:n_genes].tolist()
+    if empty := [name for name, genes in found.items() if not genes]:
+        logger.warning(
+            f"No single gene is clearly higher in these classes than in those they are set against, so their lists "
+            f'are empty: {listing(empty, 20)}. `by="coefficient"` lists the genes that the model leans on.'
+        )
+    return found
+
+
+def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key: str = "droplasso") -> pd.DataFrame:
+    """Return the results of cross-validation.
+
+    Parameters
+    ----------
+    adata
+        An AnnData that was fitted with cross-validation.
+    per
+        What a row is.
+    key
+        The `key_added` of the fit.
+
+    Returns
+    -------
+    Per class, indexed by `group`: the out-of-fold `precision`, `recall` and `f1`, then `n_cells`, `n_genes` and
+    `alpha`. Regression has `r2` and `rmse` in place of the first three.
+
+    Per alpha, for each `keep_prob` (NaN if it differs by gene): `alpha` (the classes' geometric mean), the
+    out-of-fold `loss` and its `loss_se`, `n_genes`, whether it was `chosen`, and whether the loss was `measured`.
+    Between the measured alphas it is interpolated; list the `alphas` of the fit to measure them all.
+
+    Examples
+    --------
+    >>> table = sdl.get.cv_results(pbmc)
+    >>> bool(table.loc["CD19+ B", "f1"] > 0.9)
+    True
+    """
+    cv = stored_cv(adata, key)
+    entry = stored_fit(adata, key)
+    model = stored_model(adata, key)
+    if _checks.choice("per", per, ("class", "alpha")) == "class":
+        if model.family == "binomial":
+            columns = class_scores(cv["confusion"]) | {"n_cells": cv["confusion"].sum(axis=1)}
+        else:
+            columns = {"r2": cv["r2"], "rmse": cv["rmse"], "n_cells": entry["n_cells"]}
+        columns |= {"n_genes": np.count_nonzero(model.weights.coef, axis=0), "alpha": entry["alpha"]}
+        return pd.DataFrame(columns, index=pd.Index(model.classes, name="group"))
+
+    alphas = entry["path"]["alphas"]
+    candidate, step = np.indices(cv["loss"].shape).reshape(2, -1)
+    with np.errstate(divide="ignore"):
+        typical = np.where(np.ptp(alphas, axis=0) == 0, alphas[0], np.exp(np.log(alphas).mean(axis=0)))
+    return pd.DataFrame(
+        {
+            "keep_prob": cv["keep_prob"][candidate],
+            "alpha": typical[step],
+            **{name: cv[name].ravel() for name in ("loss", "loss_se", "n_genes")},
+            "chosen": (candidate == cv["candidate"]) & (step == entry["path"]["step"]),
+            "measured": cv["measured"].ravel() if "measured" in cv else True,
+        }
+    )
+
+
+def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
+    """Return a panel's genes in the order in which they were chosen, and how well each first part of it does.
+
+    Panels are nested: the first 20 genes are the panel that `max_genes=20` gives. The accuracy is out of fold, and each
+    fold chooses a panel of its own. It is that of the multinomial regression that chooses the genes;
+    :func:`cv_results` has that of the final model.
+
+    Parameters
+    ----------
+    adata
+        An AnnData that was fitted with `max_genes`.
+    key
+        The `key_added` of the fit.
+
+    Returns
+    -------
+    A row for each `gene`, with the `size` of the panel up to it, the classes that it `serves`, and whether it is
+    `in_model`, that is, has a weight. With cross-validation there follow that panel's `macro_f1`, and `f1_<class>` for
+    each class. Regression has `r2` instead.
+
+    Examples
+    --------
+    >>> sdl.tl.fit(pbmc, "bulk_labels", use_raw=True, max_genes=20)
+    >>> table = sdl.get.panel(pbmc)
+    >>> bool(table["macro_f1"].iloc[19] > table["macro_f1"].iloc[2])
+    True
+    """
+    stored = stored_panel(adata, key)
+    model = stored_model(adata, key)
+    genes = np.asarray(stored["genes"], object)
+    gain = np.abs(stored["gain"])
+    serves = [[model.classes[k] for k in np.argsort(-row) if row[k] >= _SERVES * row.max() > 0] for row in gain]
+    columns = {
+        "size": np.arange(len(genes)) + 1,
+        "gene": genes,
+        "serves": pd.Series(serves, dtype=object),
+        "in_model": pd.Index(genes).isin(model.genes),
+    }
+    if (scores := stored.get("cv_scores")) is not None and model.family == "gaussian":
+        columns["r2"] = scores[:, 0]
+    elif scores is not None:
+        columns["macro_f1"] = scores.mean(axis=1)
+        columns |= {f"f1_{name}": values for name, values in zip(model.classes, scores.T, strict=True)}
+    return pd.DataFrame(columns)
+
+
+def enrichment(
+    adata: AnnData | Model,
+    gene_sets: Mapping[str, Iterable[str]] | str | PathLike[str],
+    *,
+    groups: str | Sequence[str] | None = None,
+    direction: Literal["up", "down", "both"] = "up",
+    key: str = "droplasso",
+) -> pd.DataFrame:
+    """Test which gene sets are over-represented among each class's genes, by the hypergeometric test.
+
+    The background is the genes that the fit could have chosen: those inside `mask_var` that the reference expresses.
+    Names are matched as in :func:`~sc_droplasso.tl.predict`. A set without a gene in the background is not tested.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData, or a model.
+    gene_sets
+        Each set's genes, or a GMT file.
+    groups
+        The classes to test; by default all.
+    direction
+        Test the genes with a positive weight, a negative one, or any.
+    key
+        The `key_added` of the fit.
+
+    Returns
+    -------
+    A row for each `group` and `gene_set`, the smallest `pval` of a group first. `pval_adj` is corrected by Benjamini
+    and Hochberg over the group's sets. `fold_enrichment` is `n_shared` over the number expected from `n_genes` of the
+    class and `n_set` of the set, among `n_background`. `genes` lists the shared ones, the most important first.
+
+    Examples
+    --------
+    >>> sets = {"B cell receptor": ["CD79A", "CD79B", "BLK"], "Granules": ["GZMB", "GNLY", "PRF1", "GZMA"]}
+    >>> sdl.get.enrichment(pbmc, sets, groups="CD56+ NK")["gene_set"].tolist()
+    ['Granules', 'B cell receptor']
+    """
+    model = stored_model(adata, key)
+    sign = {"up": 1, "down": -1, "both": 0}
+    wanted = sign[_checks.choice("direction", direction, sign)]
+    background, place = _background(adata, model, key)
+    names, members = _members(_read_sets(gene_sets), background)
+    n_set = members.sum(axis=1)
+    importance = gene_importance(model, "contribution")
+    tables = []
+    for group in pick_groups(model.classes, groups):
+        genes = most_important(model, code := model.classes.index(group), importance)
+        genes = place[genes[wanted * model.weights.coef[genes, code] >= 0]]
+        shared = members[:, genes].sorted_indices()
+        n_shared = np.diff(shared.indptr)
+        pval = np.minimum(stats.hypergeom.sf(n_shared - 1, len(background), n_set, len(genes)), 1)
+        columns = {
+            "group": group,
+            "gene_set": names,
+            "pval": pval,
+            "pval_adj": stats.false_discovery_control(pval),
+            "fold_enrichment": n_shared * len(background) / (n_set * max(len(genes), 1)),
+            "n_shared": n_shared,
+            "n_set": n_set,
+            "n_genes": len(genes),
+            "n_background": len(background),
+            "genes": [each.tolist() for each in np.split(background[genes[shared.indices]], shared.indptr[1:-1])],
+        }
+        tables.append(pd.DataFrame(columns).sort_values("pval", kind="stable"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _background(adata: AnnData | Model, model: Components, key: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the genes that the fit could have chosen, and where the model's stand among them."""
+    if (detection := model.stats.detection) is None:
+        raise needs_refit("Enrichment")
+    if "max_genes" not in Model(model).info["options"]:
+        eligible = np.flatnonzero(detection.eligible)
+        return model.stats.genes[eligible], np.searchsorted(eligible, model.weights.genes)
+    if isinstance(adata, Model):
+        raise ValueError("A panel model does not hold the genes that it was chosen from. Pass the fitted AnnData.")
+    genes = np.asarray(stored_fit(adata, key)["panel"]["eligible"], object)
+    place = {name: number for number, name in enumerate(genes)}
+    return genes, np.array([place[name] for name in model.genes], np.int64)
+
+
+def _read_sets(gene_sets: Any) -> dict[str, list[str]]:
+    if isinstance(gene_sets, str | PathLike):
+        return read_gmt(gene_sets)
+    if not isinstance(gene_sets, Mapping | pd.Series):
+        raise TypeError(f"`gene_sets` must map names to genes, or be a GMT file, not {type(gene_sets).__name__}.")
+    for name, genes in gene_sets.items():
+        if isinstance(genes, str | bytes) or not isinstance(genes, Iterable):
+            raise TypeError(f"`gene_sets` must give a list of genes for each set, but {name!r} has {genes!r}.")
+    return {spell(name): [spell(gene) for gene in genes if not pd.isna(gene)] for name, genes in gene_sets.items()}
+
+
+def _members(sets: Mapping[str, list[str]], background: np.ndarray) -> tuple[list[str], sparse.csr_array]:
+    """Return the sets that have a gene in the background, and which genes those are."""
+    listed = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
+    column, counts = match_names(listed, background)
+    if not np.any(column >= 0):
+        raise ValueError(
+            f"No gene of `gene_sets` is among those of the fit. The sets have names like {listing(listed[:3])}; the "
+            f"fit has {listing(background[:3])}. Fit with `gene_symbols` set to a `var` column that matches."
+        )
+    for spelling, count in counts.items():
+        if count and spelling != "exactly":
+            logger.info(f"Matched {count:,} gene names {spelling}.")
+    place = dict(zip(listed, column.tolist(), strict=True))
+    found = {name: sorted(known) for name, genes in sets.items() if (known := {place[gene] for gene in genes} - {-1})}
+    starts = np.cumsum([0, *map(len, found.values())])
+    arrays = np.ones(starts[-1], np.int64), np.concatenate(list(found.values())), starts
+    return list(found), sparse.csr_array(arrays, shape=(len(found), len(background)))
