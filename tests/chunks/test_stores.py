@@ -124,7 +124,7 @@ def test_a_file_that_is_replaced_between_two_passes_is_refused(adata, tmp_path, 
     def replace(*_):
         (tmp_path / "other.h5ad").replace(tmp_path / "cells.h5ad")
 
-    monkeypatch.setattr("sc_droplasso._anndata.labels.warn_of_copies", replace)
+    monkeypatch.setattr("sc_droplasso.tl._fit.warn_of_copies", replace)
     with pytest.raises(ValueError, match=r"cells\.h5ad' was changed while"):
         sdl.tl.fit(lazy, "type", **FIT)
     assert "droplasso" not in lazy.uns

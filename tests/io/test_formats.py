@@ -311,7 +311,7 @@ def test_a_misspelt_counts_layer_lists_the_files_layers(query, refused, monkeypa
     monkeypatch.setattr(reading, "LARGE_BYTES", 0 if large else 10**9)
     query.write_h5ad("cells.h5ad")
     message = refused("fit cells.h5ad --key type --counts-layer count -o out.h5")
-    assert "`--counts-layer`: 'cells.h5ad' has no layer 'count'. Its layers are: 'counts'" in message
+    assert "`--counts-layer`: there is no layer 'count'. The layers are: 'counts'" in message
 
 
 @pytest.mark.filterwarnings("ignore:.*[Zz]arr")

@@ -64,7 +64,7 @@ def test_clusters_draws_the_shares_and_the_novel_cells(fitted):
     ax = sdl.pl.clusters(query, "type", show=False)
     names = [label.get_text() for label in ax.get_xticklabels()]
     wanted = pd.crosstab(query.obs["type"], query.obs["droplasso_label"], normalize="index")
-    np.testing.assert_allclose(ax.images[0].get_array(), wanted[names[:-1]])
+    np.testing.assert_allclose(ax.images[0].get_array()[:, :-1], wanted[names[:-1]])
     novel = query.obs.groupby("type", observed=True)["droplasso_novel"].mean()
     np.testing.assert_allclose(ax.images[1].get_array().ravel(), novel)
 

@@ -145,7 +145,7 @@ def test_a_class_of_one_donor_is_named():
     adata = toy()
     adata = adata[(adata.obs["type"] != "T") | (adata.obs["donor"] == "d0")].copy()
     sdl.tl.fit(adata, "type", cv_groups="donor", alpha=0.05)
-    with pytest.warns(UserWarning, match="no stable genes.*'donor': 'T'"):
+    with pytest.warns(UserWarning, match="no stable genes: 'T'.*two values of 'donor'"):
         sdl.tl.stability(adata, n_splits=2)
     assert stable_genes(adata, "B")
     assert not stable_genes(adata, "T")

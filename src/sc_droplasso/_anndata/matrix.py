@@ -18,13 +18,7 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._chunks.integrity import paths_behind, unchanged
 from sc_droplasso._chunks.opening import open_matrix
 from sc_droplasso._chunks.source import Source
-from sc_droplasso._data.gene_names import (
-    QueryNames,
-    are_row_numbers,
-    gene_symbols_advice,
-    naming_columns,
-    repeated_names,
-)
+from sc_droplasso._data import gene_names
 from sc_droplasso._data.scan import NonFiniteError
 from sc_droplasso._data.units import Hints
 from sc_droplasso._kernels.rows import LARGEST, as_csr, in_float32
@@ -54,9 +48,9 @@ class Matrix:
     paths: list[Path]  # The files that it is read from
 
     @property
-    def names(self) -> QueryNames:
+    def names(self) -> gene_names.QueryNames:
         """Everything that might name the genes."""
-        return QueryNames(self.genes, self.other_gene_names, self.cells)
+        return gene_names.QueryNames(self.genes, self.other_gene_names, self.cells)
 
     def other_gene_names(self) -> dict[str, np.ndarray]:
         """Return the columns of `var` that hold text or whole numbers, and so might name the genes."""
@@ -212,13 +206,13 @@ def warn_of_non_genes(weighted: Iterable[str]) -> None:
 
 def warn_of_names(matrix: Matrix) -> None:
     """Say if the names will not match in other data."""
-    if repeated := repeated_names(matrix.genes):
+    if repeated := gene_names.repeated_names(matrix.genes):
         warn(
             f"Some gene names are duplicates, which cannot be matched in other data: {listing(repeated)}. "
             "Call `adata.var_names_make_unique()` first."
         )
-    if are_row_numbers(matrix.genes) and (better := naming_columns(matrix.other_gene_names())):
+    if gene_names.are_row_numbers(matrix.genes) and (better := gene_names.naming_columns(matrix.other_gene_names())):
         warn(
             "The genes are named by row numbers, which will match the wrong genes in other data. "
-            f"Pass {gene_symbols_advice(better)}."
+            f"Pass {gene_names.gene_symbols_advice(better)}."
         )

@@ -54,6 +54,7 @@ def read_for_command(
     if cells is not None and is_large:
         logger.info(f"{named(path)} is large, so its matrix stays on disk.")
         if counts_layer is not None:
+            get_layer(cells, counts_layer, "counts_layer")  # A misspelt name is the likelier fault.
             raise ValueError(
                 "`counts_layer` cannot be read out of core. Leave it out: counts are then recovered from X."
             )

@@ -18,18 +18,8 @@ from scipy import sparse
 from scipy.special import log_softmax, softmax
 from sklearn.utils.extmath import randomized_svd
 
+from sc_droplasso import _constants
 from sc_droplasso._components.profiles import Profiles, most_informative, sqrt_counts
-from sc_droplasso._constants import (
-    BEST_SHARE,
-    CELLS_PER_DIRECTION,
-    N_AVERAGINGS,
-    N_COMPARED_GENES,
-    N_COMPONENTS,
-    N_NEIGHBOURS,
-    NEGLIGIBLE_SHARE,
-    NOISE_FLOOR,
-    PRIOR_CELLS,
-)
 from sc_droplasso._data.scan import Units
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import multiply
@@ -69,14 +59,14 @@ class Embedding(NamedTuple):
         variable = np.argsort(-variance / (mean + mean.mean() + 1e-30), kind="stable")
         between = profiles.between
         informative = most_informative(between, profiles.noise(between), (column >= 0) & profiles.usable)
-        telling = usable.searchsorted(informative[: N_COMPARED_GENES // 2])
-        chosen = np.union1d(telling, variable[: N_COMPARED_GENES // 4])
+        telling = usable.searchsorted(informative[: _constants.N_COMPARED_GENES // 2])
+        chosen = np.union1d(telling, variable[: _constants.N_COMPARED_GENES // 4])
         genes = usable[chosen]
-        floor = NOISE_FLOOR * np.average(variance[chosen], weights=between[genes] + 1e-30)
+        floor = _constants.NOISE_FLOOR * np.average(variance[chosen], weights=between[genes] + 1e-30)
         scale = 1 / np.sqrt(variance[chosen] + max(floor, 1e-30))
         values = _unit_rows(roots[:, chosen].toarray() * scale.astype(np.float32))
         centre = values.mean(axis=0)
-        n_components = min(N_COMPONENTS, len(values) // CELLS_PER_DIRECTION, len(genes))
+        n_components = min(_constants.N_COMPONENTS, len(values) // _constants.CELLS_PER_DIRECTION, len(genes))
         components = randomized_svd(values - centre, n_components, n_iter=3, random_state=0)[2].T.copy()
         standardised = _unit_rows(profiles.mean[:, genes] * scale) * np.linalg.norm(centre)
         return cls(units, column[genes], scale, components, centre, standardised.astype(np.float32))
@@ -98,16 +88,16 @@ def signs_in_query(
 
     def averaged(values: np.ndarray) -> np.ndarray:
         values = values.astype(np.float32)
-        for _ in range(N_AVERAGINGS):
+        for _ in range(_constants.N_AVERAGINGS):
             values = neighbours @ values
         return values
 
     def drop(values: np.ndarray) -> np.ndarray:
         """How far a cell falls short of the query's best cells, which share its platform."""
-        return np.maximum(np.quantile(values, 1 - BEST_SHARE) - values, 0)
+        return np.maximum(np.quantile(values, 1 - _constants.BEST_SHARE) - values, 0)
 
     def log(values: np.ndarray) -> np.ndarray:
-        return np.log(NEGLIGIBLE_SHARE + np.maximum(values, 0))
+        return np.log(_constants.NEGLIGIBLE_SHARE + np.maximum(values, 0))
 
     proba = averaged(softmax(logits, axis=1))
     label = proba.argmax(axis=1)
@@ -131,7 +121,7 @@ def signs_in_query(
         "unexplained_rise": drop(-log(unexplained)),
         "query_correlation": found.centred_correlation.mean(),
         "query_consensus": proba.max(axis=1).mean(),
-        "query_mismatch": np.quantile(log(1 - similarity / found.signal), BEST_SHARE),
+        "query_mismatch": np.quantile(log(1 - similarity / found.signal), _constants.BEST_SHARE),
         "query_distance": log(1 - found.correlation).mean(),
         "query_signal": np.log(found.signal).mean(),
         "query_reliability": signs["reliability"].mean(),
@@ -163,7 +153,7 @@ class _Comparison(NamedTuple):
         found = products(positions, positions)
         shared = products(positions, centred[label])
         expected = products(centred, centred)[label]
-        damped = np.sqrt((found + NEGLIGIBLE_SHARE) * (expected + NEGLIGIBLE_SHARE))
+        damped = np.sqrt((found + _constants.NEGLIGIBLE_SHARE) * (expected + _constants.NEGLIGIBLE_SHARE))
         length = np.sqrt(np.maximum(1 + 2 * positions @ (centre @ components) / unit + found, 1e-6))
         along = products(positions, projected[label]) + (profiles @ centre)[label] / unit
         own_markers = np.empty(len(label), np.float32)
@@ -195,7 +185,7 @@ def _neighbourhood(positions: np.ndarray) -> sparse.csr_array:
     """Return the matrix that averages each cell with its nearest ones. Time and memory grow only as the cells do."""
     directions = _unit_rows(positions)
     n_cells = len(positions)
-    n_neighbours = min(N_NEIGHBOURS, math.isqrt(n_cells))
+    n_neighbours = min(_constants.N_NEIGHBOURS, math.isqrt(n_cells))
     neighbours = np.empty((n_cells, n_neighbours), np.int32)
     weight = np.empty(neighbours.shape, np.float32)
     for cells in _parts(directions, np.arange(n_cells), _ALL_AT_ONCE):
@@ -267,8 +257,8 @@ def _fit_mixture(positions: np.ndarray, logits: np.ndarray, weight: float) -> fu
     scatter = centred.T @ centred
     for _ in range(_MIXTURE_ROUNDS):
         size = share.sum(axis=0)
-        means = share.T @ centred / (size + PRIOR_CELLS)[:, None]
-        covariance = (scatter - (means.T * (size + 2 * PRIOR_CELLS)) @ means) / n_cells
+        means = share.T @ centred / (size + _constants.PRIOR_CELLS)[:, None]
+        covariance = (scatter - (means.T * (size + 2 * _constants.PRIOR_CELLS)) @ means) / n_cells
         # The ridge matters only where the cells are hardly more than the components.
         covariance += (np.trace(covariance) / n_cells + 1e-9) * np.eye(n_components)
         coef = np.linalg.solve(covariance, means.T)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
+from sc_droplasso import _constants
 from sc_droplasso._components.profiles import (
     LogProfiles,
     Profiles,
@@ -20,14 +21,6 @@ from sc_droplasso._components.profiles import (
     log_counts,
     most_informative,
     sqrt_counts,
-)
-from sc_droplasso._constants import (
-    CELLS_PER_DIRECTION,
-    GENES_OF_ONE_CELL,
-    HALF_WEIGHT_CELLS,
-    MARKERS_PER_CLASS,
-    N_FACTORS,
-    NEARLY_ALL_PROFILES,
 )
 from sc_droplasso._data.sample import Sample
 from sc_droplasso._kernels.jit import kernel
@@ -52,7 +45,7 @@ class Study(NamedTuple):
     @property
     def weight(self) -> np.ndarray:
         """How much each of its profiles counts."""
-        return 1 / (1 + HALF_WEIGHT_CELLS / self.n_cells)
+        return 1 / (1 + _constants.HALF_WEIGHT_CELLS / self.n_cells)
 
     def spread(self, values: np.ndarray, n_genes: int) -> np.ndarray:
         """Lay values by gene over all genes, with 0 for those that it did not measure."""
@@ -112,7 +105,7 @@ class Profiler:
         groups = self.groups[gene_mask]
         spread = profiles.mean.mean(axis=0) * np.sqrt((1 - keep_prob[gene_mask]) / keep_prob[gene_mask])
         strength = np.bincount(groups + 1, (spread / profiles.noise(profiles.between)) ** 2)[1:]
-        strongest = np.argsort(-strength, kind="stable")[: min(N_FACTORS, np.count_nonzero(strength))]
+        strongest = np.argsort(-strength, kind="stable")[: min(_constants.N_FACTORS, np.count_nonzero(strength))]
         factors = np.vstack([profiles.factors, spread * (groups == strongest[:, None])], dtype=np.float32)
         return profiles._replace(factors=factors)
 
@@ -138,7 +131,7 @@ def _of_cells(
     factors = _factors(matrix, rows[size[y[rows]] > 1], scale, y, profiles)
     # The profile of a single cell would reveal that cell. So it keeps only the genes that set it apart most.
     others = profiles.mean[size > 1].mean(axis=0) if np.any(size > 1) else profiles.mean.mean(axis=0)
-    n_kept = min(GENES_OF_ONE_CELL, math.isqrt(matrix.shape[1]))
+    n_kept = min(_constants.GENES_OF_ONE_CELL, math.isqrt(matrix.shape[1]))
     for code in np.flatnonzero(size == 1):
         ordinary = np.argsort(others - profiles.mean[code], kind="stable")[n_kept:]
         profiles.mean[code, ordinary] = others[ordinary]
@@ -158,7 +151,9 @@ def _factors(
     y = y[rows]
     scale = scale[rows]
     size = np.bincount(y, minlength=len(profiles.mean))
-    n_factors = min(N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // CELLS_PER_DIRECTION, len(genes))
+    n_factors = min(
+        _constants.N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _constants.CELLS_PER_DIRECTION, len(genes)
+    )
     if n_factors < 1:
         return np.empty((0, n_genes))
     residuals = take(as_rows(matrix), rows, scale, genes, n_genes, np.float32).as_csr(len(genes)).toarray()
@@ -197,13 +192,13 @@ def comparable_genes(studies: Sequence[Study], n_genes: int) -> np.ndarray:
     Of a gene that a study lacks, nothing is known in its classes. Only a clear marker of another is surely low there.
     """
     known = sum(study.weight.sum() * study.spread(np.ones(len(study.genes)), n_genes) for study in studies)
-    shared = np.asarray(known >= NEARLY_ALL_PROFILES * sum(study.weight.sum() for study in studies))
+    shared = np.asarray(known >= _constants.NEARLY_ALL_PROFILES * sum(study.weight.sum() for study in studies))
     comparable = shared.copy()
     for profiles, classes, genes, _ in studies:
         mean = profiles.mean[:, genes >= 0]
         others = np.sort(mean, axis=0)[-2] if len(classes) > 1 else 0
         excess = (mean - others) / profiles.noise(profiles.between)[genes >= 0] * profiles.usable[genes >= 0]
-        best = np.argsort(-excess, axis=1, kind="stable")[:, :MARKERS_PER_CLASS]
+        best = np.argsort(-excess, axis=1, kind="stable")[:, : _constants.MARKERS_PER_CLASS]
         for row, own in zip(np.take_along_axis(excess, best, axis=1), genes[genes >= 0][best], strict=True):
             if np.sum(shared[own[row > 0]]) < np.sum(~shared[own[row > 0]]):
                 comparable[own[row > 0]] = True

@@ -15,14 +15,6 @@ from sc_droplasso._chunks.integrity import check_complete, unchanged
 from sc_droplasso._io import stores
 from sc_droplasso._io.count_table import Clues, read_count_table
 from sc_droplasso._io.matrix_folder import is_matrix_file, read_matrix_folder
-from sc_droplasso._io.stores import (
-    cells_in,
-    open_store,
-    read_cell_ranger,
-    read_loom,
-    reading_store,
-    with_shared_columns,
-)
 from sc_droplasso._io.text import named
 
 Kind = Literal["anndata", "mudata", "loom_or_10x", "mtx", "table"]
@@ -68,7 +60,7 @@ def read_cells(
         raise TypeError(f"`path` must be the name of a file or folder, not {type(path).__name__}.")
     genes_in = None if genes_in is None else _checks.choice("genes_in", genes_in, ("rows", "columns"))
     if kind_of(path := Path(path)) in ("anndata", "mudata") and path.is_dir():
-        group, _ = cells_in(path, open_store(path), modality)
+        group, _ = stores.cells_in(path, stores.open_store(path), modality)
         for name in ("X", "raw/X", *(f"layers/{layer}" for layer in group.get("layers", ()))):
             check_complete(group.get(name))
     return read_whole(path, modality, Clues(genes_in))
@@ -82,15 +74,19 @@ def read_whole(path: Path, modality: str | None = None, clues: Clues | None = No
         return read_count_table(path, clues or Clues())
     if kind == "mtx":
         return read_matrix_folder(path)
-    with unchanged([path]), reading_store(path) as root:
-        group, modality = cells_in(path, root, modality)
+    with unchanged([path]), stores.reading_store(path) as root:
+        group, modality = stores.cells_in(path, root, modality)
         with _naming_damage(path):
             if kind == "loom_or_10x":
-                return read_loom(root) if isinstance(root.get("matrix"), h5py.Dataset) else read_cell_ranger(root)
+                return (
+                    stores.read_loom(root)
+                    if isinstance(root.get("matrix"), h5py.Dataset)
+                    else stores.read_cell_ranger(root)
+                )
             if modality is None:
                 return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
             adata = ad.io.read_elem(group)
-            adata.obs = with_shared_columns(adata.obs, root, modality)
+            adata.obs = stores.with_shared_columns(adata.obs, root, modality)
             return adata
 
 

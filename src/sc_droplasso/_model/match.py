@@ -6,17 +6,7 @@ import numpy as np
 
 from sc_droplasso._components.profiles import Similarity, close_pairs
 from sc_droplasso._constants import LEAST_COVERAGE
-from sc_droplasso._data.gene_names import (
-    Match,
-    QueryNames,
-    apply_gene_map,
-    are_row_numbers,
-    gene_symbols_advice,
-    match_names,
-    naming_columns,
-    of_other_genomes,
-    repeated_names,
-)
+from sc_droplasso._data import gene_names
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
 
@@ -28,29 +18,33 @@ _WARN_LOST = 0.25
 _NEARLY_ALL = 0.9
 
 
-def match_genes(model: Components, names: QueryNames, gene_map: Sequence[tuple[str, str]] = ()) -> Match:
+def match_genes(
+    model: Components, names: gene_names.QueryNames, gene_map: Sequence[tuple[str, str]] = ()
+) -> gene_names.Match:
     """Match by name, and say how. Refuse a query that shares too little."""
     ours = model.stats.genes
-    theirs, added_to = apply_gene_map(ours, names.genes, gene_map) if gene_map else (names.genes, None)
-    column, counts = match_names(ours, theirs)
+    theirs, added_to = gene_names.apply_gene_map(ours, names.genes, gene_map) if gene_map else (names.genes, None)
+    column, counts = gene_names.match_names(ours, theirs)
     if not is_enough(model, column, len(theirs)):
         raise ValueError(_refusal(model, column, names))
     for spelling, count in counts.items():
         if count and spelling != "exactly":
             logger.info(f"Matched {count:,} gene names {spelling}.")
     if len(missing := model.genes[column[model.weights.genes] < 0]) and (
-        ambiguous := sorted(set(missing) & {*repeated_names(theirs), *repeated_names(ours)})
+        ambiguous := sorted(set(missing) & {*gene_names.repeated_names(theirs), *gene_names.repeated_names(ours)})
     ):
         warn(
             f"Duplicate gene names cannot be matched, and count as missing: {listing(ambiguous)}. "
             "Make the names unique in the same way on both sides, or use gene ids."
         )
-    if are_row_numbers(ours) and ((better := naming_columns(names.var_columns())) or not np.array_equal(ours, theirs)):
+    if gene_names.are_row_numbers(ours) and (
+        (better := gene_names.naming_columns(names.var_columns())) or not np.array_equal(ours, theirs)
+    ):
         warn(
             "The genes are named by row numbers, which match only if both sides list the very same genes in one order. "
-            f"Fit and predict with {gene_symbols_advice(better)}."
+            f"Fit and predict with {gene_names.gene_symbols_advice(better)}."
         )
-    return Match(column, added_to, of_other_genomes(names.genes, column[column >= 0]))
+    return gene_names.Match(column, added_to, gene_names.of_other_genomes(names.genes, column[column >= 0]))
 
 
 def is_enough(model: Components, column: np.ndarray, n_columns: int) -> bool:
@@ -105,7 +99,7 @@ def _report_equal_profiles(classes: Sequence[str], similarity: Similarity) -> np
     return pairs
 
 
-def _refusal(model: Components, column: np.ndarray, names: QueryNames) -> str:
+def _refusal(model: Components, column: np.ndarray, names: gene_names.QueryNames) -> str:
     ours = model.stats.genes
     n_shared = int(np.sum(column >= 0))
     n_found = np.sum(column[model.weights.genes] >= 0)
@@ -115,14 +109,14 @@ def _refusal(model: Components, column: np.ndarray, names: QueryNames) -> str:
     elif n_shared > min(len(ours), len(names.genes)) / 2:
         refit = "Refit it with this release, or" if model.provenance is None and model.family == "binomial" else "Fit"
         return f"{start} The names match, but the model uses others. {refit} with `mask_var` set to the query's genes."
-    if len(names.cells) < 200_000 and is_enough(model, match_names(ours, names.cells)[0], len(names.cells)):
+    if len(names.cells) < 200_000 and is_enough(model, gene_names.match_names(ours, names.cells)[0], len(names.cells)):
         return f"{start} The query is transposed: its `obs_names` are genes. Pass `query.T`."
     advice = (
         "Both sides must name genes in the same way: fit or predict with `gene_symbols` set to a `var` column, or "
         "pass `gene_map`."
     )
     for label, candidates in names.var_columns().items():
-        if is_enough(model, match_names(ours, candidates)[0], len(candidates)):
+        if is_enough(model, gene_names.match_names(ours, candidates)[0], len(candidates)):
             advice = f"The query's `var` column {label!r} would match: pass `gene_symbols={label!r}`."
             break
     return (

@@ -23,16 +23,8 @@ from sc_droplasso._data.sample import (
 from sc_droplasso._data.scan import IN_WORDS
 from sc_droplasso._kernels.rows import only_columns
 from sc_droplasso._messages import logger, progress
+from sc_droplasso._solver import out_of_core
 from sc_droplasso._solver.newton import genes_over
-from sc_droplasso._solver.out_of_core import (
-    Answers,
-    HessianApproximation,
-    Requests,
-    add_answers,
-    answer_chunk,
-    minimise,
-    solve_batched,
-)
 from sc_droplasso._solver.path import Grid, NullModel, fit_null_model, screen_genes, solve, solve_grid
 from sc_droplasso._solver.problem import Design, Objective, Solution, distinct
 from sc_droplasso._solver.settings import ExactSolver, Solver
@@ -241,25 +233,25 @@ def finish_on_all(
     passes = 0
     work = functools.partial(_answer, problem.objective, problem.scaling, downsampling, sizes, problem.balanced, codes)
 
-    def answer(requests: Requests) -> Answers:
+    def answer(requests: out_of_core.Requests) -> out_of_core.Answers:
         nonlocal passes
         passes += 1
         bar.total = max(bar.total, bar.n + 2 * len(requests) * n_cells)
 
-        def plan(rows: slice) -> functools.partial[Answers]:
+        def plan(rows: slice) -> functools.partial[out_of_core.Answers]:
             bar.update(len(requests) * (rows.stop - rows.start))
             counts = None if downsampling is None or data.counts is None else data.counts[rows]
             return functools.partial(work, requests, data.target.take(rows), counts)
 
-        return data.reference.source.reduce(plan, add_answers, f"Final fit, pass {passes}")
+        return data.reference.source.reduce(plan, out_of_core.add_answers, f"Final fit, pass {passes}")
 
     searches = []
     for code, path in paths.of_class.items():
         stop = path.null_model.stopping_rule(path.alphas[step], solver.tol, solver.max_iter)
-        hessian = HessianApproximation(problem.sampled_for(code, pilot).subproblem(code))
-        searches.append(minimise(hessian, stop, path.solutions[step].point))
+        hessian = out_of_core.HessianApproximation(problem.sampled_for(code, pilot).subproblem(code))
+        searches.append(out_of_core.minimise(hessian, stop, path.solutions[step].point))
     with progress(_USUAL_PASSES * len(codes) * n_cells, "Final fit", " scores") as bar:
-        solutions = solve_batched(searches, answer, settings.n_jobs)
+        solutions = out_of_core.solve_batched(searches, answer, settings.n_jobs)
     return dict(zip(codes, solutions, strict=True)), passes
 
 
@@ -270,12 +262,12 @@ def _answer(
     batch_sizes: np.ndarray,
     balanced: bool,
     codes: list[int],
-    requests: Requests,
+    requests: out_of_core.Requests,
     target: Target,
     counts: sparse.csr_array | None,
     chunk: sparse.csr_array,
-) -> Answers:
+) -> out_of_core.Answers:
     if downsampling is not None:
         chunk, target = downsampling.stacked(chunk, counts, target)
     responses = {number: target.response(codes[number], balanced, batch_sizes) for number in requests}
-    return answer_chunk(Design.of(*scaling.apply(chunk)), objective, requests, responses)
+    return out_of_core.answer_chunk(Design.of(*scaling.apply(chunk)), objective, requests, responses)

@@ -15,18 +15,7 @@ from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.stored import class_stability, stored_fit, stored_model, stored_panel
 from sc_droplasso._model.markers import gene_importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
-from sc_droplasso.pl._layout import (
-    DOWN,
-    MUTED,
-    PLAIN,
-    UP,
-    finish,
-    legend_size,
-    line_styles,
-    panels,
-    plain_legend,
-    shortened,
-)
+from sc_droplasso.pl import _layout
 
 _MOST_NAMED = 5
 _LONGEST_CLASS_NAME = 36
@@ -79,22 +68,24 @@ def signature(
     by = ranking(model, by)
     lacking = without_own_marker(model)
     importance = gene_importance(model, by)
-    axes = panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
-    for panel, name, title in zip(axes, names, shortened(names, 24, 3), strict=True):
+    axes = _layout.panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
+    for panel, name, title in zip(axes, names, _layout.shortened(names, 24, 3), strict=True):
         genes = most_important(model, code := model.classes.index(name), importance)
         length = np.sign(model.weights.coef[:, code]) * np.maximum(importance[:, code], 0)
         top = genes[:n_genes][np.argsort(-length[genes[:n_genes]], kind="stable")]
-        panel.barh(np.arange(len(top)), length[top], color=np.where(length[top] > 0, UP, DOWN).tolist() or None)
-        panel.set_yticks(np.arange(len(top)), shortened(model.genes[top], 18), fontsize=8, **PLAIN)
+        panel.barh(
+            np.arange(len(top)), length[top], color=np.where(length[top] > 0, _layout.UP, _layout.DOWN).tolist() or None
+        )
+        panel.set_yticks(np.arange(len(top)), _layout.shortened(model.genes[top], 18), fontsize=8, **_layout.PLAIN)
         panel.set_ylim(n_genes - 0.4, -0.6)
         panel.axvline(0, color="0.2", linewidth=0.8)
         remark = "\nno marker of its own" * (name in lacking)
         panel.set_xlabel(f"{by} ({len(top)} of {len(genes):,} genes){remark}", fontsize="small")
-        panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
+        panel.set_title(title, fontsize="medium", fontweight="bold", **_layout.PLAIN)
         panel.locator_params(axis="x", nbins=4)
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(False)
-    return finish(axes, ax, show)
+    return _layout.finish(axes, ax, show)
 
 
 def stability(
@@ -140,21 +131,21 @@ def stability(
     classes = stored_model(adata, key).classes
     names = pick_groups(classes, groups)
     n_genes = _checks.whole("n_genes", n_genes, 1, 200)
-    axes = panels(ax, len(names), (3.2, 1.3 + 0.15 * n_genes))
-    for panel, name, title in zip(axes, names, shortened(names, 24, 3), strict=True):
+    axes = _layout.panels(ax, len(names), (3.2, 1.3 + 0.15 * n_genes))
+    for panel, name, title in zip(axes, names, _layout.shortened(names, 24, 3), strict=True):
         table = class_stability(record, classes.index(name))
         top = table.iloc[np.lexsort((-table["difference"].abs(), -table["stability"]))].query("stability > 0")[:n_genes]
-        colors = np.where(top["stable"], np.where(top["difference"] > 0, UP, DOWN), MUTED)
+        colors = np.where(top["stable"], np.where(top["difference"] > 0, _layout.UP, _layout.DOWN), _layout.MUTED)
         panel.barh(np.arange(len(top)), top["stability"], color=colors.tolist() or None)
-        panel.set_yticks(np.arange(len(top)), shortened(top["gene"], 18), fontsize=8, **PLAIN)
+        panel.set_yticks(np.arange(len(top)), _layout.shortened(top["gene"], 18), fontsize=8, **_layout.PLAIN)
         panel.set(xlim=(0, 1), ylim=(n_genes - 0.4, -0.6), xticks=[0, 0.5, 1])
         panel.axvline(record["threshold"], color="0.2", linestyle="--", linewidth=1)
         legend = f"{table['stable'].sum():,} stable: red up, blue down"
         panel.set_xlabel(f"share of {record['n_halves']:,} halves\n{legend}", fontsize="small")
-        panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
+        panel.set_title(title, fontsize="medium", fontweight="bold", **_layout.PLAIN)
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(False)
-    return finish(axes, ax, show)
+    return _layout.finish(axes, ax, show)
 
 
 def panel(
@@ -204,24 +195,24 @@ def panel(
     named = None if groups is None else [model.classes.index(name) for name in pick_groups(model.classes, groups)]
     if named is None:
         named = [] if scores is None else np.argsort(scores[-1], kind="stable")[:_MOST_NAMED].tolist()
-    rows = shortened(model.classes, _LONGEST_CLASS_NAME)
+    rows = _layout.shortened(model.classes, _LONGEST_CLASS_NAME)
     heights = [3.0] * (scores is not None) + [0.16 * max(len(rows), 3)]
     if ax is None:
-        legend = legend_size(["mean of all classes", *(rows[code] for code in named)])[1]
+        legend = _layout.legend_size(["mean of all classes", *(rows[code] for code in named)])[1]
         size = 0.8 + legend + 0.07 * max(map(len, rows)) + 0.14 * max(len(genes), 30), sum(heights) + 1.7
         axes = list(np.ravel(plt.subplots(len(heights), figsize=size, height_ratios=heights, layout="constrained")[1]))
     else:
-        axes = panels(ax, len(heights), (0, 0))
+        axes = _layout.panels(ax, len(heights), (0, 0))
     if scores is not None:
         _draw_curves(axes[0], scores, model.classes, named)
     gain = stored["gain"][: len(genes)]
     relative = gain / np.maximum(np.abs(gain).max(axis=1, keepdims=True), 1e-300)
     axes[-1].imshow(relative.T, cmap="RdBu_r", vmin=-1.15, vmax=1.15, aspect="auto")
-    axes[-1].set_yticks(range(len(rows)), rows, fontsize=8, **PLAIN)
-    axes[-1].set_xticks(range(len(genes)), shortened(genes, 18), fontsize=8, rotation=90, **PLAIN)
+    axes[-1].set_yticks(range(len(rows)), rows, fontsize=8, **_layout.PLAIN)
+    axes[-1].set_xticks(range(len(genes)), _layout.shortened(genes, 18), fontsize=8, rotation=90, **_layout.PLAIN)
     axes[-1].set_xlabel("genes in their order of choice (red: speaks for the class, blue: against it)")
     axes[-1].grid(False)
-    return finish(axes, ax, show)
+    return _layout.finish(axes, ax, show)
 
 
 def _draw_curves(ax: Axes, scores: np.ndarray, classes: Sequence[str], named: list[int]) -> None:
@@ -230,11 +221,11 @@ def _draw_curves(ax: Axes, scores: np.ndarray, classes: Sequence[str], named: li
     marker = "." if len(size) < 5 else None
     handles = ax.plot(size, scores.mean(axis=1), color="0.1", linewidth=2.2, zorder=3, marker=marker)
     if not is_regression:
-        ax.plot(size, scores, color=MUTED, linewidth=0.6, zorder=1)
-        for code, style in zip(named, line_styles(len(named)), strict=True):
+        ax.plot(size, scores, color=_layout.MUTED, linewidth=0.6, zorder=1)
+        for code, style in zip(named, _layout.line_styles(len(named)), strict=True):
             handles += ax.plot(size, scores[:, code], linewidth=1.2, **style)
         labels = ["mean of all classes", *(classes[code] for code in named)]
-        plain_legend(ax, handles, labels, beside=True)
+        _layout.plain_legend(ax, handles, labels, beside=True)
     ax.set(xlabel="genes in the panel", ylabel="out-of-fold " + ("R²" if is_regression else "F1"), ylim=(0, 1.02))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(True, color="0.93")
@@ -291,10 +282,10 @@ def enrichment(
     if max(len(sets), len(classes)) > _MOST_ROWS:
         raise ValueError(f"More than {_MOST_ROWS} sets or classes are too many to draw. Use `groups` and `n_sets`.")
     dots = shared[shared["gene_set"].isin(sets)]
-    rows, columns = (shortened(names, _LONGEST_NAME) for names in (sets, classes))
+    rows, columns = (_layout.shortened(names, _LONGEST_NAME) for names in (sets, classes))
 
     width = 2.4 + 0.075 * max(map(len, rows)) + 0.22 * max(len(classes), 5)
-    (panel,) = panels(ax, 1, (width, 0.6 + 0.07 * max(map(len, columns)) + 0.22 * max(len(sets), 11)))
+    (panel,) = _layout.panels(ax, 1, (width, 0.6 + 0.07 * max(map(len, columns)) + 0.22 * max(len(sets), 11)))
     strength = -np.log10(np.maximum(dots["pval_adj"].to_numpy(), 1e-300))
     most = dots["n_shared"].to_numpy().max(initial=1)
     drawn = panel.scatter(
@@ -317,8 +308,8 @@ def enrichment(
     handles = [panel.plot([], [], "o", color="0.5", markersize=(_LARGEST_DOT * n / most) ** 0.5)[0] for n in counts]
     legend = panel.legend(handles, counts, title="genes", loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
     legend.set_in_layout(False)
-    panel.set_yticks(range(len(sets)), rows, fontsize=8, **PLAIN)
-    panel.set_xticks(range(len(classes)), columns, fontsize=8, rotation=90, **PLAIN)
+    panel.set_yticks(range(len(sets)), rows, fontsize=8, **_layout.PLAIN)
+    panel.set_xticks(range(len(classes)), columns, fontsize=8, rotation=90, **_layout.PLAIN)
     panel.set(xlim=(-0.7, len(classes) - 0.3), ylim=(len(sets) - 0.3, -0.7), axisbelow=True)
     panel.grid(True, color="0.93")
-    return finish([panel], ax, show)
+    return _layout.finish([panel], ax, show)
