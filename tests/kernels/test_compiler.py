@@ -16,10 +16,10 @@ from sc_droplasso._kernels import compiler, rows
 from sc_droplasso._kernels.compiler import Kernel
 from sc_droplasso._kernels.rows import as_csr, as_rows
 
-X = np.array([[1, 0, 2], [0, 0, 3]])
-COUNT = (
+X = np.array([[1, 0, 2], [0, 0, 4]])
+SUM = (
     "import numpy as np, sys; from sc_droplasso._kernels import rows; "
-    f"print(*rows.detection_counts(rows.as_csr(np.array({X.tolist()}, sys.argv[1]))))"
+    f"print(*rows.row_sums(rows.as_csr(np.array({X.tolist()}, sys.argv[1]))))"
 )
 
 
@@ -32,9 +32,9 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(dtype=np.float32):
     """Call a kernel as a new process would. Tell whether it had to be compiled."""
-    kernel, counts = Kernel(rows._count_rows.py_func), np.zeros(3, np.int32)
-    kernel(as_rows(as_csr(X.astype(dtype))), counts)
-    assert counts.tolist() == [1, 0, 2]
+    kernel, sums = Kernel(rows._row_sums.py_func), np.zeros(2)
+    kernel(as_rows(as_csr(X.astype(dtype))), np.empty(0, bool), sums)
+    assert sums.tolist() == [3, 4]
     return bool(kernel.stats.cache_misses)
 
 
@@ -44,13 +44,13 @@ def kernels():
 
 
 def start(dtype, **environment):
-    command = [sys.executable, "-c", COUNT, dtype]
+    command = [sys.executable, "-c", SUM, dtype]
     return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
 
 def was_compiled(process):
     printed, logged = process.communicate()
-    assert printed.split() == [b"1", b"0", b"2"], logged
+    assert printed.split() == [b"3.0", b"4.0"], logged
     return b"Compiling" in logged
 
 
@@ -78,7 +78,7 @@ def test_a_full_disk_leaves_no_file_and_no_error(folder, monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", fail)
     assert compiles()
     assert not list(folder.iterdir())
-    assert "count_rows" in compiler.unsaved
+    assert "row_sums" in compiler.unsaved
 
 
 def test_a_filled_folder_is_read_though_it_cannot_be_written(folder, monkeypatch):
@@ -190,11 +190,11 @@ def printed_by(code, **environment):
     ],
 )
 def test_stock_numba_steps_in_when_a_private_name_is_gone(name, tmp_path):
-    count = "import numpy as np; from sc_droplasso._kernels import jit, rows; "
-    count += f"print(jit.compiler is None, *rows.detection_counts(rows.as_csr(np.array({X.tolist()}))))"
-    is_stock, counts = printed_by(TAKE_AWAY.format(name=name) + count, NUMBA_CACHE_DIR=str(tmp_path))
+    code = "import numpy as np; from sc_droplasso._kernels import jit, rows; "
+    code += f"print(jit.compiler is None, *rows.row_sums(rows.as_csr(np.array({X.tolist()}))))"
+    is_stock, sums = printed_by(TAKE_AWAY.format(name=name) + code, NUMBA_CACHE_DIR=str(tmp_path))
     assert is_stock
-    assert counts.tolist() == [1, 0, 2]
+    assert sums.tolist() == [3, 4]
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import Bounds, minimize
 
 from sc_droplasso._constants import CLASS_BALANCE, NEGLIGIBLE_SHARE, STACKER_RIDGE, WEAKENED_EFFECT, WEAKENED_WEIGHT
 from sc_droplasso._data.sample import Target
@@ -95,24 +95,6 @@ def log_losses(logits: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.log(total, dtype=np.float64) - own
 
 
-def mixture_terms(
-    sets: np.ndarray, shares: np.ndarray, y: np.ndarray, weight: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """Mix some sets of logits. Return the log-loss and, over the mix's probabilities, three moments of the sets.
-
-    Those are E x_s, E x_s x_t and E x_s E x_t. All four are weighted sums over the cells.
-    """
-    chances = np.einsum("s,skn->kn", shares.astype(sets.dtype), sets)
-    loss = weight @ log_losses(chances, y)
-    means = np.empty((len(sets), len(y)))
-    second = np.empty((len(sets), len(sets)))
-    weighted = np.empty_like(chances)
-    for s, logits in enumerate(sets):
-        means[s] = np.multiply(chances, logits, out=weighted).sum(axis=0)
-        second[s, : s + 1] = second[: s + 1, s] = np.einsum("kn,tkn->tn", weighted, sets[: s + 1]) @ weight
-    return loss, means @ weight, second, (means * weight) @ means.T
-
-
 class Labelled(NamedTuple):
     """The classes and weights of the cells that a softmax regression is fitted on."""
 
@@ -137,38 +119,24 @@ def weighted_sum(sets: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
 
 
 def fit_weights(sets: Sequence[np.ndarray], cells: Labelled, start: np.ndarray | None = None) -> np.ndarray:
-    """Return the weights, none below 0, at which the sum of the sets has the least log-loss. By Newton's method.
+    """Return the weights, none below 0, at which the sum of the sets of logits has the least log-loss.
 
     The labels are smoothed by one cell's worth, so that the weights stay moderate where no cell is labelled wrongly.
     """
     y, weight = cells
     centred = np.array([logits - logits.mean(axis=0) for logits in sets])
     spread = np.array([max(float(np.sqrt(np.vdot(logits, logits) / logits.size)), 1e-3) for logits in centred])
-    ridge = _WEIGHT_RIDGE * spread**2
     smoothed = centred[:, y, np.arange(len(y))] @ weight / (len(y) + 2)
 
-    def evaluate(point: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        loss, *moments = mixture_terms(centred, point, y, weight)
-        return loss + smoothed @ point + ridge @ point**2 / 2, moments
+    def objective(standardised: np.ndarray) -> tuple[float, np.ndarray]:
+        point = standardised / spread
+        chances = np.tensordot(point.astype(centred.dtype), centred, 1)
+        loss = weight @ log_losses(chances, y) + smoothed @ point + _WEIGHT_RIDGE * standardised @ standardised / 2
+        gradient = np.einsum("skn,kn->sn", centred, chances) @ weight - smoothed * (len(y) + 1)
+        return loss, gradient / spread + _WEIGHT_RIDGE * standardised
 
-    point = 1 / spread / len(sets) if start is None else start
-    loss, moments = evaluate(point)
-    for _ in range(30):
-        means, second, outer = moments
-        gradient = means - smoothed * (len(y) + 1) + ridge * point
-        hessian = second - outer
-        root = np.linalg.cholesky(hessian + np.diag(ridge + 1e-5 * second.diagonal())).T
-        step = nnls(root, root @ point - np.linalg.solve(root.T, gradient))[0] - point
-        if -gradient @ step < 1e-4 * loss:
-            return point + step
-        for share in (1, 0.3, 0.1, 0.01):
-            if (found := evaluate(point + share * step))[0] < loss:
-                point = point + share * step
-                loss, moments = found
-                break
-        else:
-            break
-    return point
+    first = np.full(len(sets), 1 / len(sets)) if start is None else start * spread
+    return minimize(objective, first, jac=True, method="L-BFGS-B", bounds=Bounds(0), options={"ftol": 1e-7}).x / spread
 
 
 def fit_stacker(scores: np.ndarray, cells: Labelled, gain: float, ridge: float, max_iter: int) -> np.ndarray:

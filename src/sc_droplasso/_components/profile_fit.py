@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.extmath import randomized_svd
 
 from sc_droplasso import _constants
 from sc_droplasso._components.profiles import (
@@ -24,7 +23,7 @@ from sc_droplasso._components.profiles import (
 )
 from sc_droplasso._data.sample import Sample
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.products import weighted_column_sums
+from sc_droplasso._kernels.products import times, transposed_times
 from sc_droplasso._kernels.rows import Rows, as_rows, only_columns, row_blocks, row_sums, scale_to, take, with_values
 from sc_droplasso._threads import threaded
 
@@ -69,12 +68,13 @@ class Profiler:
         return self._learn(self.roots, gene_mask, keep_prob, cells)
 
     def learn_logs(self, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None = None) -> LogProfiles:
+        """Return the same profiles on the logarithmic scale."""
         if (logs := self._all_logs) is None or not gene_mask.all():
             roots = self.roots if gene_mask.all() else only_columns(self.roots, gene_mask)
             n_detected = row_sums(with_values(roots, np.sign(roots.data)))
             logs = log_counts(roots, row_sums(roots) / np.maximum(n_detected, 1))
             self._all_logs = logs if gene_mask.all() else None
-        return LogProfiles.rounded(self._learn(logs, gene_mask, keep_prob, cells))
+        return LogProfiles(*self._learn(logs, gene_mask, keep_prob, cells))
 
     def _learn(
         self, values: sparse.csr_array, gene_mask: np.ndarray, keep_prob: np.ndarray, cells: np.ndarray | None
@@ -156,15 +156,37 @@ def _factors(
     )
     if n_factors < 1:
         return np.empty((0, n_genes))
-    residuals = take(as_rows(matrix), rows, scale, genes, n_genes, np.float32).as_csr(len(genes)).toarray()
     weight = 1 / np.sqrt(size[y] * np.count_nonzero(size))  # Classes weigh alike.
-    for block, profile in zip(np.split(residuals, np.cumsum(size)[:-1]), profiles.mean[:, genes], strict=True):
-        block -= profile
-    residuals *= weight[:, None].astype(np.float32)
-    residuals /= noise[genes].astype(np.float32)
-    loadings = randomized_svd(residuals, n_factors, n_iter=2, random_state=0, transpose=False)[0].T * weight
-    sums = np.array(weighted_column_sums(as_rows(matrix), rows, list(loadings * scale), n_genes, in_float32=True))
-    return sums - np.array([np.bincount(y, each, len(size)) for each in loadings]) @ profiles.mean
+    member = np.eye(len(size), dtype=np.float32)[y] * weight.astype(np.float32)[:, None]
+    cells = take(as_rows(matrix), rows, scale * weight, genes, n_genes, np.float32)
+    loadings = _main_loadings(cells, member, profiles.mean[:, genes], noise[genes, None].astype(np.float32), n_factors)
+    sums = transposed_times(as_rows(matrix), rows, loadings * (weight * scale)[:, None], n_genes)
+    return sums.T - (loadings.T @ member) @ profiles.mean
+
+
+def _main_loadings(cells: Rows, member: np.ndarray, means: np.ndarray, noise: np.ndarray, count: int) -> np.ndarray:
+    """Return the first left singular vectors of `(cells - member @ means) / noise.T`, without forming that matrix.
+
+    This is the randomised SVD of Halko et al. (2011), with ten spare directions and two power iterations.
+    """
+    n_cells = len(member)
+    n_genes = len(noise)
+
+    def by_cell(directions: np.ndarray) -> np.ndarray:
+        scaled = directions / noise
+        return times(cells, scaled) - member @ (means @ scaled)
+
+    def by_gene(loadings: np.ndarray) -> np.ndarray:
+        return (
+            transposed_times(cells, np.arange(n_cells), loadings, n_genes) - means.T @ (member.T @ loadings)
+        ) / noise
+
+    sketch = by_cell(np.random.RandomState(0).normal(size=(n_genes, count + 10)).astype(np.float32))
+    for _ in range(2):
+        sketch = by_cell(by_gene(sketch))
+    basis = np.linalg.qr(sketch)[0]
+    projected = by_gene(basis).astype(np.float64)
+    return basis @ np.linalg.eigh(projected.T @ projected)[1][:, : -count - 1 : -1].astype(np.float32)
 
 
 @kernel

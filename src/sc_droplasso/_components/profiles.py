@@ -16,7 +16,6 @@ from scipy import sparse
 from sc_droplasso._constants import LEVEL_DISCOUNT, N_COMPARED_GENES, NOISE_FLOOR, OWN_NOISE, TYPICAL_COUNT
 from sc_droplasso._data.scan import UNLOGGED, Units
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import logarithm
 from sc_droplasso._kernels.products import Products, multiply
 from sc_droplasso._kernels.rows import Rows, as_rows, with_values
 from sc_droplasso._record import RecordReader
@@ -100,12 +99,11 @@ def _sqrt_of_logs(rows: Rows, out: np.ndarray) -> None:
 class LogProfiles(Profiles):
     """The same statistics, of `log_counts`."""
 
-    @classmethod
-    def rounded(cls, profiles: Profiles) -> "LogProfiles":
+    def rounded(self) -> "LogProfiles":
         """Keep three digits, which halves the file and is well within the error of a mean."""
         most = np.finfo(np.float16).max
-        mean, factors = (np.clip(each, -most, most).astype(np.float16) for each in (profiles.mean, profiles.factors))
-        return cls(*profiles._replace(mean=mean.astype(np.float32), factors=factors.astype(np.float32)))
+        mean, factors = (np.clip(each, -most, most).astype(np.float16) for each in (self.mean, self.factors))
+        return self._replace(mean=mean.astype(np.float32), factors=factors.astype(np.float32))
 
     def noise(self, between: np.ndarray) -> np.ndarray:
         """Return each gene's noise, raised where all classes express it: another lab's gain on such a gene misleads."""
@@ -121,20 +119,14 @@ class LogProfiles(Profiles):
         return cls(*Profiles.from_record(read, prefix))
 
 
-def log_counts(roots: sparse.csr_array, typical: np.ndarray, out: np.ndarray | None = None) -> sparse.csr_array:
+def log_counts(roots: sparse.csr_array, typical: np.ndarray) -> sparse.csr_array:
     """Return log1p of the counts. `typical` is each cell's mean root among its detected genes, which sets the unit."""
-    values = np.empty(len(roots.data), np.float32) if out is None else out
-    _log_counts(as_rows(roots), np.sqrt(TYPICAL_COUNT) / np.maximum(typical, 1e-30), values)
-    return with_values(roots, values)
-
-
-@kernel
-def _log_counts(rows: Rows, factors: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(factors)):
-        factor = np.float32(factors[i])
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            root = min(factor * rows.value[entry], np.float32(1e15))
-            out[entry] = logarithm(np.float32(1) + root * root)
+    factors = np.sqrt(TYPICAL_COUNT) / np.maximum(typical, 1e-30)
+    values = np.repeat(factors.astype(np.float32), np.diff(roots.indptr))
+    values *= roots.data
+    values *= values
+    values += 1  # numpy vectorises log on every processor, and log1p on few.
+    return with_values(roots, np.log(values, out=values))
 
 
 class Similarity(NamedTuple):

@@ -4,6 +4,7 @@ A cell of a type that the reference lacks misses markers of its nearest class, h
 lies about equally far from all classes. The signs are shares, which a platform's gain on single genes moves little.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -101,8 +102,9 @@ class Comparer(NamedTuple):
         )
         markers = _markers(profiles, of_roots, mean, level, columns)
         calibrated = of_roots if np.all(column >= 0) else Similarity.align(profiles, np.arange(len(column)))
-        log_scale = _log_scale(profiles, n_cells, of_roots, of_logs, calibrated)
-        reliability = _reliability(profiles, n_cells, genes)
+        noise = profiles.noise(profiles.between)
+        log_scale = _log_scale(profiles, noise, n_cells, of_roots, of_logs, calibrated)
+        reliability = _reliability(profiles, noise, n_cells, genes)
         return cls(of_roots, of_logs, columns, (first, second), of_column, markers, reliability, log_scale)
 
     def compared(self, roots: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, _Sums]:
@@ -117,7 +119,7 @@ class Comparer(NamedTuple):
         if self.of_logs is self.of_roots:
             return compared, compared, sums
         typical = sums.roots / np.maximum(sums.n_genes, 1)
-        return compared, log_counts(compared, typical, scratch("logs", entries.stop, "f")), sums
+        return compared, log_counts(compared, typical), sums
 
     def measure(self, roots: sparse.csr_array) -> Measured:
         """Compare cells with the profiles. The signs are those for the class whose profile is nearest."""
@@ -159,7 +161,8 @@ def _markers(
     weight = (excess * similarity.scale) ** 2 * excess / (own + 1e-9)
 
     def expected(profile: np.ndarray, weights: np.ndarray, chance: np.ndarray) -> np.ndarray:
-        place = np.log(np.maximum(profile, _LEVELS[0]) / _LEVELS[0]) / np.log(_LEVELS[1] / _LEVELS[0])
+        lowest, second = map(float, _LEVELS[:2])  # As Python's numbers, they leave the profiles in float32.
+        place = np.log(np.maximum(profile / lowest, 1)) / math.log(second / lowest)
         place = np.minimum(np.rint(place), len(_LEVELS) - 1).astype(np.intp)
         pooled = [np.bincount(row, each, len(_LEVELS)) for row, each in zip(place, weights, strict=True)]
         return np.array(pooled) @ chance.T
@@ -172,9 +175,8 @@ def _markers(
     return _Markers(on_columns, expected(mean, (mean > 0) * level, _CHANCE_OF_DETECTION), detected, certainty)
 
 
-def _reliability(profiles: Profiles, n_cells: np.ndarray, genes: np.ndarray) -> np.ndarray:
+def _reliability(profiles: Profiles, noise: np.ndarray, n_cells: np.ndarray, genes: np.ndarray) -> np.ndarray:
     """Return the share of each profile's squared distance from the others that the draw of cells does not explain."""
-    noise = profiles.noise(profiles.between)
     mean = profiles.mean[:, genes] / noise[genes].astype(np.float32)
     distance = np.sum((mean - mean.mean(axis=0)) ** 2, axis=1, dtype=np.float64)
     n_classes = len(mean)
@@ -184,14 +186,18 @@ def _reliability(profiles: Profiles, n_cells: np.ndarray, genes: np.ndarray) -> 
 
 
 def _log_scale(
-    profiles: Profiles, n_cells: np.ndarray, of_roots: Similarity, of_logs: Similarity, calibrated: Similarity
+    profiles: Profiles,
+    noise: np.ndarray,
+    n_cells: np.ndarray,
+    of_roots: Similarity,
+    of_logs: Similarity,
+    calibrated: Similarity,
 ) -> np.ndarray:
     """Return the factor on the similarities of logarithms, for a cell that lies between each pair of classes.
 
     The probabilities were `calibrated` on roots over all genes, where the profiles lie at another mean distance. And
     missing genes may leave two profiles that differ only by the draw of their cells, which is no ground for confidence.
     """
-    noise = profiles.noise(profiles.between)
 
     def real_share(genes: np.ndarray) -> np.ndarray:
         mean = profiles.mean[:, genes] / noise[genes]

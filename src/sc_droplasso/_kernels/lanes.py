@@ -398,18 +398,6 @@ def decay(x: Lanes) -> Lanes:
 
 
 @inlined
-def logarithm(x: np.float32) -> np.float32:
-    """Return log(x) for x >= 1, from its exponent and the series of artanh. A loop over this is vectorised."""
-    bits = np.float32(x).view(np.int32)
-    mantissa = np.int32(bits & 0x007FFFFF | 0x3F800000).view(np.float32)
-    ratio = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
-    series = np.float32(0)
-    for order in range(13, 0, -2):
-        series = series * ratio * ratio + np.float32(2 / order)
-    return np.float32(np.int32((bits >> 23) - 127)) * np.float32(math.log(2)) + series * ratio
-
-
-@inlined
 def times(real: Lanes, imag: Lanes, by_real: Lanes, by_imag: Lanes) -> tuple[Lanes, Lanes]:
     return real * by_real - imag * by_imag, real * by_imag + imag * by_real
 

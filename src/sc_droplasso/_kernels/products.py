@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, load, row_of, store, zeros
+from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, load, put_row, row_of, store, zeros
 from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._threads import aligned, scratch
 
@@ -111,18 +111,24 @@ def weighted_column_sums(
         sums = np.zeros(n_columns)
         _add_rows(rows, cells, weights[0], sums)
         return [sums]
-    results: list[np.ndarray] = []
-    dtype = np.float32 if in_float32 else np.float64
-    while batch := weights[len(results) :]:
-        is_wide = in_float32 and len(batch) > LINE
-        width = WIDTH if is_wide else LINE
-        batch = batch[:width]
+    sums = transposed_times(rows, cells, np.transpose(weights), n_columns, np.float32 if in_float32 else np.float64)
+    return list(np.array(sums.T, np.float64, order="C"))
+
+
+def transposed_times(
+    rows: Rows, cells: np.ndarray, weights: np.ndarray, n_columns: int, dtype: type = np.float32
+) -> np.ndarray:
+    """Return `X[cells].T @ weights`."""
+    result: np.ndarray = np.empty((n_columns, weights.shape[1]), dtype)
+    width = WIDTH if dtype == np.float32 and weights.shape[1] > LINE else LINE
+    for first in range(0, weights.shape[1], width):
+        batch = weights[:, first : first + width]
         source = _zeros("weights", len(cells), width, dtype)
         sums = _zeros("sums", n_columns, width, dtype)
-        source[:, : len(batch)] = np.transpose(batch)
-        (_add_rows_to_lanes if is_wide else _add_rows_to_lines)(rows, cells, source, sums)
-        results.extend(np.array(sums[:, : len(batch)].T, np.float64, order="C"))
-    return results
+        source[:, : batch.shape[1]] = batch
+        (_add_rows_to_lanes if width == WIDTH else _add_rows_to_lines)(rows, cells, source, sums)
+        result[:, first : first + width] = sums[:, : batch.shape[1]]
+    return result
 
 
 def column_sums(matrix: sparse.csr_array, weight: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
@@ -158,3 +164,24 @@ def _add_rows_to_lanes(rows: Rows, cells: np.ndarray, weights: np.ndarray, sums:
         weight = row_of(weights, k)
         for entry in range(rows.start[i], rows.start[i + 1]):
             add_to_row(sums, rows.column[entry], weight * rows.value[entry])
+
+
+def times(rows: Rows, weights: np.ndarray) -> np.ndarray:
+    """Return `X @ weights` in float32."""
+    parts = []
+    for first in range(0, weights.shape[1], WIDTH):
+        batch = weights[:, first : first + WIDTH]
+        source = _zeros("weights", len(weights), WIDTH, np.float32)
+        source[:, : batch.shape[1]] = batch
+        _sum_rows(rows, source, sums := np.empty((len(rows.start) - 1, WIDTH), np.float32))
+        parts.append(sums[:, : batch.shape[1]])
+    return np.hstack(parts)
+
+
+@kernel
+def _sum_rows(rows: Rows, weights: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(sums)):
+        total = zeros(sums)
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            total = total + row_of(weights, rows.column[entry]) * rows.value[entry]
+        put_row(sums, i, total)

@@ -256,12 +256,6 @@ def only_columns(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array
 
 def detection_counts(matrix: sparse.csr_array) -> np.ndarray:
     """Return the number of cells in which each gene is above 0."""
-    counts = np.zeros(matrix.shape[1], np.int32)
-    _count_rows(as_rows(matrix), counts)
-    return counts
-
-
-@kernel
-def _count_rows(rows: Rows, counts: np.ndarray) -> None:
-    for entry in range(len(rows.value)):
-        counts[rows.column[entry]] += rows.value[entry] > 0
+    is_detected = matrix.data > 0
+    columns = matrix.indices if is_detected.all() else matrix.indices[is_detected]
+    return np.bincount(columns, minlength=matrix.shape[1])

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -121,7 +122,6 @@ class Selection(NamedTuple):
     samplings: Samplings
     panels: Panels | None
     profiler: Profiler | None  # None for a regression
-    profiles: Profiles | None  # Those of the final model, if the choice has needed them already
     held_out_profiles: HeldOutProfiles | None
     held_out_target: Target
     validation: Validation | None
@@ -129,8 +129,11 @@ class Selection(NamedTuple):
     def profiles_of(self, linear: Linear, settings: FitSettings) -> tuple[Profiles, LogProfiles]:
         """Return the profiles of all sampled cells on this model's genes, as roots and as logarithms."""
         assert self.profiler is not None
-        genes_and_dropout = linear.scaling.gene_mask, settings.keep_probs[self.candidate]
-        return self.profiles or self.profiler.learn(*genes_and_dropout), self.profiler.learn_logs(*genes_and_dropout)
+        assert self.held_out_profiles is not None
+        genes = linear.scaling.gene_mask
+        keep_prob = settings.keep_probs[self.candidate]
+        roots = self.held_out_profiles.of_all if genes.all() else self.profiler.learn(genes, keep_prob)
+        return roots, self.profiler.learn_logs(genes, keep_prob).rounded()
 
 
 class Fold(NamedTuple):
@@ -154,15 +157,20 @@ def train(data: Data, settings: FitSettings) -> Fit:
     linear = paths.problem.linear({code: solution.point for code, solution in final.items()})
     calibration, *of_folds = calibrate(selection, settings)
     is_weak = validation and not validation.search.is_clear and paths.n_genes(selection.step)
-    if is_weak or (validation and data.groups is not None):
+    is_nested = is_weak or (validation and data.groups is not None)
+    # The final model and those of the folds are completed side by side.
+    tasks: list[Callable[[], Any]] = [
+        lambda: selection.profiles_of(linear, settings) if selection.profiler else (None, None)
+    ]
+    for fold, of_fold in enumerate([] if is_nested else of_folds):
+        tasks.append(functools.partial(_complete_fold, cells, selection, fold, of_fold, settings))
+    (profiles, log_profiles), *fold_models = threaded(operator.call, tasks, settings.n_jobs)
+    if is_nested:
         fold_models = nested_models(cells, data.groups, settings)
-    else:
-        fold_models = _fold_classifiers(cells, selection, of_folds, settings)
 
     target = cells.sample.target
     eligible = np.isfinite(settings.penalty_factor) & (detection_counts(cells.sample.matrix) > 0)
     eligible[linear.columns] = True
-    profiles, log_profiles = selection.profiles_of(linear, settings) if selection.profiler else (None, None)
     model = Components(
         family=target.family,
         classes=target.classes,
@@ -204,7 +212,7 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     held_out = HeldOut.of(cells, settings)
     panels = None if settings.max_genes is None else choose_panels(held_out, problems[0].scaling, settings)
 
-    profiler = profiles = None
+    profiler = None
     tried: list[HeldOutProfiles] = []
     samplings = Samplings()
     if sample.target.family == "binomial":
@@ -218,8 +226,7 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     if profiler and isinstance(settings.solver, ExactSolver) and len(sample.target.classes) > 2:
         is_large = settings.solver.max_cells is None and len(sample.rows) * len(sample.target.classes) > _LARGE_PATHS
         if settings.cross_validates or is_large:
-            profiles = profiler.learn(all_genes, settings.keep_probs[0])
-            samplings = Samplings.of(profiler.closeness(profiles, settings.n_jobs), problems[0].target, is_large)
+            samplings = Samplings.of(profiler.closeness(tried[0].of_all, settings.n_jobs), problems[0].target, is_large)
 
     candidates = []
     for problem in problems:
@@ -239,7 +246,6 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
         samplings=samplings,
         panels=panels,
         profiler=profiler,
-        profiles=None if panels or (k and settings.dropout_groups is not None) else profiles,
         held_out_profiles=tried[k] if tried else None,
         held_out_target=held_out.target,
         validation=validation,
@@ -295,25 +301,21 @@ def calibrate(selection: Selection, settings: FitSettings) -> list[Calibration]:
     return calibrations if is_comparable else [each.without_signature() for each in calibrations]
 
 
-def _fold_classifiers(
-    cells: Training, selection: Selection, calibrations: Sequence[Calibration], settings: FitSettings
-) -> list[Fold]:
-    """Complete the model of each fold, so that it is a classifier like the final one."""
-    models = selection.validation.models if selection.validation else []
+def _complete_fold(
+    cells: Training, selection: Selection, fold: int, calibration: Calibration, settings: FitSettings
+) -> Fold:
+    """Complete the model of one fold, so that it is a classifier like the final one."""
+    assert selection.validation is not None
+    linear = selection.validation.models[fold]
     target = cells.sample.target
-
-    def complete(fold: int) -> Fold:
-        linear = models[fold]
-        classifier = Classifier(cells.reference.units, linear, None)
-        if selection.profiler and selection.held_out_profiles:
-            training = cells.folds != fold
-            keep_prob = settings.keep_probs[selection.candidate]
-            logs = selection.profiler.learn_logs(linear.scaling.gene_mask, keep_prob, training)
-            profiles = selection.held_out_profiles.of_fold[fold], logs
-            classifier = _classifier_of(cells.reference, linear, calibrations[fold], profiles, target.take(training))
-        return Fold(classifier, np.arange(len(target.classes)))
-
-    return list(threaded(complete, range(len(models)), settings.n_jobs))
+    classifier = Classifier(cells.reference.units, linear, None)
+    if selection.profiler and selection.held_out_profiles:
+        training = cells.folds != fold
+        keep_prob = settings.keep_probs[selection.candidate]
+        logs = selection.profiler.learn_logs(linear.scaling.gene_mask, keep_prob, training)
+        profiles = selection.held_out_profiles.of_fold[fold], logs
+        classifier = _classifier_of(cells.reference, linear, calibration, profiles, target.take(training))
+    return Fold(classifier, np.arange(len(target.classes)))
 
 
 def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSettings) -> list[Fold]:

@@ -1,8 +1,10 @@
 """The folds: which cells are held out together, what the folds' models and profiles say of them, and at what loss."""
 
+import functools
+import operator
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -177,6 +179,7 @@ class HeldOutProfiles(NamedTuple):
     similarity: np.ndarray  # And by classes
     n_detected: np.ndarray
     of_fold: Sequence[Profiles]
+    of_all: Profiles  # Of all cells and genes
 
 
 def try_profiles(
@@ -196,5 +199,8 @@ def try_profiles(
         similarity, n_detected = zip(*found, strict=True)
         return np.array(similarity, np.float32), np.array(n_detected), profiles
 
-    similarity, n_detected, of_fold = zip(*threaded(try_fold, range(held_out.n_folds), n_jobs), strict=True)
-    return HeldOutProfiles(np.concatenate(similarity, axis=1), np.concatenate(n_detected, axis=1), of_fold)
+    tasks: list[Callable[[], Any]] = [functools.partial(try_fold, fold) for fold in range(held_out.n_folds)]
+    tasks.append(functools.partial(profiler.learn, np.ones(len(keep_prob), bool), keep_prob))
+    *of_folds, of_all = threaded(operator.call, tasks, n_jobs)
+    similarity, n_detected, of_fold = zip(*of_folds, strict=True)
+    return HeldOutProfiles(np.concatenate(similarity, axis=1), np.concatenate(n_detected, axis=1), of_fold, of_all)
