@@ -345,7 +345,7 @@ def main():
     if given.left_out:
         given.left_out.write_text(json.dumps(weights))
     if given.write:
-        Path(rules.__file__).with_suffix(".json").write_text(json.dumps(weights[None], indent=2) + "\n")
+        Path(rules.__file__).with_name("rule.json").write_text(json.dumps(weights[None], indent=2) + "\n")
 
 
 _TRIALS = []  # Forked workers read it, so that the cells are not copied.

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.special import expit
 
 import sc_droplasso as sdl
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Design, Objective, Point, Request, Response
 from sc_droplasso._solver.subproblem import Subproblem
 

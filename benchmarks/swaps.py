@@ -17,6 +17,7 @@ from scipy import sparse
 from speed_fit import many_cells, reference
 
 import sc_droplasso as sdl
+from sc_droplasso._kernels.csr import unlogged
 
 
 def row_sums(rows, gene_mask, sums):
@@ -27,7 +28,8 @@ def row_sums(rows, gene_mask, sums):
 
 
 def sqrt_of_logs(rows, out):
-    np.sqrt(np.expm1(np.clip(rows.value, 0, 40, out=out), out=out), out=out)
+    """Use the two functions that numpy vectorises everywhere. It vectorises expm1 only with AVX-512."""
+    np.sqrt(unlogged(np.maximum(rows.value, 0)), out=out)
 
 
 def add_moments(rows, cells, scale, y, share, sums, squares):
@@ -35,12 +37,6 @@ def add_moments(rows, cells, scale, y, share, sums, squares):
     member = sparse.csr_array((scale[cells], (y[cells], cells)), shape=(len(sums), matrix.shape[0]))
     sums[:] = (member @ matrix).toarray()
     squares[:] = (share @ member.power(2)) @ matrix.power(2)
-
-
-def largest(similarity, nearest, values):
-    found = np.argpartition(similarity, -nearest.shape[1], axis=1)[:, -nearest.shape[1] :]
-    nearest[:] = np.take_along_axis(found, np.take_along_axis(similarity, found, 1).argsort(axis=1), 1)
-    values[:] = np.take_along_axis(similarity, nearest, 1)
 
 
 def read_with_pandas(path):
@@ -51,10 +47,9 @@ def read_with_pandas(path):
 
 # Each swap: what is replaced, its stand-in, and the calls that use it
 SWAPS = {
-    "row sums": ("_kernels.rows._row_sums", row_sums, "fit", "predict"),
+    "row sums": ("_kernels.csr._row_sums", row_sums, "fit", "predict"),
     "roots": ("_components.profiles._sqrt_of_logs", sqrt_of_logs, "fit", "predict"),
     "moments": ("_components.profile_fit._add_moments", add_moments, "fit", "fit of 44 classes"),
-    "nearest neighbours": ("_components.adaptation._largest", largest, "adapt"),
     "anndata's slicing": ("_chunks.opening._reader_of_backed", lambda _: None, "predict from disk"),
     "two passes, no guess": ("_pipeline.predict._Planner.guess", lambda *_: [], "predict", "predict from disk"),
 }
@@ -80,7 +75,6 @@ def main():
             "fit": lambda: sdl.tl.fit(blood, "label"),
             "fit of 44 classes": lambda: sdl.tl.fit(cortex, "label"),
             "predict": lambda: sdl.tl.predict(query, model),
-            "adapt": lambda: sdl.tl.predict(query, model, adapt=True),
             "predict from disk": lambda: sdl.tl.predict(ad.read_h5ad(stored, backed="r"), model),
         }
         for call in calls.values():  # Load the kernels.

@@ -11,7 +11,7 @@ from pathlib import Path
 def check_writable(path: str | os.PathLike[str]) -> Path:
     """Refuse a destination that cannot be written, before any work is spent on it."""
     target = _destination(path)
-    _create_beside(target, path).unlink()  # Modes do not tell of read-only mounts, or of access lists.
+    _create_beside(target, path).unlink()  # File modes would miss read-only mounts and access lists.
     return target
 
 

@@ -25,7 +25,6 @@ def number(name: str, value: Any, low: float, high: float = math.inf, *, above: 
 
 
 def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    """Return a whole number from `low` to `high`."""
     if not isinstance(value, Integral) or isinstance(value, bool):
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
     number(name, value, low, high)
@@ -33,14 +32,12 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Return True or False, and refuse anything else."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> Any:
-    """Return one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"`{name}` must be one of {listing(allowed)}, not {value!r}.")
     return value
@@ -82,7 +79,6 @@ def per_gene(name: str, values: Any, n_genes: int) -> np.ndarray:
 
 
 def keep_prob(values: Any, n_genes: int) -> np.ndarray:
-    """Return each gene's probability of being kept."""
     array = per_gene("keep_prob", values, n_genes)
     if not np.all((array > 0) & (array <= 1)):
         raise ValueError("`keep_prob` is the probability of keeping a value: it must be above 0 and at most 1.")
@@ -90,7 +86,6 @@ def keep_prob(values: Any, n_genes: int) -> np.ndarray:
 
 
 def penalty_factor(values: Any, n_genes: int) -> np.ndarray:
-    """Return each gene's factor on alpha."""
     array = per_gene("penalty_factor", 1.0 if values is None else values, n_genes)
     if np.any(array < 0):
         raise ValueError("`penalty_factor` must not be negative.")

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import functools
 import logging
 import sys
 import warnings
@@ -108,9 +107,3 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest if quoted else "none"
-
-
-@functools.cache
-def say_once(message: str) -> None:
-    """Log a line the first time that it comes up in this process."""
-    logger.info(message)

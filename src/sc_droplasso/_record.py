@@ -64,15 +64,12 @@ class RecordReader:
         return depths
 
     def damaged(self, name: str) -> ValueError:
-        """Return the error for a bad field."""
         return ValueError(f"{self.origin} is damaged: its {name!r} is missing or invalid.")
 
     def numbers(self, name: str, *shape: int | None, dtype: type = np.float64) -> np.ndarray:
         """Return finite numbers of this shape, in which None stands for any length."""
         array = np.asarray(self.record.get(name))
-        fits = array.ndim == len(shape) and all(
-            want in (None, have) for want, have in zip(shape, array.shape, strict=True)
-        )
+        fits = array.ndim == len(shape) and all(want in (None, array.shape[axis]) for axis, want in enumerate(shape))
         if not fits or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
             raise self.damaged(name)
         return array.astype(dtype)
@@ -97,7 +94,6 @@ class RecordReader:
         return self.text(name)
 
     def word(self, name: str, allowed: Collection[str]) -> Any:
-        """Return one of the allowed words."""
         word = self.record.get(name)
         if not isinstance(word, str) or word not in allowed:
             raise self.damaged(name)

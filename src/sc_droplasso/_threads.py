@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 _LARGE_MATRIX = 100_000_000
 _AHEAD_PER_THREAD = 8
-# In values of 4 bytes. glibc hands a block of the second size straight back to the system, and may keep a smaller one.
+# Sizes in values of 4 bytes. glibc returns a freed block of `_MAPPED` to the system, but may keep a smaller one.
 _SMALL = 2**18
 _MAPPED = 2**23
 

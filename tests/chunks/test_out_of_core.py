@@ -10,7 +10,6 @@ from support import QUICK, SAVED_FORMS, accuracy, coef, dense, round_trip, toy, 
 
 import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
-from sc_droplasso._pipeline import paths
 from sc_droplasso._solver import out_of_core
 
 SUBSAMPLED = sdl.ExactSolver(max_cells=90, tol=1e-7)
@@ -70,7 +69,7 @@ def test_a_subsample_does_not_move_the_optimum(adata, key, options):
 
 
 def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
-    asked, converse = {}, paths.solve_batched
+    asked, converse = {}, out_of_core.solve_batched
 
     def recording(searches, answer, n_jobs):
         def recorded(requests):
@@ -80,7 +79,7 @@ def test_only_a_pass_at_full_accuracy_ends_the_final_fit(adata, monkeypatch):
 
         return converse(searches, recorded, n_jobs)
 
-    monkeypatch.setattr(paths, "solve_batched", recording)
+    monkeypatch.setattr(out_of_core, "solve_batched", recording)
     monkeypatch.setattr(out_of_core, "_FORESEEN", 1e6)  # Every step then takes a loose pass.
     sdl.tl.fit(adata, "type", alpha=0.03, solver=sdl.ExactSolver(max_cells=90))
     assert len(asked) == 3

@@ -5,7 +5,7 @@ from support import QUICK, accuracy, coef, dense, log_normalised, toy
 
 import sc_droplasso as sdl
 from sc_droplasso._data.sample import Downsampling
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 
 
 def downsampling(depths, n_genes, logged):

@@ -13,7 +13,7 @@ from support import QUICK, accuracy, coef, dense, log_normalised, round_trip, to
 
 import sc_droplasso as sdl
 from sc_droplasso._data.joins import unmeasured_in_query
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 
 
 def result(query, reference, warning=None, **options):

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from sc_droplasso._data.scan import scan_chunk
 from sc_droplasso._data.units import Hints, describe, recover_counts, two_smallest
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(RNG.gamma(0.5, 2, 300) * RNG.uniform(0.5, 2, (80, 1))).astype(float)

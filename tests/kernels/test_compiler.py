@@ -12,14 +12,14 @@ from support import QUICK, toy
 
 import sc_droplasso as sdl
 from sc_droplasso._cli.main import main
-from sc_droplasso._kernels import compiler, rows
+from sc_droplasso._kernels import compiler, csr
 from sc_droplasso._kernels.compiler import Kernel
-from sc_droplasso._kernels.rows import as_csr, as_rows
+from sc_droplasso._kernels.csr import as_csr, as_rows
 
 X = np.array([[1, 0, 2], [0, 0, 4]])
 SUM = (
-    "import numpy as np, sys; from sc_droplasso._kernels import rows; "
-    f"print(*rows.row_sums(rows.as_csr(np.array({X.tolist()}, sys.argv[1]))))"
+    "import numpy as np, sys; from sc_droplasso._kernels import csr; "
+    f"print(*csr.row_sums(csr.as_csr(np.array({X.tolist()}, sys.argv[1]))))"
 )
 
 
@@ -32,7 +32,7 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(dtype=np.float32):
     """Call a kernel as a new process would. Tell whether it had to be compiled."""
-    kernel, sums = Kernel(rows._row_sums.py_func), np.zeros(2)
+    kernel, sums = Kernel(csr._row_sums.py_func), np.zeros(2)
     kernel(as_rows(as_csr(X.astype(dtype))), np.empty(0, bool), sums)
     assert sums.tolist() == [3, 4]
     return bool(kernel.stats.cache_misses)
@@ -109,7 +109,7 @@ def test_compiled_code_cannot_make_arrays():
     def allocate():
         return np.zeros(3).sum()
 
-    allocate.__module__ = rows.__name__
+    allocate.__module__ = csr.__name__
     assert numba.njit(allocate)() == 0
     with pytest.raises(numba.TypingError):
         Kernel(allocate)()
@@ -119,8 +119,8 @@ def test_float64_cells_reach_no_kernel(monkeypatch):
     adata, seen = toy(), set()
     adata.X = adata.X.astype(np.float64)
     for name, module in list(sys.modules.items()):
-        # In `rows` itself, it serves to check the indices, and no value is read.
-        if name.startswith("sc_droplasso.") and not name.endswith(".rows") and vars(module).get("as_rows") is as_rows:
+        # In `csr` itself, it serves to check the indices, and no value is read.
+        if name.startswith("sc_droplasso.") and not name.endswith(".csr") and vars(module).get("as_rows") is as_rows:
             monkeypatch.setattr(module, "as_rows", lambda matrix: seen.add(matrix.dtype.name) or as_rows(matrix))
     sdl.tl.fit(adata, "type", **QUICK)
     sdl.tl.predict(adata.copy(), adata, adapt=True)
@@ -190,8 +190,8 @@ def printed_by(code, **environment):
     ],
 )
 def test_stock_numba_steps_in_when_a_private_name_is_gone(name, tmp_path):
-    code = "import numpy as np; from sc_droplasso._kernels import jit, rows; "
-    code += f"print(jit.compiler is None, *rows.row_sums(rows.as_csr(np.array({X.tolist()}))))"
+    code = "import numpy as np; from sc_droplasso._kernels import jit, csr; "
+    code += f"print(jit.compiler is None, *csr.row_sums(csr.as_csr(np.array({X.tolist()}))))"
     is_stock, sums = printed_by(TAKE_AWAY.format(name=name) + code, NUMBA_CACHE_DIR=str(tmp_path))
     assert is_stock
     assert sums.tolist() == [3, 4]

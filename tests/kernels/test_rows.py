@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from sc_droplasso._kernels.csr import as_csr, as_rows
 from sc_droplasso._kernels.products import weighted_column_sums
-from sc_droplasso._kernels.rows import as_csr, as_rows
 
 
 def unchecked(columns, pointers):

@@ -22,7 +22,7 @@ from support import (
 import sc_droplasso as sdl
 from sc_droplasso import _checks
 from sc_droplasso._chunks import opening
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Design, Objective, Point, Request, Response
 from sc_droplasso._solver.subproblem import Subproblem
 

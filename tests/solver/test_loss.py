@@ -9,7 +9,7 @@ from scipy.special import expit
 from support import enumerated
 
 import sc_droplasso as sdl
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 from sc_droplasso._solver import subproblem
 from sc_droplasso._solver.problem import FLOAT64_ACCURACY, Design, Objective, Point, Request, Response
 from sc_droplasso._solver.quadrature import choose_rule

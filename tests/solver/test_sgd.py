@@ -5,7 +5,7 @@ from support import QUICK, accuracy, small_problem
 
 import sc_droplasso as sdl
 from sc_droplasso._kernels import lanes
-from sc_droplasso._kernels.rows import as_csr, as_rows
+from sc_droplasso._kernels.csr import as_csr, as_rows
 from sc_droplasso._solver import sgd
 
 

@@ -266,7 +266,7 @@ def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_
             time.sleep(0.01)  # The main thread gets its turn, however busy the machine is.
         return minimise(*arguments)
 
-    monkeypatch.setattr("sc_droplasso._solver.path.minimise", interrupted)
+    monkeypatch.setattr(newton, "minimise", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job may ignore the signal.
     try:
         with pytest.raises(KeyboardInterrupt):

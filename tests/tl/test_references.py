@@ -155,7 +155,7 @@ def test_markers_that_are_missing_or_alike_are_named(cells):
         (lambda table: table.add_prefix("x", axis=0), ValueError, "no gene in common"),
         (lambda table: {}, ValueError, "0 types"),
         (lambda table: {"B": ["X"], "T": ["Y"]}, ValueError, "no gene in common"),
-        (lambda table: {"B": ["GENE0"], "T": ["Y"]}, ValueError, "only those of 'B'"),
+        (lambda table: {"B": ["GENE0"], "T": ["Y"]}, ValueError, "has those of 'B'"),
         (lambda table: {"B": table, "T": table}, TypeError, "as a list"),
         (lambda table: {"B": [0.5], "T": [1.5]}, TypeError, "must be gene names"),
         (lambda table: [table, sdl.tl.fit(toy(), "dose", alpha=0.1, copy=True)], ValueError, "regression"),

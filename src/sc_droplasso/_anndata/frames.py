@@ -18,7 +18,6 @@ EMBEDDINGS = ("X_umap", "X_tsne", "spatial", "X_spatial", "X_pca")
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
-    """Refuse anything that is not an AnnData."""
     if not isinstance(adata, AnnData):
         raise TypeError(f"`{name}` must be an AnnData, not {type(adata).__name__}.")
 

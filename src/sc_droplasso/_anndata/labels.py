@@ -17,11 +17,11 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._data.sample import Target
-from sc_droplasso._kernels.rows import LARGEST
+from sc_droplasso._kernels.csr import LARGEST
 from sc_droplasso._messages import listing, logger, warn
 
 MAX_CLASSES = 2000
-# A column of whole numbers with up to this many values holds ids or time points; with more, a quantity.
+# A column of whole numbers holds ids or time points if it has at most this many values, and else a quantity.
 _FEW_WHOLE_NUMBERS = 50
 _LOOKS_MISSING = re.compile(
     r"|nan|none|na|n/?a|#n/a|<na>|null|missing|nd|tbd|[-?._]+|unknown|no[ _-]?label"
@@ -37,7 +37,7 @@ _SAMPLE_WORDS = re.compile(
 _CONDITION_WORDS = re.compile(
     r"condition|disease|diagnos|status|treat|stim|respon|genotype|phenotype|infect|\b(sex|age)\b"
 )
-# Only its name tells a column of batches from a coarser annotation, in which a class may also stand alone.
+# Batches are recognised by the column's name, because a coarser annotation can follow the classes just as closely.
 _BATCH_WORDS = re.compile(
     r"batch|stud(y|ies)|data ?set|cohort|project|experiment|publication|donor|patient|subject|individual|sample"
     r"|specimen|replicate|librar|treat|condition|stim|platform|chemistry|protocol|assay|technolog|orig ident|source"
@@ -125,9 +125,7 @@ def _classes(values: pd.Series, used: np.ndarray, groups: Any, colors: Any) -> L
     order = [names[code] for code in np.unique(codes[used])]
     column = f"obs[{values.name!r}]"
     if len(order) < 2:
-        raise ValueError(
-            f"A fit needs at least two classes, but the selected cells of {column} have: {listing(order)}."
-        )
+        raise ValueError(f"A fit needs at least two classes, but the chosen cells of {column} have: {listing(order)}.")
     if len(order) > min(MAX_CLASSES, max(used.sum() / 2, 20)):
         raise ValueError(
             f"{column} has {len(order):,} classes in {used.sum():,} cells. The limit is {MAX_CLASSES:,} classes, and "
@@ -216,7 +214,7 @@ def _confined_classes(y: np.ndarray, batches: np.ndarray, classes: Sequence[str]
     n_batches = np.bincount(of_batch, minlength=part.max() + 1)[of_class]
     if len(np.unique(of_class[n_batches > 0])) < 2 or set(names) == set(classes):  # The latter is the label itself.
         return []
-    # The part with most classes is the rest, unless there is none.
+    # The part with most classes, if there is one, counts as the rest.
     sizes = np.bincount(of_class)[of_class]
     is_rest = (sizes == sizes.max()) & (np.sum(sizes == sizes.max()) == sizes.max()) & (n_batches == 1).all()
     return [classes[code] for code in np.flatnonzero((n_batches == 1) & ~is_rest).tolist()]

@@ -21,7 +21,7 @@ from sc_droplasso._chunks.source import Source
 from sc_droplasso._data import gene_names
 from sc_droplasso._data.scan import NonFiniteError
 from sc_droplasso._data.units import Hints
-from sc_droplasso._kernels.rows import LARGEST, as_csr, in_float32
+from sc_droplasso._kernels.csr import LARGEST, as_csr, in_float32
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._record import check_storable
 
@@ -137,7 +137,6 @@ def _hints(adata: AnnData, var: pd.DataFrame) -> Hints:
 
 
 def read_counts(adata: AnnData, counts_layer: str | None, matrix: Matrix) -> sparse.csr_array | None:
-    """Return the layer of whole counts."""
     if counts_layer is None:
         return None
     values = get_layer(adata, counts_layer, "counts_layer")

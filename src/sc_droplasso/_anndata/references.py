@@ -45,9 +45,7 @@ class References(NamedTuple):
         for model in (part for part in parts if isinstance(part, Components) and len(parts) > 1):
             model.require_profiles("A list of references")
             if model.stats.units == "scaled":
-                raise ValueError(
-                    "A model of scaled values cannot be merged with others. Fit it on log-normalised ones."
-                )
+                raise ValueError("A model of scaled values cannot be merged with others. Fit it on log-normalised X.")
         return cls(parts, names)
 
     @property
@@ -146,9 +144,7 @@ def model_of_markers(markers: Markers, query_genes: Sequence[str]) -> Components
     names = text_array(markers)
     has_any = is_marker.any(axis=1)
     if has_any.sum() < 2:
-        raise ValueError(
-            f"Labelling takes markers of two types, but the query has only those of {listing(names[has_any])}."
-        )
+        raise ValueError(f"Labelling needs markers of two types. The query has those of {listing(names[has_any])}.")
     if not has_any.all():
         warn(f"The query has no marker of these types, so no cell can get their label: {listing(names[~has_any], 20)}.")
     warn_of_spellings(list(names[has_any]))
@@ -173,9 +169,7 @@ def model_of_table(table: pd.DataFrame, query_genes: Sequence[str]) -> Component
     check_storable([*genes, *names], "The table")
     codes, classes = pd.factorize(names)
     if not 2 <= len(classes) <= MAX_CLASSES:
-        raise ValueError(
-            f"A table needs 2 to {MAX_CLASSES:,} types, but this has {len(classes):,}: {listing(classes)}."
-        )
+        raise ValueError(f"A table needs 2 to {MAX_CLASSES:,} types, but has {len(classes):,}: {listing(classes)}.")
     by_gene = pd.DataFrame(values).groupby(genes).mean()
     if len(flat := names[np.ptp(by_gene.to_numpy(), axis=0) == 0]):
         raise ValueError(f"In the table, all genes have one value for: {listing(flat)}. Remove those profiles.")
@@ -219,15 +213,11 @@ def read_pairs(
     elif isinstance(value, pd.DataFrame | np.ndarray | list | tuple):
         rows = value.to_numpy(object) if isinstance(value, pd.DataFrame) else value
     else:
-        raise TypeError(
-            f"`{option}` must be a mapping, a table of two columns or its file, not {type(value).__name__}."
-        )
+        raise TypeError(f"`{option}` must be a mapping, a table of two columns or a file, not {type(value).__name__}.")
     if len(sources) and all(isinstance(row, list | np.ndarray) and len(row) == len(rows[0]) > 2 for row in rows):
         rows = _two_columns(rows, option, sources, targets)
     if widths := {1 if isinstance(row, str) or not hasattr(row, "__len__") else len(row) for row in rows} - {2}:
-        raise ValueError(
-            f"`{option}` must have two columns, from and to, but it has {min(widths)}. Keep only those two."
-        )
+        raise ValueError(f"`{option}` must have two columns, from and to, but it has {min(widths)}. Keep only those.")
     named = ((spell(first), spell(second)) for first, second in rows if not pd.isna(first) and not pd.isna(second))
     if not (pairs := [pair for pair in dict.fromkeys(named) if all(pair)]):
         raise ValueError(f"`{option}` is empty.")

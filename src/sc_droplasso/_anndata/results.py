@@ -40,8 +40,6 @@ _FIELD_BYTES = 72
 
 
 class Hierarchy(NamedTuple):
-    """The classes and their ancestors."""
-
     names: list[str]  # The classes first
     ancestors: list[list[int]]  # Of each class, the nearest first
 
@@ -53,7 +51,7 @@ class Hierarchy(NamedTuple):
                 members[node].append(code)
         unsure = np.flatnonzero(confidence < least)
         for code, cells in ((code, unsure[y_pred[unsure] == code]) for code in np.unique(y_pred[unsure]).tolist()):
-            # A class that is also a parent first stands for itself and its children.
+            # A class may be a parent too, so it is tried together with its children before any ancestor.
             for node in (code, *self.ancestors[code]):
                 summed = np.minimum(proba[np.ix_(cells, members[node])].sum(axis=1), 1)
                 sure = summed >= least - 1e-12

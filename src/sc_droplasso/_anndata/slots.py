@@ -25,7 +25,7 @@ from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
 _LONGEST_NAME_BYTES = 150
 # `anndata.concat` may leave any few of them.
 _OUR_KEYS = {"obs_columns", "params", "model", "prediction"}
-# NaN is a value there: a cell that was in no fold, and a `keep_prob` that differs by gene.
+# NaN is allowed there. It marks a cell that was in no fold, or a `keep_prob` that differs by gene.
 _MAY_BE_NAN = ("_cv_score", "keep_prob")
 
 
@@ -137,15 +137,11 @@ def check_destination(adata: AnnData, key: Any, copy: Any, inputs: Iterable[Any]
         raise ValueError(f"obs[{names.classes!r}] holds something else. Choose another `key_added`, or rename it.")
     for name in inputs:
         if isinstance(name, str) and (name in names.in_obs or name.startswith(f"{names.score}_")):
-            raise ValueError(
-                f"obs[{name!r}] is read by this call and would be overwritten. Choose another `key_added`."
-            )
+            raise ValueError(f"obs[{name!r}] is read by this call and would be overwritten. Use another `key_added`.")
     if _checks.flag("copy", copy) and adata.isbacked:
         raise ValueError("`copy=True` cannot work on a backed AnnData. Leave it out: the file is not changed.")
     if adata.isbacked and adata.is_view:
-        raise ValueError(
-            "A view of a backed AnnData cannot hold results. Use `mask_obs` and `mask_var`, or `to_memory()`."
-        )
+        raise ValueError("A view of a backed AnnData cannot hold results. Use `mask_obs`, `mask_var` or `to_memory()`.")
 
 
 def write_slots(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None:

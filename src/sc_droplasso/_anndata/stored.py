@@ -27,7 +27,6 @@ LEVEL = 0.05
 
 
 def fitted_keys(adata: AnnData) -> list[str]:
-    """Return the keys under which fits are stored."""
     return [key for key, entry in adata.uns.items() if is_ours(entry) and "model" in entry]
 
 
@@ -50,7 +49,6 @@ def stored_cv(adata: AnnData, key: str) -> Mapping[str, Any]:
 
 
 def stored_panel(adata: AnnData, key: str) -> Mapping[str, Any]:
-    """Return the order of a fit's panel."""
     if "panel" in (entry := stored_fit(adata, key)):
         return entry["panel"]
     if "max_genes" in entry["params"]:
@@ -85,7 +83,7 @@ def stability_record(
     rows = np.append(columns, np.setdiff1d(np.flatnonzero(found.frequency.any(axis=1)), columns))
     frequency, difference, stable = (table[np.ix_(rows, order)] for table in found[:3])
     listed = stable.copy()
-    # Among a few donors it is largely chance where cross-validation stops, and halves say more than its short list.
+    # With few donors, cross-validation may stop early by chance. A short signature is then filled up from the halves.
     if "cv_groups" in fit["params"] and fit["path"]["step"] < fit["path"]["alphas"].shape[1] - 1:
         is_short = np.count_nonzero(fit["model"]["coef"], axis=0) < found.n_selected
         ranks = np.argsort(np.argsort(-frequency, axis=0, kind="stable"), axis=0)
@@ -106,9 +104,8 @@ def stability_record(
 def class_stability(record: Mapping[str, Any], code: int) -> pd.DataFrame:
     """Return one class's figures, for the model's genes in their order and then for the others."""
     names = {"stability": "frequency", "stable": "stable", "difference": "difference", "listed": "listed"}
-    return pd.DataFrame(
-        {"gene": text_array(record["genes"])} | {name: record[field][:, code] for name, field in names.items()}
-    )
+    columns = {name: record[field][:, code] for name, field in names.items()}
+    return pd.DataFrame({"gene": text_array(record["genes"]), **columns})
 
 
 class Row(NamedTuple):
@@ -183,9 +180,7 @@ def tally(adata: AnnData, groupby: str, key: str) -> Tally:
     obs = frames.in_memory(adata.obs)
     columns = Columns.of(key)
     if columns.label not in obs.columns or columns.confidence not in obs.columns:
-        raise KeyError(
-            f"There are no labels in obs[{columns.label!r}]. Run `tl.predict` with a model of classes first."
-        )
+        raise KeyError(f"There are no labels in obs[{columns.label!r}]. Run `tl.predict` with a classifier first.")
     clusters, names = frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
     labels, label_names = frames.as_names(obs[columns.label])
     if not (used := (clusters >= 0) & (labels >= 0)).any():

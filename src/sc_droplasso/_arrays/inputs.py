@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sc_droplasso import _checks
-from sc_droplasso._kernels.rows import LARGEST, as_csr
+from sc_droplasso._kernels.csr import LARGEST, as_csr
 from sc_droplasso._solver.problem import Design, Family, Objective, Response
 from sc_droplasso._solver.settings import SGDSolver, Solver, as_solver
 

@@ -15,12 +15,12 @@ from distributed import as_completed
 from scipy import sparse
 
 from sc_droplasso._chunks.source import Plan, Result, Source, UnreadableChunkError, convert, read_checked
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 from sc_droplasso._messages import progress
 from sc_droplasso._threads import computing, threaded
 
 _FAN_IN = 8
-# Each task costs some milliseconds, so it takes several chunks of a file, while each thread has this many tasks.
+# A task costs some milliseconds, so it takes several chunks of a file, as long as each thread gets this many tasks.
 _TASKS_PER_THREAD = 2
 _MOST_CHUNKS = 10
 _RAISED_IN_WORK = "Raised by sc_droplasso on a worker."

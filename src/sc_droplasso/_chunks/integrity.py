@@ -5,7 +5,6 @@ Zarr reads a chunk that has no file as zeros.
 
 import contextlib
 import io
-import math
 import pickle
 import re
 import sys
@@ -152,9 +151,7 @@ def _file_shape(array: Any) -> tuple[int, ...]:
 
 
 def _count_files(array: Any) -> int:
-    return math.prod(
-        math.ceil(length / max(size, 1)) for length, size in zip(array.shape, _file_shape(array), strict=True)
-    )
+    return int(np.prod(np.ceil(np.divide(array.shape, np.maximum(_file_shape(array), 1)))))
 
 
 def _count_missing(array: Any) -> int:

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from sc_droplasso._chunks.integrity import check_complete, paths_behind
 from sc_droplasso._chunks.source import Reader, Source, read_checked
-from sc_droplasso._kernels.rows import by_rows, row_view, sharing
+from sc_droplasso._kernels.csr import by_rows, row_view, sharing
 from sc_droplasso._messages import warn
 from sc_droplasso._threads import scratch
 

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from scipy import sparse
 
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 from sc_droplasso._messages import progress
 from sc_droplasso._threads import release_memory, threaded
 

@@ -8,9 +8,7 @@ from typing import Any, NoReturn
 
 from sc_droplasso import __version__
 
-_FORMATS_HELP = (
-    "an .h5ad, .h5mu or .loom file, a .zarr store, a count table, a pipeline's .h5 or .mtx file, or its folder"
-)
+_FORMATS_HELP = "an .h5ad, .h5mu or .loom file, a .zarr store, a count table, or a pipeline's .h5, .mtx or folder"
 _COLUMN = {"metavar": "COLUMN"}
 _SWITCH = {"action": "store_true"}
 _FILE = {"type": Path, "metavar": "FILE"}

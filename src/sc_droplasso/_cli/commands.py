@@ -22,12 +22,11 @@ from sc_droplasso._atomic import write_whole
 from sc_droplasso._cli import writing
 from sc_droplasso._cli.main import Outcome, Run
 from sc_droplasso._cli.reading import LabelTable, read_for_command
-from sc_droplasso._data.units import two_smallest
 from sc_droplasso._io.count_table import Clues
 from sc_droplasso._io.tables import read_marker_file, read_profiles, read_text_table
 from sc_droplasso._io.text import Numbers
 from sc_droplasso._kernels import jit
-from sc_droplasso._kernels.rows import as_csr
+from sc_droplasso._kernels.csr import as_csr
 from sc_droplasso._messages import expecting_counts, listing, logger, progress, silently
 from sc_droplasso._model.markers import markers_first, ranking
 from sc_droplasso._model.model import components, read_model
@@ -165,11 +164,10 @@ def _call_every_kernel(dtype: type) -> None:
     tl.predict(cells.copy(), cells, adapt=True, n_jobs=1)
     tl.fit(cells, "type", solver=SGDSolver(n_passes=1), alpha=0.1, n_jobs=1)
 
-    # Only large, or oddly normalised, or written data would reach these.
+    # Only a large matrix, or a text file, would reach these kernels.
     for precision in (np.float32, np.float64):
         Tiles.of(Design.of(matrix), np.arange(3), np.arange(3), precision, most_values=0)
         Numbers("", ",").parse(0, "1", ",", np.empty(1, precision))
-    two_smallest(matrix)
 
 
 class _Shared(NamedTuple):
@@ -177,7 +175,7 @@ class _Shared(NamedTuple):
 
     paths: list[Path]  # Of the references
     references: list[Any]  # The models and the tables
-    markers: Sequence[Path]  # The query's genes tell which column of these has the genes.
+    markers: Sequence[Path]  # They are read for each query, whose genes show which column names genes.
     mapped: list[str]
     clues: Clues
     key: str

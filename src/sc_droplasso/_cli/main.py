@@ -16,7 +16,7 @@ from sc_droplasso._atomic import write_whole
 from sc_droplasso._cli.arguments import as_flags, parse
 from sc_droplasso._messages import logger, recording
 
-# These speak to a programmer, and say nothing of the data.
+# These warnings are meant for programmers, and are not about the data.
 _NOT_OF_THE_DATA = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 _FACTS = ("n_cells", "n_genes_matched", "label_counts", "novel_share")
 
@@ -50,7 +50,7 @@ class Run:
         self.strict = strict
         self.has_failed = False
         self._at_work: Sequence[Outcome] = ()
-        self.may_write_summary = False  # Not before it is known to be no input
+        self.may_write_summary = False  # It is set once the summary is known not to overwrite an input.
 
     @contextlib.contextmanager
     def attempt(self, *outcomes: Outcome) -> Iterator[None]:

@@ -40,9 +40,8 @@ def read_for_command(
 
     The command will use these `columns` of `obs`.
     """
-    layer, use_raw, modality, genes_in = (
-        options.pop(name, None) for name in ("layer", "use_raw", "modality", "genes_in")
-    )
+    of_reading = "layer", "use_raw", "modality", "genes_in"
+    layer, use_raw, modality, genes_in = (options.pop(name, None) for name in of_reading)
     counts_layer = options.get("counts_layer")
     if counts_layer is not None and use_raw:
         raise ValueError("Pass either `counts_layer` or `use_raw=True`, not both: `.raw` has no layers.")
@@ -55,9 +54,7 @@ def read_for_command(
         logger.info(f"{named(path)} is large, so its matrix stays on disk.")
         if counts_layer is not None:
             get_layer(cells, counts_layer, "counts_layer")  # A misspelt name is the likelier fault.
-            raise ValueError(
-                "`counts_layer` cannot be read out of core. Leave it out: counts are then recovered from X."
-            )
+            raise ValueError("`counts_layer` cannot be read out of core. Leave it out, to recover the counts from X.")
     else:
         for used in () if cells is None else (choose_matrix(cells, layer, use_raw)[0], cells.layers.get(counts_layer)):
             check_complete(used)

@@ -37,9 +37,7 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
             folder = source if stores.is_store(source) else matrix_folder.folder_of(source)
             inside |= folder.resolve() == target.parent and matrix_folder.parse_name(target) is not None
         if inside or (target.exists() and target.samefile(source)):
-            raise ValueError(
-                f"The output {str(output)!r} would overwrite the input {str(source)!r}. Choose another name."
-            )
+            raise ValueError(f"The output {str(output)!r} would overwrite the input {str(source)!r}. Choose another.")
     if endings is None and output.suffix.lower() == ".h5ad":
         raise ValueError(f"The output is a model file, not an AnnData: {str(output)!r} should end in .h5.")
     if endings is not None and not output.name.lower().endswith(tuple(endings)):
@@ -47,7 +45,6 @@ def check_output(output: Path, inputs: Sequence[Path], endings: Sequence[str] | 
 
 
 def make_folder(folder: Path, inputs: Sequence[Path]) -> None:
-    """Make the folder of a batch's outputs."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"`--output-dir` {str(folder)!r} exists and is not a folder.")
     for source in filter(stores.is_store, inputs):
@@ -92,9 +89,7 @@ def results(
 
 def write_table(table: pd.DataFrame, output: Path) -> None:
     """Write UTF-8, with an apostrophe before text that would be taken for a formula."""
-    texts = {
-        name: values.astype(object).map(_as_text) for name, values in table.items() if values.dtype.kind not in "iuf"
-    }
+    texts = {name: each.astype(object).map(_as_text) for name, each in table.items() if each.dtype.kind not in "iuf"}
     name = output.name.lower()
     separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
     with (

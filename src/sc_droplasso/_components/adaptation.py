@@ -21,9 +21,9 @@ from sklearn.utils.extmath import randomized_svd
 from sc_droplasso import _constants
 from sc_droplasso._components.profiles import Profiles, most_informative, sqrt_counts
 from sc_droplasso._data.scan import Units
+from sc_droplasso._kernels.csr import row_sums, scale_to, scaled_rows
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import multiply
-from sc_droplasso._kernels.rows import row_sums, scale_to, scaled_rows
 
 # Up to this many cells are all compared with each other. More are first split into parts of at most the second number.
 _ALL_AT_ONCE = 4000
@@ -190,12 +190,12 @@ def _neighbourhood(positions: np.ndarray) -> sparse.csr_array:
     weight = np.empty(neighbours.shape, np.float32)
     for cells in _parts(directions, np.arange(n_cells), _ALL_AT_ONCE):
         part = directions[cells]
-        nearest = np.zeros((len(cells), n_neighbours), np.int32)
-        similarity = np.full(nearest.shape, -np.inf, np.float32)
-        _largest(part @ np.ascontiguousarray(part.T), nearest, similarity)
+        similarity = part @ np.ascontiguousarray(part.T)
+        nearest = np.argpartition(similarity, -n_neighbours, axis=1)[:, -n_neighbours:]
+        distance = 1 - np.take_along_axis(similarity, nearest, axis=1)
         neighbours[cells] = cells[nearest]
         # A neighbour counts by its nearness, so that a cluster of a few cells is not drowned by the next one.
-        weight[cells] = 1 / np.maximum(1 - similarity, 1 - similarity[:, -2:-1] + 1e-6) ** 2
+        weight[cells] = 1 / np.maximum(distance, np.sort(distance, axis=1)[:, 1:2] + 1e-6) ** 2
     weight /= weight.sum(axis=1, keepdims=True)
     pointers = np.arange(0, neighbours.size + 1, n_neighbours)
     return sparse.csr_array((weight.ravel(), neighbours.ravel(), pointers), shape=(n_cells, n_cells))
@@ -215,22 +215,6 @@ def _parts(positions: np.ndarray, cells: np.ndarray, most: int) -> Iterator[np.n
     order = np.argpartition(positions[cells] @ axis, len(cells) // 2)
     for half in np.array_split(order, 2):
         yield from _parts(positions, cells[half], _PART)
-
-
-@kernel
-def _largest(similarity: np.ndarray, nearest: np.ndarray, largest: np.ndarray) -> None:
-    """Find each row's `largest` values, in rising order, and their columns."""
-    for i in range(len(nearest)):
-        best = largest[i]
-        for j in range(similarity.shape[1]):
-            if similarity[i, j] > best[0]:
-                place = 0
-                while place + 1 < len(best) and best[place + 1] < similarity[i, j]:
-                    best[place] = best[place + 1]
-                    nearest[i, place] = nearest[i, place + 1]
-                    place += 1
-                best[place] = similarity[i, j]
-                nearest[i, place] = j
 
 
 def corrected_logits(logits: np.ndarray, positions: np.ndarray, weight: float) -> np.ndarray:

@@ -20,7 +20,7 @@ from sc_droplasso._threads import checkpoint
 
 # A logit further than this below the best counts as this far, which keeps slow subnormal numbers out of the sums.
 _LOWEST = -32.0
-# On weights of logits of unit spread. It keeps them finite, and apart where two sets say the same.
+# The ridge on the weights of standardised logits. It keeps them finite, and unique where two sets are the same.
 _WEIGHT_RIDGE = 1e-4
 # Larger problems are worked in float32.
 _FLOAT64_VALUES = 30_000
@@ -49,7 +49,6 @@ class Calibration(NamedTuple):
         return self._replace(mixing=0 * self.mixing, offset=0 * self.offset, profile_weight=self.profile_weight_alone)
 
     def of_signature(self, scores: np.ndarray) -> np.ndarray:
-        """Return the signature's part of the logits."""
         return scores @ self.mixing + self.offset
 
     def weights(self, trust: np.ndarray, n_detected: np.ndarray) -> np.ndarray:
@@ -248,10 +247,8 @@ def held_out_losses(
     alone = fit_weights(sets[:2], stack.cells, np.array([stack.gain / 2, 0.5]))
     together = fit_weights(sets, stack.cells, np.append(alone, 0))
     losses = (log_losses(weighted_sum(sets[: len(weights)], weights), stack.cells.y) for weights in (together, alone))
-    with_profiles, signature = (
-        values.reshape(-1, n_cells)[:n_depths].mean(axis=0, dtype=np.float64) for values in losses
-    )
-    return with_profiles, signature
+    by_depth = [values.reshape(-1, n_cells)[:n_depths] for values in losses]
+    return by_depth[0].mean(axis=0, dtype=np.float64), by_depth[1].mean(axis=0, dtype=np.float64)
 
 
 def fit_calibrations(

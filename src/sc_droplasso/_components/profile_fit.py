@@ -22,9 +22,9 @@ from sc_droplasso._components.profiles import (
     sqrt_counts,
 )
 from sc_droplasso._data.sample import Sample
+from sc_droplasso._kernels.csr import Rows, as_rows, only_columns, row_blocks, row_sums, scale_to, take, with_values
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import times, transposed_times
-from sc_droplasso._kernels.rows import Rows, as_rows, only_columns, row_blocks, row_sums, scale_to, take, with_values
 from sc_droplasso._threads import threaded
 
 _CELLS_FOR_FACTORS = 2000
@@ -151,9 +151,8 @@ def _factors(
     y = y[rows]
     scale = scale[rows]
     size = np.bincount(y, minlength=len(profiles.mean))
-    n_factors = min(
-        _constants.N_FACTORS, (len(rows) - int(np.count_nonzero(size))) // _constants.CELLS_PER_DIRECTION, len(genes)
-    )
+    n_free = len(rows) - int(np.count_nonzero(size))
+    n_factors = min(_constants.N_FACTORS, n_free // _constants.CELLS_PER_DIRECTION, len(genes))
     if n_factors < 1:
         return np.empty((0, n_genes))
     weight = 1 / np.sqrt(size[y] * np.count_nonzero(size))  # Classes weigh alike.
@@ -177,9 +176,8 @@ def _main_loadings(cells: Rows, member: np.ndarray, means: np.ndarray, noise: np
         return times(cells, scaled) - member @ (means @ scaled)
 
     def by_gene(loadings: np.ndarray) -> np.ndarray:
-        return (
-            transposed_times(cells, np.arange(n_cells), loadings, n_genes) - means.T @ (member.T @ loadings)
-        ) / noise
+        sums = transposed_times(cells, np.arange(n_cells), loadings, n_genes)
+        return (sums - means.T @ (member.T @ loadings)) / noise
 
     sketch = by_cell(np.random.RandomState(0).normal(size=(n_genes, count + 10)).astype(np.float32))
     for _ in range(2):

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from sc_droplasso._constants import LEVEL_DISCOUNT, N_COMPARED_GENES, NOISE_FLOOR, OWN_NOISE, TYPICAL_COUNT
 from sc_droplasso._data.scan import UNLOGGED, Units
+from sc_droplasso._kernels.csr import Rows, as_rows, with_values
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import Products, multiply
-from sc_droplasso._kernels.rows import Rows, as_rows, with_values
 from sc_droplasso._record import RecordReader
 
 # Values too large to be logarithms stay finite.
@@ -150,9 +150,8 @@ class Similarity(NamedTuple):
         factors, means = (values[:, genes] * scale for values in (profiles.factors, profiles.mean))
         factors -= factors.sum(axis=1, keepdims=True) / n_genes
         variances, directions = np.linalg.eigh(factors @ factors.T)
-        shrunk = np.column_stack(
-            [factors.T @ directions / np.sqrt(variances + OWN_NOISE), np.full(len(genes), n_genes**-0.5)]
-        )
+        constant = np.full(len(genes), n_genes**-0.5)
+        shrunk = np.column_stack([factors.T @ directions / np.sqrt(variances + OWN_NOISE), constant])
         templates = means.T - shrunk @ (shrunk.T @ means.T)
         lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
         templates /= lengths

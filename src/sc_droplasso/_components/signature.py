@@ -20,7 +20,7 @@ from sc_droplasso._record import RecordReader
 from sc_droplasso._solver.problem import Design, Objective, Point, distinct
 from sc_droplasso._solver.subproblem import Subproblem
 
-# With this many other cells to each of its own, a class's sampling noise is mostly that of its own cells.
+# So many other cells are drawn for each cell of a class. More would hardly lower the noise.
 _PER_OWN_CELL = 2
 # The fewest cells outside a class that are drawn: for a fold, for a path, and for the Hessian of the final fit
 _OF_FOLD = 300

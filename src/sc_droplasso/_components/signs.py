@@ -12,9 +12,9 @@ from scipy import sparse
 
 from sc_droplasso._components.profiles import Profiles, Similarity, between_pairs, log_counts
 from sc_droplasso._constants import NEGLIGIBLE_SHARE, PLATFORM_GAIN
+from sc_droplasso._kernels.csr import Rows, as_rows, sharing
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import Table
-from sc_droplasso._kernels.rows import Rows, as_rows, sharing
 from sc_droplasso._threads import scratch
 
 # The grids on which detection is tabulated: the levels of a profile, and the molecules expected at level 1

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import rankdata
 
-from sc_droplasso._kernels.rows import detection_counts, row_sums, with_values
+from sc_droplasso._kernels.csr import detection_counts, row_sums, with_values
 
-# A gene that this many cells should show does not vanish by chance.
+# If a gene is expected in this many cells and seen in none, that is not chance.
 _SURE_CELLS = 12
 _LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9])
 _N_INDICATOR_GENES = 300
@@ -30,7 +30,7 @@ _FEWEST_IN_REFERENCE = 10
 _NEVER_SILENT = re.compile(r"RP[LS]\d+[AXL]?$", re.IGNORECASE), re.compile(r"MT[-._](CO|ND|ATP|CY)", re.IGNORECASE)
 # A small panel may hold nothing but markers, which no two types share.
 _FEWEST_GENES = 500
-# A cell that shows fewer genes than this does not tell.
+# A cell that shows fewer genes than this is not judged.
 _FEWEST_DETECTED = 100
 # A cell is unrelated if its genes' mean rank lies within this many standard errors of that of random genes.
 _CHANCE = 2.5
@@ -45,9 +45,7 @@ class IncompleteBatch(NamedTuple):
     """Genes that some cells lack."""
 
     unmeasured: np.ndarray  # A mask of columns
-    indicator_genes: np.ndarray | None = (
-        None  # It is in the cells that show none of these columns; None for all others.
-    )
+    indicator_genes: np.ndarray | None = None  # Its cells show none of these. None stands for all other cells.
     share_of_cells: float = 1.0
 
 
@@ -102,7 +100,6 @@ def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
 
 
 def batch_of_cells(batches: list[IncompleteBatch], chunk: sparse.csr_array) -> np.ndarray:
-    """Return the number of each cell's batch."""
     numbers = np.full(chunk.shape[0], len(batches) - 1)
     for number, batch in reversed(list(enumerate(batches[:-1]))):
         numbers[row_sums(chunk, batch.indicator_genes) == 0] = number
@@ -178,7 +175,7 @@ def _absent_together(detected: np.ndarray, fewest_genes: int) -> Iterator[np.nda
         if evidence[seed] < fewest_genes / 2:
             return
         evidence[together[seed]] = 0  # Else the markers of one type would take every turn.
-        # Cells that are picked for their zeros prove nothing by them. In a true gap, hardly a cell shows just a few of
+        # These cells were picked for their zeros, so those prove nothing. In a true gap, few cells show just some of
         # these genes, and hardly a gene is merely rare in those cells.
         cells = detected[:, together[seed]].sum(axis=1) <= max(0.15 * together[seed].sum(), 1)
         genes = together[seed] & (detected[cells].sum(axis=0) <= 0.01 * cells.sum())

@@ -13,7 +13,7 @@ from sc_droplasso._data.reference import ReferenceStats
 from sc_droplasso._data.sample import FEWEST_GENES_FOR_DEPTH
 from sc_droplasso._data.scan import IN_WORDS, UNLOGGED
 from sc_droplasso._data.units import TRANSFORM_IN_WORDS, Description, add_columns, unevenness
-from sc_droplasso._kernels.rows import detection_counts, row_sums, scale_to, undo_log
+from sc_droplasso._kernels.csr import detection_counts, row_sums, scale_to, undo_log
 from sc_droplasso._messages import counts_are_expected, listing
 
 # How far a query's total may lie from the reference's before it is normalised afresh. Where genes were cut
@@ -131,9 +131,7 @@ def _agree_on_units(plan: Preparation, reference: ReferenceStats, query: Descrip
         plan.conversion = (*plan.conversion, undo_log)
         plan.warnings.append(f"{differ} The logarithm is undone, for scoring only.")
     else:
-        raise ValueError(
-            f"{differ} Point `layer` or `use_raw` at matching values, or prepare both sides in the same way."
-        )
+        raise ValueError(f"{differ} Point `layer` or `use_raw` at matching values, or prepare both sides alike.")
 
 
 def _misaligned(reference: ReferenceStats, query: Description, column: np.ndarray) -> Iterator[str]:

@@ -11,18 +11,8 @@ from sc_droplasso._data.joins import padding_in_reference, unmeasured_in_referen
 from sc_droplasso._data.sample import Sample, Target
 from sc_droplasso._data.scan import IN_WORDS, UNLOGGED, Scan, Units, find_originals, fingerprints, joined, scan_chunk
 from sc_droplasso._data.units import SAME_TOTALS, TRANSFORM_IN_WORDS, Description, Hints, describe, unevenness
+from sc_droplasso._kernels import csr
 from sc_droplasso._kernels.products import column_sums
-from sc_droplasso._kernels.rows import (
-    detection_counts,
-    log_normalised,
-    only_columns,
-    row_blocks,
-    row_sums,
-    scale_to,
-    undo_log,
-    with_values,
-    without_zeros,
-)
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._record import RecordReader, text_array
 
@@ -44,16 +34,16 @@ class Scaling(NamedTuple):
         """Return the matrix after renormalisation, before depth correction."""
         if not self.linear_total:
             return matrix
-        matrix = matrix if self.gene_mask.all() else only_columns(matrix, self.gene_mask)
-        linear = undo_log(matrix) if self.from_log else matrix
-        return log_normalised(linear, self.linear_total)
+        matrix = matrix if self.gene_mask.all() else csr.only_columns(matrix, self.gene_mask)
+        linear = csr.undo_log(matrix) if self.from_log else matrix
+        return csr.log_normalised(linear, self.linear_total)
 
     def apply(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the renormalised matrix and each cell's factor."""
         matrix = self.renormalised(matrix)
         if not self.depth_total:
             return matrix, np.ones(matrix.shape[0])
-        return matrix, scale_to(self.depth_total, row_sums(matrix, self.gene_mask))
+        return matrix, csr.scale_to(self.depth_total, csr.row_sums(matrix, self.gene_mask))
 
 
 class Reference(NamedTuple):
@@ -89,16 +79,16 @@ def prepare_reference(
     _remark(found, normalise)
     left_out = not_genes | _unmeasured(found, target, genes)
     if left_out.any():
-        conversion = (*conversion, functools.partial(only_columns, kept=~left_out))
-        totals = row_sums(found.linear_sample(), ~left_out)
+        conversion = (*conversion, functools.partial(csr.only_columns, kept=~left_out))
+        totals = csr.row_sums(found.linear_sample(), ~left_out)
         if units == "log" and same_totals and unevenness(totals) >= SAME_TOTALS:  # They had a share in the totals.
-            conversion = (*conversion, undo_log, functools.partial(log_normalised, total=found.total))
+            conversion = (*conversion, csr.undo_log, functools.partial(csr.log_normalised, total=found.total))
     if normalise and units in UNLOGGED:
         units = "log"
         same_totals = True
-        conversion = (*conversion, functools.partial(log_normalised, total=TARGET_SUM))
+        conversion = (*conversion, functools.partial(csr.log_normalised, total=TARGET_SUM))
     if found.transform == "scaled":  # What is above 0 was above the mean.
-        counts = detection_counts(found.sample) * (found.n_cells / found.sample.shape[0])
+        counts = csr.detection_counts(found.sample) * (found.n_cells / found.sample.shape[0])
     detected = np.where(left_out, 0, counts / max(found.n_cells, 1))
     padding = padding_in_reference(counts, genes) & (units != "scaled")
     if padding.any():
@@ -114,12 +104,12 @@ def prepare_reference(
 def _without_nan(chunk: sparse.csr_array) -> sparse.csr_array:
     """Replace NaN by 0. An outer join of dense matrices fills in NaN, where that of sparse ones leaves zeros."""
     is_nan = np.isnan(chunk.data)
-    return without_zeros(with_values(chunk, np.where(is_nan, 0, chunk.data))) if is_nan.any() else chunk
+    return csr.without_zeros(csr.with_values(chunk, np.where(is_nan, 0, chunk.data))) if is_nan.any() else chunk
 
 
 def _scan_chunk(rows: slice, n_cells: int, chunk: sparse.csr_array) -> tuple[Scan, np.ndarray, np.ndarray]:
     scan = scan_chunk(rows, n_cells, np.ones(chunk.shape[1], bool), chunk)
-    return scan, detection_counts(chunk), fingerprints(chunk)
+    return scan, csr.detection_counts(chunk), fingerprints(chunk)
 
 
 def _remark(found: Description, normalise: bool) -> None:
@@ -159,7 +149,7 @@ def _unmeasured(found: Description, target: Target, genes: np.ndarray) -> np.nda
     for batch in unmeasured_in_reference(sample, classes) if target.batches is None else ():
         if not batch.unmeasured.any():
             continue
-        commonest = genes[batch.unmeasured][np.argsort(-detection_counts(found.sample)[batch.unmeasured])]
+        commonest = genes[batch.unmeasured][np.argsort(-csr.detection_counts(found.sample)[batch.unmeasured])]
         warn(
             f"{batch.unmeasured.sum():,} genes are zero in about {batch.share_of_cells:.0%} of the cells, as if one "
             f"batch had not measured them and an outer join filled them in: {listing(commonest, 4)}. They are left "
@@ -244,12 +234,12 @@ def fit_stats(reference: Reference, sample: Sample, scaling: Scaling, eligible: 
     weight = sample.target.cell_weights(0)
     linear_mean = np.zeros(genes.sum())
     if sample.units == "log":
-        for first, block in enumerate(row_blocks(matrix, _BLOCK)):
-            linear_mean += column_sums(undo_log(block), weight[first * _BLOCK :][:_BLOCK])[genes]
+        for first, block in enumerate(csr.row_blocks(matrix, _BLOCK)):
+            linear_mean += column_sums(csr.undo_log(block), weight[first * _BLOCK :][:_BLOCK])[genes]
     if scaling.linear_total:  # The stored means must add up to the very total that training used.
         linear_mean *= scaling.linear_total / linear_mean.sum()
     strata = sample.target.strata
-    rates = [detection_counts(matrix[strata == k])[genes] / size for k, size in enumerate(np.bincount(strata))]
+    rates = [csr.detection_counts(matrix[strata == k])[genes] / size for k, size in enumerate(np.bincount(strata))]
     least = np.quantile(rates, _LEAST_DETECTING, axis=0, method="lower")
     return ReferenceStats(
         reference.genes[genes],

@@ -15,25 +15,16 @@ from scipy import sparse
 from sc_droplasso._chunks.source import Source
 from sc_droplasso._data.scan import IN_WORDS, Units
 from sc_droplasso._data.units import recover_counts
+from sc_droplasso._kernels import csr
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import mix, uniform
-from sc_droplasso._kernels.rows import (
-    Rows,
-    as_rows,
-    log_normalised,
-    row_blocks,
-    row_sums,
-    undo_log,
-    with_values,
-    without_zeros,
-)
 from sc_droplasso._solver.problem import Family, Response
 
 # Of two classes, this one is fitted, and the other is its mirror image.
 FITTED_OF_TWO = 1
 # With fewer genes, a cell's total is itself signal.
 FEWEST_GENES_FOR_DEPTH = 200
-# Without `min_depth`, validation goes down to a tenth of the median depth, or to a poor droplet if that is less.
+# Without `min_depth`, validation downsamples to a tenth of the median depth, or a poor droplet's if that is lower.
 _VALIDATION_SHARE = 0.1
 _POOR_DROPLET = 500
 _SHARE_OF_CELLS_WITH_COUNTS = 0.95
@@ -122,7 +113,7 @@ def draw_sample(source: Source, units: Units, target: Target, size: int, seed: i
 
     if len(rows) == source.shape[0] and source.shares_memory and not source.conversion:
         matrix = source.rows(slice(0, len(rows)))
-        totals = row_sums(matrix)
+        totals = csr.row_sums(matrix)
     else:
         sums, pieces = zip(*source.collect(plan, "Reading"), strict=True)
         totals = np.concatenate(sums)
@@ -133,7 +124,7 @@ def draw_sample(source: Source, units: Units, target: Target, size: int, seed: i
 
 
 def _read(rows: np.ndarray, chunk: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    return row_sums(chunk), chunk[rows]
+    return csr.row_sums(chunk), chunk[rows]
 
 
 def stratified_part(
@@ -172,16 +163,16 @@ class Downsampling(NamedTuple):
 
     def copies(self, matrix: sparse.csr_array, counts: sparse.csr_array | None) -> list[sparse.csr_array]:
         """Return a copy for each depth, in the units of `matrix`. A cell that is shallower stays as it is."""
-        linear = undo_log(matrix) if self.logged else matrix
-        totals = row_sums(linear)
-        counts, depth = recover_counts(linear)[:2] if counts is None else (counts, row_sums(counts))
+        linear = csr.undo_log(matrix) if self.logged else matrix
+        totals = csr.row_sums(linear)
+        counts, depth = recover_counts(linear)[:2] if counts is None else (counts, csr.row_sums(counts))
         copies = []
         for number, wanted in enumerate(self.depths):
             rate = wanted / np.maximum(depth, wanted)
             kept = np.empty_like(counts.data)
-            _downsample(as_rows(counts), rate, self.gene_keys, np.uint64(2 * self.seed + number), kept)
-            downsampled = with_values(counts, kept.astype(matrix.dtype, copy=False))
-            copies.append(log_normalised(downsampled, totals) if self.logged else without_zeros(downsampled))
+            _downsample(csr.as_rows(counts), rate, self.gene_keys, np.uint64(2 * self.seed + number), kept)
+            downsampled = csr.with_values(counts, kept.astype(matrix.dtype, copy=False))
+            copies.append(csr.log_normalised(downsampled, totals) if self.logged else csr.without_zeros(downsampled))
         return copies
 
     def stacked(
@@ -208,16 +199,14 @@ def plan_downsampling(
     matrix = sample.matrix
     logged = sample.units == "log"
     if counts is None:
-        linear = (undo_log(block) if logged else block for block in row_blocks(matrix))
+        linear = (csr.undo_log(block) if logged else block for block in csr.row_blocks(matrix))
         depth = np.concatenate([recover_counts(block)[1] for block in linear])
     else:
-        depth = row_sums(counts)
-    if np.sum(depth > 0) <= _SHARE_OF_CELLS_WITH_COUNTS * np.sum(row_sums(matrix) > 0):
+        depth = csr.row_sums(counts)
+    if np.sum(depth > 0) <= _SHARE_OF_CELLS_WITH_COUNTS * np.sum(csr.row_sums(matrix) > 0):
         if min_depth is None:
             return None
-        raise ValueError(
-            "`min_depth` needs whole counts, which cannot be recovered here. Name them with `counts_layer`."
-        )
+        raise ValueError("`min_depth` needs whole counts, which cannot be recovered. Name them with `counts_layer`.")
 
     median = float(np.median(depth[depth > 0]))
     if min_depth is not None and min_depth >= depth.max():
@@ -248,7 +237,7 @@ def _binomial(trials: int, rate: float, log_miss: float, key: np.uint64) -> int:
 
 
 @kernel
-def _downsample(rows: Rows, rate: np.ndarray, gene_keys: np.ndarray, seed: np.uint64, kept: np.ndarray) -> None:
+def _downsample(rows: csr.Rows, rate: np.ndarray, gene_keys: np.ndarray, seed: np.uint64, kept: np.ndarray) -> None:
     for i in range(len(rate)):
         first = rows.start[i]
         last = rows.start[i + 1]

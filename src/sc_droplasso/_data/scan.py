@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._kernels.csr import LARGEST, Rows, as_rows
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, lane_max, lane_sum, larger, load, mix, nearest_whole, store, zeros
-from sc_droplasso._kernels.rows import LARGEST, Rows, as_rows
 
 Units = Literal["log", "counts", "linear", "scaled", "mixed"]
 
@@ -54,8 +54,6 @@ class Scan(NamedTuple):
 
 
 class CellValues(NamedTuple):
-    """A summary of each cell's values."""
-
     total: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray

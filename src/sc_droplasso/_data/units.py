@@ -13,20 +13,8 @@ from scipy import sparse
 
 from sc_droplasso._chunks.source import Conversion, convert
 from sc_droplasso._data.scan import LARGEST_LOG, ROUNDING, Scan, Units, cell_values
+from sc_droplasso._kernels import csr
 from sc_droplasso._kernels.jit import kernel
-from sc_droplasso._kernels.rows import (
-    Rows,
-    as_csr,
-    as_rows,
-    detection_counts,
-    log_normalised,
-    row_sums,
-    scaled_rows,
-    undo_log,
-    unlogged,
-    with_values,
-    without_zeros,
-)
 
 # A cell's smallest value is taken for a count of 1, then 2, and so on.
 _LARGEST_SMALLEST_COUNT = 5
@@ -61,8 +49,8 @@ def recover_counts(linear: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarr
     counts = linear.data.copy()
     depth = np.zeros(linear.shape[0])
     rounding = np.full(linear.shape[0], _RANDOM_ROUNDING)
-    _recover_rows(as_rows(linear), counts, depth, rounding)
-    return with_values(linear, counts), depth, rounding
+    _recover_rows(csr.as_rows(linear), counts, depth, rounding)
+    return csr.with_values(linear, counts), depth, rounding
 
 
 def rounding_of_counts(linear: sparse.csr_array) -> float:
@@ -71,13 +59,18 @@ def rounding_of_counts(linear: sparse.csr_array) -> float:
 
 def two_smallest(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's two smallest distinct values above 0, or infinity."""
-    first, second = np.full((2, matrix.shape[0]), np.inf)
-    _two_smallest(as_rows(matrix), first, second)
-    return first, second
+    lengths = np.diff(matrix.indptr)
+
+    def smallest_above(floor: np.ndarray) -> np.ndarray:
+        values = np.append(np.where(matrix.data > np.repeat(floor, lengths), matrix.data, np.inf), np.inf)
+        return np.where(lengths > 0, np.minimum.reduceat(values, matrix.indptr[:-1]), np.inf)
+
+    first = smallest_above(np.zeros(len(lengths)))
+    return first, smallest_above(1.001 * first)
 
 
 @kernel
-def _recover_rows(rows: Rows, counts: np.ndarray, depth: np.ndarray, least_rounding: np.ndarray) -> None:
+def _recover_rows(rows: csr.Rows, counts: np.ndarray, depth: np.ndarray, least_rounding: np.ndarray) -> None:
     for i in range(len(depth)):
         first = rows.start[i]
         last = rows.start[i + 1]
@@ -105,29 +98,18 @@ def _recover_rows(rows: Rows, counts: np.ndarray, depth: np.ndarray, least_round
                 break
 
 
-@kernel
-def _two_smallest(rows: Rows, first: np.ndarray, second: np.ndarray) -> None:
-    for i in range(len(first)):
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            if rows.value[entry] > 0:
-                first[i] = min(first[i], rows.value[entry])
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            if rows.value[entry] > 1.001 * first[i]:
-                second[i] = min(second[i], rows.value[entry])
-
-
 def tidy(chunk: sparse.csr_array) -> sparse.csr_array:
     """Remove what rounding has left below zero, and values that are not finite in genes that are not used."""
     is_fine = (chunk.data > 0) & (chunk.data < np.inf)
-    return chunk if is_fine.all() else without_zeros(with_values(chunk, np.where(is_fine, chunk.data, 0)))
+    return chunk if is_fine.all() else csr.without_zeros(csr.with_values(chunk, np.where(is_fine, chunk.data, 0)))
 
 
 def undo_scaling(std: np.ndarray, mean: np.ndarray | None, chunk: sparse.csr_array) -> sparse.csr_array:
     """Undo `sc.pp.scale`. Values that it clipped stay too small."""
     if mean is None:
-        return with_values(chunk, chunk.data * std[chunk.indices].astype(chunk.dtype))
+        return csr.with_values(chunk, chunk.data * std[chunk.indices].astype(chunk.dtype))
     values = chunk.toarray() * std.astype(chunk.dtype) + mean.astype(chunk.dtype)
-    return as_csr(np.where(np.abs(values) > ROUNDING, values, 0))
+    return csr.as_csr(np.where(np.abs(values) > ROUNDING, values, 0))
 
 
 def log_of_one_count(chunk: sparse.csr_array) -> np.ndarray:
@@ -144,15 +126,15 @@ def log_of_one_count(chunk: sparse.csr_array) -> np.ndarray:
 def undo_second_normalisation(usual_log_of_one: float, chunk: sparse.csr_array) -> sparse.csr_array:
     """Restore the scale of logarithms that were normalised again, as if they were counts."""
     wanted = np.nan_to_num(log_of_one_count(chunk), nan=usual_log_of_one)
-    return scaled_rows(chunk, wanted / two_smallest(chunk)[0])
+    return csr.scaled_rows(chunk, wanted / two_smallest(chunk)[0])
 
 
 def add_columns(target: np.ndarray, logged: bool, chunk: sparse.csr_array) -> sparse.csr_array:
     """Add column j to column `target[j]`, as counts."""
-    values = unlogged(chunk.data) if logged else chunk.data.copy()
+    values = csr.unlogged(chunk.data) if logged else chunk.data.copy()
     moved = sparse.csr_array((values, target[chunk.indices], chunk.indptr.copy()), shape=chunk.shape)
     moved.sum_duplicates()
-    return with_values(moved, np.log1p(moved.data)) if logged else moved
+    return csr.with_values(moved, np.log1p(moved.data)) if logged else moved
 
 
 class Hints(NamedTuple):
@@ -211,14 +193,14 @@ def _not_centred(scan: Scan, sample: sparse.csr_array, hints: Hints) -> Inferred
     if inferred.units == "scaled" or not n_unlogged:
         return inferred
     # Cells of counts are normalised first and put on the others' base, so that one conversion then serves all.
-    total = float(np.median(row_sums(undo_log(convert(inferred.conversion, doubtful)))))
+    total = float(np.median(csr.row_sums(csr.undo_log(convert(inferred.conversion, doubtful)))))
     base = {"base 2": 2, "base 10": 10}.get(str(inferred.transform), math.e)
     return InferredUnits("log", "mixed", (functools.partial(_normalise_counts, total, base), *inferred.conversion))
 
 
 def _by_spread(sample: sparse.csr_array, hints: Hints) -> InferredUnits | None:
     """Recognise scaled values. Scanpy divides by a gene's standard deviation, and Seurat by its root mean square."""
-    common = detection_counts(sample) >= max(0.1 * sample.shape[0], 10)
+    common = csr.detection_counts(sample) >= max(0.1 * sample.shape[0], 10)
     if common.sum() < 20:
         return None
     square = sample.power(2).mean(axis=0)[common]
@@ -235,13 +217,13 @@ def _in_base(base: float, transform: Transform) -> InferredUnits:
 
 
 def _times(factor: float, chunk: sparse.csr_array) -> sparse.csr_array:
-    return with_values(chunk, chunk.data * chunk.dtype.type(factor))
+    return csr.with_values(chunk, chunk.data * chunk.dtype.type(factor))
 
 
 def _normalise_counts(total: float, base: float, chunk: sparse.csr_array) -> sparse.csr_array:
     """Log-normalise only the cells that are not logged yet, to this base."""
     raw = np.repeat(cell_values(chunk).unlogged, np.diff(chunk.indptr))
-    return with_values(chunk, np.where(raw, log_normalised(chunk, total).data / math.log(base), chunk.data))
+    return csr.with_values(chunk, np.where(raw, csr.log_normalised(chunk, total).data / math.log(base), chunk.data))
 
 
 def _kind_of_unlogged(sample: sparse.csr_array) -> Units:
@@ -260,7 +242,7 @@ def _logarithms(sample: sparse.csr_array, hints: Hints) -> InferredUnits | None:
         return InferredUnits("log")
     others = _alternatives(sample, hints)
     rounding, uneven = np.transpose([_evidence(inferred, sample) for inferred in others])
-    # Cells of nothing but single counts fit every reading, so another must fit far better than the usual one.
+    # Cells with only counts of 1 fit every transform. So another transform must fit far better than the usual one.
     if natural[0] > 2e-3 and rounding.min() < min(0.3 * natural[0], 0.05):
         return others[int(np.argmax(rounding <= 2 * rounding.min() + 1e-3))]
     if natural[0] < 0.02:
@@ -276,13 +258,13 @@ def _alternatives(sample: sparse.csr_array, hints: Hints) -> list[InferredUnits]
         InferredUnits("linear"),
         _in_base(2, "base 2"),
         _in_base(10, "base 10"),
-        InferredUnits("log", "logged twice", (undo_log,)),
+        InferredUnits("log", "logged twice", (csr.undo_log,)),
     ]
     if hints.gene_std is not None:
         alternatives.append(InferredUnits("log", "scaled", (functools.partial(undo_scaling, hints.gene_std, None),)))
-    if np.isfinite(log_of_one := log_of_one_count(undo_log(sample))).any():
+    if np.isfinite(log_of_one := log_of_one_count(csr.undo_log(sample))).any():
         rescale = functools.partial(undo_second_normalisation, float(np.nanmedian(log_of_one)))
-        alternatives.append(InferredUnits("log", "logged twice", (undo_log, rescale)))
+        alternatives.append(InferredUnits("log", "logged twice", (csr.undo_log, rescale)))
     return alternatives
 
 
@@ -294,8 +276,8 @@ def _evidence(inferred: InferredUnits, sample: sparse.csr_array) -> tuple[float,
         # Undoing such values would overflow, and all that overflow look alike.
         if np.sum(cell_values(logarithms).highest > LARGEST_LOG) > sample.shape[0] / 2:
             return math.inf, math.inf
-        linear = undo_log(logarithms)
-    return rounding_of_counts(linear), unevenness(row_sums(linear))
+        linear = csr.undo_log(logarithms)
+    return rounding_of_counts(linear), unevenness(csr.row_sums(linear))
 
 
 def _without_evidence(scan: Scan, highest: np.ndarray, hints: Hints) -> InferredUnits:
@@ -338,19 +320,20 @@ class Description(NamedTuple):
     def linear_sample(self) -> sparse.csr_array:
         """Return part of the sample, without its logarithm."""
         part = self.sample[:_CELLS_FOR_TOTALS]
-        return undo_log(part) if self.units == "log" else part
+        return csr.undo_log(part) if self.units == "log" else part
 
 
 def describe(scan: Scan, hints: Hints) -> Description:
     """Tell what the values of a scanned matrix are, and how to convert them."""
     part = scan.sample[: 2 * _CELLS_TO_JUDGE]
     if scan.lowest < -ROUNDING:
-        units, transform, conversion = _centred(with_values(part, np.nan_to_num(part.data, posinf=0, neginf=0)), hints)
+        finite = csr.with_values(part, np.nan_to_num(part.data, posinf=0, neginf=0))
+        units, transform, conversion = _centred(finite, hints)
     else:
         units, transform, conversion = _not_centred(scan, tidy(part), hints)
         conversion = (tidy, *conversion) if conversion or scan.lowest < 0 else ()
     sample = tidy(convert(conversion, scan.sample))
     found = Description(units, transform, conversion, 0.0, False, scan.n_cells, sample, scan.sample_rows)
-    totals = row_sums(found.linear_sample())
+    totals = csr.row_sums(found.linear_sample())
     total = float(np.median(totals)) if len(totals) else 0.0
     return found._replace(total=total, same_totals=unevenness(totals) < SAME_TOTALS)

@@ -76,8 +76,6 @@ def _loosely(names: Iterable[str]) -> set[str]:
 
 
 class _Columns(NamedTuple):
-    """The header, in three parts."""
-
     before: list[str]  # Text, and ids
     numbers: list[str]
     after: list[str]  # Text again

@@ -62,14 +62,14 @@ def folder_of(path: Path) -> Path:
                 raise ValueError(f"{named(path)} holds no .mtx file itself. Pass one of: {listing(found)}.")
             return found[0]
     raise ValueError(
-        f"{named(path)} is no .zarr store, and holds no .mtx file. It holds: {listing(sorted(path.iterdir()))}."
+        f"{named(path)} is no .zarr store and holds no .mtx file, only: {listing(sorted(path.iterdir()))}."
     )
 
 
 def read_matrix_folder(path: Path) -> AnnData:
     """Read a folder's only sample, or one matrix file. Genes are named by symbol where there is one."""
     folder = folder_of(path)
-    # Of a file and its gzipped copy, the unpacked one stands.
+    # If a file has a gzipped copy, the unpacked one is read.
     parsed = filter(None, map(parse_name, sorted(folder.iterdir(), reverse=True)))
     files = sorted({(file.stem, is_matrix_file(file.path)): file for file in parsed}.values())
     matrices = _only_sample(folder, files) if path.is_dir() else list(filter(None, [parse_name(path)]))
@@ -137,7 +137,7 @@ def _read_matrix(matrix: _File, files: list[_File]) -> AnnData:
         role = "barcodes" if cell_file is None else "features"
         wanted = "_".join(filter(None, (matrix.sample, f"{role}.tsv")))
         raise FileNotFoundError(
-            f"{named(matrix.path)} needs its {role} beside it, in {wanted!r} or {wanted + '.gz'!r}."
+            f"{named(matrix.path)} needs its {role} beside it, in {wanted!r}, which may be gzipped."
         )
     cells = _read_list(cell_file)
     genes = _read_list(gene_file)

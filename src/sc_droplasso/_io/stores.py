@@ -3,7 +3,7 @@
 import html
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from sc_droplasso._checks import plain_name
-from sc_droplasso._kernels.rows import as_csr, sharing
+from sc_droplasso._kernels.csr import as_csr, sharing
 from sc_droplasso._messages import listing, logger
 
 _PLAIN = ("obs", "0.2.0"), ("obsm", "0.1.0"), ("uns", "0.1.0")
@@ -76,11 +76,8 @@ def open_store(path: Path) -> Any:
 @contextmanager
 def reading_store(path: Path) -> Iterator[Any]:
     root = open_store(path)
-    try:
+    with root if isinstance(root, h5py.File) else nullcontext():
         yield root
-    finally:
-        if isinstance(root, h5py.File):
-            root.close()
 
 
 def has_plain_layout(group: Any) -> bool:
@@ -104,10 +101,7 @@ def cells_in(path: Path, root: Any, modality: str | None) -> tuple[Any, str | No
         if set(ad.io.read_elem(root["mod"][name]["var"]).get("feature_types", ())) == {"Gene Expression"}:
             found.append(name)
     if len(found) != 1:
-        raise ValueError(
-            f"Cannot tell which modality of {str(path)!r} holds the RNA: it has {listing(names)}. "
-            "Name one with `modality`."
-        )
+        raise ValueError(f"Cannot tell where {str(path)!r} has RNA: it has {listing(names)}. Name one with `modality`.")
     if modality is None:
         logger.info(f"Reading the modality {found[0]!r} of {str(path)!r}.")
     return root["mod"][found[0]], found[0]
@@ -125,9 +119,7 @@ def with_shared_columns(obs: pd.DataFrame, root: Any, modality: str) -> pd.DataF
 
 def read_cell_ranger(root: h5py.File) -> AnnData:
     """Read every group that holds a matrix. Version 2 has one for each genome, whose genes are put side by side."""
-    groups = {
-        name: group for name, group in root.items() if isinstance(group, h5py.Group) and set(group) >= _RANGER_PARTS
-    }
+    groups = {name: item for name, item in root.items() if isinstance(item, h5py.Group) and set(item) >= _RANGER_PARTS}
     if not groups:
         raise ValueError(f"it has no matrix of counts, only {listing(root)}")
     parts = list(map(_read_group, groups.values()))

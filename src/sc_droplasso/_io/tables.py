@@ -53,7 +53,6 @@ class Table:
     body: Iterator[Line]
 
     def row(self, line: Line) -> Row:
-        """Split a record of the body."""
         return _within(self.path, Row(line.number, split(line.text, self.separator)), self.columns)
 
     def header(self) -> list[str]:

@@ -35,7 +35,7 @@ from numba.misc.appdirs import AppDirs
 
 from sc_droplasso._atomic import write_whole
 from sc_droplasso._kernels import OPTIONS
-from sc_droplasso._messages import say_once
+from sc_droplasso._messages import logger
 
 _OPTIONS = {**OPTIONS, "nopython": True, "no_cfunc_wrapper": True, "_nrt": False}
 # Kernels have no closures, array expressions or `with` blocks, and nothing to free.
@@ -43,6 +43,7 @@ _UNUSED_PASSES = {"InlineClosureLikes", "NopythonRewrites", "InlineOverloads", "
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 
+_log_once = functools.cache(logger.info)
 unsaved: list[str] = []  # The kernels that this process has compiled and could not keep
 
 
@@ -89,7 +90,7 @@ class _Pipeline(Compiler):  # type: ignore[misc]
         return [pipeline]
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        say_once("Compiling for this machine. This takes some seconds and is cached for later runs.")
+        _log_once("Compiling for this machine. This takes some seconds and is cached for later runs.")
         kind = _HelperLibrary if self.state.flags.no_cpython_wrapper else _KernelLibrary
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()

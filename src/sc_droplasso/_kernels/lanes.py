@@ -142,13 +142,13 @@ def row_of(typing: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def put_row(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """Write such a row."""
+    """Write a row of an array that has `WIDTH` columns."""
     return _storing(array, WIDTH, lanes)
 
 
 @intrinsic
 def add_to_row(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """Add to such a row."""
+    """Add to a row of an array that has `WIDTH` columns."""
     return _storing(array, WIDTH, lanes, adds=True)
 
 
@@ -211,9 +211,8 @@ def where_above(typing: Any, lanes: Any, limit: Any, then: Any, otherwise: Any) 
     """Return `np.where(lanes > limit, then, otherwise)`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        left, right, *choices = (
-            _broadcast(context, builder, *each, lanes) for each in zip(values, signature.args, strict=True)
-        )
+        typed = zip(values, signature.args, strict=True)
+        left, right, *choices = (_broadcast(context, builder, *each, lanes) for each in typed)
         return builder.select(builder.fcmp_ordered(">", left, right), *choices)
 
     return lanes(lanes, limit, then, otherwise), emit

@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sc_droplasso._kernels.csr import Rows, as_rows
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.lanes import LINE, WIDTH, add_scaled, add_to_row, load, put_row, row_of, store, zeros
-from sc_droplasso._kernels.rows import Rows, as_rows
 from sc_droplasso._threads import aligned, scratch
 
 
 class Products(NamedTuple):
-    """The results for each cell."""
-
     products: np.ndarray
     squares: np.ndarray  # The sum of the squared values
     n_detected: np.ndarray  # The number of values that are not 0

@@ -29,14 +29,9 @@ class Provenance(NamedTuple):
         return self._replace(n_cells=self.n_cells[order], cv_scores=self.cv_scores.reshape(-1, len(order))[:, order])
 
     def to_record(self) -> dict[str, Any]:
-        return {
-            "package_version": self.version,
-            "n_cells": self.n_cells,
-            "options": self.options,
-            "cv_names": text_array(self.cv_names),
-            "cv_scores": self.cv_scores.reshape(-1, len(self.n_cells)),
-            "description": self.description,
-        }
+        texts = {"package_version": self.version, "options": self.options, "description": self.description}
+        scores = {"cv_names": text_array(self.cv_names), "cv_scores": self.cv_scores.reshape(-1, len(self.n_cells))}
+        return {**texts, "n_cells": self.n_cells, **scores}
 
     @classmethod
     def from_record(cls, read: RecordReader) -> "Provenance":
@@ -112,10 +107,9 @@ class Components:
 
     def reorder(self, order: np.ndarray) -> "Components":
         classes = tuple(self.classes[k] for k in order)
+        colors = self.colors and tuple(self.colors[k] for k in order)
         parts = {name: part.reorder(order) for name, part in self._present().items()}
-        return dataclasses.replace(
-            self, classes=classes, colors=self.colors and tuple(self.colors[k] for k in order), **parts
-        )
+        return dataclasses.replace(self, classes=classes, colors=colors, **parts)
 
     def to_groups(self) -> dict[str, Any]:
         """Return the form of a model file, with a dictionary for the reference's genes and one for each component."""

@@ -100,7 +100,6 @@ class Evidence(NamedTuple):
 
     @classmethod
     def stack(cls, parts: Sequence["Evidence"]) -> "Evidence":
-        """Join the results of successive chunks."""
         *arrays, signs = zip(*parts, strict=True)
         joined = {name: np.concatenate([each[name] for each in signs]) for name in signs[0]}
         return cls._make([*map(np.concatenate, arrays), joined])

@@ -60,9 +60,8 @@ def nearest_class(model: Components, code: int) -> int:
     profiles, n_cells = _class_statistics(model)
     noise = _noise(profiles)[profiles.usable]
     mean = profiles.mean[:, profiles.usable] / noise
-    distance = (
-        np.sum((mean - mean[code]) ** 2, axis=1) - np.sum(profiles.variance[profiles.usable] / noise**2) / n_cells
-    )
+    chance = np.sum(profiles.variance[profiles.usable] / noise**2) / n_cells
+    distance = np.sum((mean - mean[code]) ** 2, axis=1) - chance
     distance[code] = np.inf
     return int(np.argmin(distance))
 

@@ -114,9 +114,8 @@ class Model:
         Model.__init__(self, Components.from_record(record, "The pickled model"), record)
 
     def __repr__(self) -> str:
-        subject = (
-            f"{len(self.classes):,} classes" if self.family == "binomial" else f"regression of {self.classes[0]!r}"
-        )
+        is_regression = self.family == "gaussian"
+        subject = f"regression of {self.classes[0]!r}" if is_regression else f"{len(self.classes):,} classes"
         return f"<DropLasso model: {subject}, {len(self.genes):,} genes>"
 
 

@@ -43,9 +43,9 @@ _FEWEST_STEPS = 4
 _WORTHWHILE = 0.2
 # The level at which a model must beat the one without genes
 _SIGNIFICANCE = 0.05
-# With this many times the evidence that this takes, a few choices made on the same cells no longer flatter a model.
+# If the test statistic is this many times its critical value, the accuracy needs no nested cross-validation.
 _CLEAR = 10
-# So many steps share the cutting out of a fold's cells. Each takes memory for its scores.
+# So many steps are scored together, which copies a fold's cells once. Each takes memory for its scores.
 _STEPS_AT_ONCE = 4
 
 
@@ -114,8 +114,6 @@ def _fit_class(folds: Folds, steps: Sequence[int], code: int) -> _Solutions:
 
 
 class AlphaChoice(NamedTuple):
-    """The outcome of the search."""
-
     candidate: int  # For keep_prob
     step: int
     curves: list[Loss]  # For each candidate. They are interpolated between the steps that were measured.
@@ -270,7 +268,7 @@ def cross_validate(
         return losses
 
     n_genes = np.array([[each.whole.n_genes(step) for step in range(each.whole.n_steps)] for each in candidates])
-    # A panel's genes are chosen already, and the penalty is not to choose among them again.
+    # A panel's genes are chosen already, so alpha must be small enough to keep them.
     earliest = [0 if settings.max_genes is None else int(np.argmax(counts)) for counts in n_genes]
     found = search_alpha(measure, next(iter(first_paths.of_class.values())).alphas, earliest, held_out.target, settings)
     has_no_budget = settings.grid.last is None and settings.grid.most_genes is None and settings.max_genes is None

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sc_droplasso._components.profiles import Profiles, sqrt_counts
-from sc_droplasso._kernels.rows import only_columns, row_sums, scale_to
+from sc_droplasso._kernels.csr import only_columns, row_sums, scale_to
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Decision, Evidence
@@ -43,7 +43,7 @@ def log_odds(evidence: Evidence, decision: Decision, pairs: np.ndarray) -> np.nd
 def split_log_odds(query: Query, plain: np.ndarray, groups: np.ndarray, pairs: np.ndarray) -> Split:
     """Split each cell's `plain` log-odds, and return the means over each group's cells. A cell in no group has -1."""
     before = -np.diff(np.take_along_axis(query.evidence.logits, pairs[groups], axis=1))[:, 0]
-    # Doubt shrinks a cell's log-odds, and all genes bear that alike.
+    # The rule's doubt shrinks a cell's log-odds, so every gene's part is shrunk by the same factor.
     shrinkage = np.divide(plain, before, out=np.ones(len(groups)), where=np.abs(before) > 1e-9)
     weights = query.evidence.weights * shrinkage[:, None]
 

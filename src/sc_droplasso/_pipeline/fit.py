@@ -18,7 +18,7 @@ from sc_droplasso._components.signature import Linear, OneVsRest, Samplings, Sig
 from sc_droplasso._components.signs import Comparer
 from sc_droplasso._data.reference import Reference, Scaling, fit_stats
 from sc_droplasso._data.sample import Downsampling, Target, two_halves
-from sc_droplasso._kernels.rows import detection_counts
+from sc_droplasso._kernels.csr import detection_counts
 from sc_droplasso._messages import progress, quietly
 from sc_droplasso._model.classifier import Classifier, usable_coverage
 from sc_droplasso._model.components import Components, Provenance
@@ -56,8 +56,6 @@ _LARGE_PATHS = 500_000
 
 
 class CrossValidation(NamedTuple):
-    """The out-of-fold results."""
-
     loss: np.ndarray  # Candidates for keep_prob by steps
     error: np.ndarray
     class_loss: np.ndarray  # The same, by classes
@@ -126,10 +124,10 @@ class Selection(NamedTuple):
     held_out_target: Target
     validation: Validation | None
 
-    def profiles_of(self, linear: Linear, settings: FitSettings) -> tuple[Profiles, LogProfiles]:
-        """Return the profiles of all sampled cells on this model's genes, as roots and as logarithms."""
-        assert self.profiler is not None
-        assert self.held_out_profiles is not None
+    def profiles_of(self, linear: Linear, settings: FitSettings) -> tuple[Profiles, LogProfiles] | None:
+        """Return the profiles of all sampled cells on this model's genes, on both scales. A regression has none."""
+        if self.profiler is None or self.held_out_profiles is None:
+            return None
         genes = linear.scaling.gene_mask
         keep_prob = settings.keep_probs[self.candidate]
         roots = self.held_out_profiles.of_all if genes.all() else self.profiler.learn(genes, keep_prob)
@@ -159,9 +157,7 @@ def train(data: Data, settings: FitSettings) -> Fit:
     is_weak = validation and not validation.search.is_clear and paths.n_genes(selection.step)
     is_nested = is_weak or (validation and data.groups is not None)
     # The final model and those of the folds are completed side by side.
-    tasks: list[Callable[[], Any]] = [
-        lambda: selection.profiles_of(linear, settings) if selection.profiler else (None, None)
-    ]
+    tasks: list[Callable[[], Any]] = [lambda: selection.profiles_of(linear, settings) or (None, None)]
     for fold, of_fold in enumerate([] if is_nested else of_folds):
         tasks.append(functools.partial(_complete_fold, cells, selection, fold, of_fold, settings))
     (profiles, log_profiles), *fold_models = threaded(operator.call, tasks, settings.n_jobs)
@@ -324,7 +320,7 @@ def nested_models(cells: Training, groups: np.ndarray | None, settings: FitSetti
     Alpha and the calibration are chosen on out-of-fold scores. Among a few donors, or where the signal is weak, that
     is enough to fit noise, and the accuracy on the same folds would be too high.
     """
-    # Among cells, the whole fit has passed the test of significance. A fold might fail it only for having fewer cells.
+    # Without groups, the test against the empty model runs once, on all cells. A fold could fail it by its size alone.
     inner = min(settings.cv, _MOST_INNER_FOLDS)
     settings = dataclasses.replace(settings, cv=inner, needs_significance=groups is not None)
     groups = np.zeros(len(cells.folds), int) if groups is None else groups[cells.sample.rows]
@@ -353,9 +349,8 @@ def _fit_on(rows: np.ndarray, cells: Training, groups: np.ndarray, settings: Fit
     counts = None if cells.counts is None else cells.counts[rows]
     selection = select_model(cells._replace(sample=sample, folds=folds, counts=counts), settings)
     linear = selection.paths.at(selection.step)
-    if target.family == "gaussian":
+    if (profiles := selection.profiles_of(linear, settings)) is None:
         return Fold(Classifier(cells.reference.units, linear, None), classes)
-    profiles = selection.profiles_of(linear, settings)
     return Fold(_classifier_of(cells.reference, linear, calibrate(selection, settings)[0], profiles, target), classes)
 
 

@@ -80,7 +80,6 @@ def assign_folds(target: Target, groups: np.ndarray | None, n_folds: int, seed: 
 
 
 def warn_small_classes(target: Target) -> None:
-    """Name the classes that are too small to learn."""
     small = [target.classes[code] for code in np.flatnonzero(target.class_sizes() < _SMALL_CLASS)]
     if small and target.family == "binomial":
         warn(

@@ -17,8 +17,8 @@ from sc_droplasso._components.signature import OneVsRest
 from sc_droplasso._data.reference import Scaling
 from sc_droplasso._data.sample import Target, stratified_part
 from sc_droplasso._data.scan import Units
+from sc_droplasso._kernels.csr import only_columns, row_sums, scaled_rows, undo_log, with_values
 from sc_droplasso._kernels.products import column_sums
-from sc_droplasso._kernels.rows import only_columns, row_sums, scaled_rows, undo_log, with_values
 from sc_droplasso._pipeline.folds import HeldOut
 from sc_droplasso._pipeline.paths import FitSettings
 from sc_droplasso._solver.problem import Design
@@ -37,7 +37,7 @@ _CHOOSING_CELLS = 2000
 _CHOOSING_CELLS_PER_CLASS = 40
 # The cells as they are and a downsampled copy, so that a gene counts by how well it is detected
 _N_DEPTHS = 2
-# A strong ridge, like dropout's, prefers a gene that tells a little of many cells to one that settles a few.
+# A strong ridge, like dropout, prefers a gene that helps a little in many cells to one that decides a few.
 _RIDGE_IN_CELLS = 50.0
 
 
@@ -52,8 +52,6 @@ class ChoosingCells(NamedTuple):
 
 
 class Order(NamedTuple):
-    """The candidates that were chosen."""
-
     genes: np.ndarray
     gain: np.ndarray  # Genes by classes: the fall in loss that each promised, with the sign of its weight
     predictions: np.ndarray  # Genes by held-out cells: from the genes up to that one
@@ -293,9 +291,8 @@ def within(problem: OneVsRest, panel: np.ndarray, units: Units) -> OneVsRest:
     scaling = Scaling(inside)
     sample_weight = problem.target.sample_weight
     if not problem.scaling.depth_total or len(panel) < _FEWEST_TO_RENORMALISE:
-        return dataclasses.replace(
-            problem, design=Design.of(*scaling.apply(matrix)), scaling=scaling, objective=objective
-        )
+        design = Design.of(*scaling.apply(matrix))
+        return dataclasses.replace(problem, design=design, scaling=scaling, objective=objective)
     if units == "log":
         matrix = only_columns(matrix, inside)
         totals = row_sums(undo_log(matrix))

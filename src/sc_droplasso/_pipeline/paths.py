@@ -21,7 +21,7 @@ from sc_droplasso._data.sample import (
     two_halves,
 )
 from sc_droplasso._data.scan import IN_WORDS
-from sc_droplasso._kernels.rows import only_columns
+from sc_droplasso._kernels.csr import only_columns
 from sc_droplasso._messages import logger, progress
 from sc_droplasso._solver import out_of_core
 from sc_droplasso._solver.newton import genes_over

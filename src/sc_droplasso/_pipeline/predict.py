@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,8 +26,8 @@ from sc_droplasso._data.joins import IncompleteBatch, batch_of_cells
 from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
 from sc_droplasso._data.scan import Scan, Units, joined, scan_chunk
 from sc_droplasso._data.units import Description, Hints, describe
+from sc_droplasso._kernels.csr import row_sums, scale_to
 from sc_droplasso._kernels.products import multiply
-from sc_droplasso._kernels.rows import row_sums, scale_to
 from sc_droplasso._messages import logger, silently, warn
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
@@ -206,10 +207,8 @@ def classify_query(
     scan = joined(scans)
     description = describe(scan, hints)
     readings = planner.plan(description)
-    ways = [
-        [(each.plan.is_plain, each.plan.renormalise, each.plan.from_log) for each in side] for side in (guess, readings)
-    ]
-    agrees = ways[0] == ways[1]
+    way_of = operator.attrgetter("plan.is_plain", "plan.renormalise", "plan.from_log")
+    agrees = list(map(way_of, guess)) == list(map(way_of, readings))
     work = guessed if guessed and agrees else _Work.align(readings, n_columns)
     if not agrees or any(part is None for part in parts):
         del parts

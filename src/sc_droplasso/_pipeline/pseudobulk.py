@@ -85,7 +85,7 @@ class Samples(NamedTuple):
         df = (1 / n_in + 1 / n_out) ** 2 / (1 / (n_in**2 * (n_in - 1)) + 1 / (n_out**2 * (n_out - 1)))
         df = min(df, len(self.inside) - len(self.pairs) - 1)
 
-        # What the draw of cells alone would give is the variance's unit, and its floor.
+        # The variance is measured in units of the sampling variance of the cells, and cannot be below that.
         share = (sides[0] / n_in**2 + sides[1] / n_out**2) @ (1 / self.n_cells)
         unit = np.maximum(np.outer(share, self.cell_variance), 1e-20)
         is_common = np.bincount(self.means.indices, minlength=unit.shape[1]) > len(self.inside) / 2

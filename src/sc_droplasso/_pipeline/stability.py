@@ -17,7 +17,7 @@ from sc_droplasso._components.profile_fit import Profiler
 from sc_droplasso._components.signature import NegativeSampling, OneVsRest, Samplings
 from sc_droplasso._data.reference import Reference
 from sc_droplasso._data.sample import FITTED_OF_TWO, Sample, Target, draw_sample
-from sc_droplasso._kernels.rows import detection_counts, scaled_rows
+from sc_droplasso._kernels.csr import detection_counts, scaled_rows
 from sc_droplasso._messages import progress
 from sc_droplasso._pipeline.paths import Data, FitSettings, problems_of, read_sample
 from sc_droplasso._pipeline.pseudobulk import PermutationTest, Samples, permutation_test

@@ -21,9 +21,7 @@ _KINDS = {
     "table": "a table of expression profiles",
     "markers": "lists of marker genes",
 }
-_NOT_RECORDED = (
-    "The warnings of this annotation are not known: it was joined with other data, or made by an earlier release."
-)
+_NOT_RECORDED = "The warnings are not known: these labels were joined with other data, or made by an earlier release."
 
 
 def of_annotation(
@@ -85,9 +83,7 @@ def _of_labels(
     if np.nansum(mixed):
         found.append(f"{percent(np.nanmean(mixed))} look like two cells together.")
     if {"table", "markers"} & set(record.get("kinds", ())):
-        trust.append(
-            "A table of profiles or a list of markers has no cells to check the confidence on: take it as a ranking."
-        )
+        trust.append("A table or a list of markers has no cells to check the confidence on, so take it as a ranking.")
     trust.append("A type or a tissue that the reference lacks can still get a sure label, most often a relative's.")
 
     listed = table(columns, numbers=[name for name in columns if name != "Label"])

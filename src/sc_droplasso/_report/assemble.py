@@ -18,24 +18,10 @@ from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.model import Model
 from sc_droplasso._record import check_version
-from sc_droplasso._report import cells, fit, genes
+from sc_droplasso._report import cells, fit, genes, markup
 from sc_droplasso._report.annotation import of_annotation
 from sc_droplasso._report.cells import MOSTLY
 from sc_droplasso._report.comparison import of_comparison
-from sc_droplasso._report.markup import (
-    Findings,
-    Html,
-    Section,
-    alarming,
-    bullets,
-    counted,
-    page,
-    percent,
-    remark,
-    some,
-    table,
-    tag,
-)
 
 _LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
 
@@ -49,20 +35,20 @@ def render(
     every = list(kinds.values())
     warned = list(dict.fromkeys([*warnings, *(text for each in every for text in each.warnings)]))
     opening = [
-        tag("h2", "What was found"),
-        bullets(text for each in every for text in each.found),
-        tag("h2", "How far to trust it"),
-        bullets(text for each in every for text in each.trust),
-        tag("div", tag("h2", "Warnings"), bullets(warned), class_="warnings")
+        markup.tag("h2", "What was found"),
+        markup.bullets(text for each in every for text in each.found),
+        markup.tag("h2", "How far to trust it"),
+        markup.bullets(text for each in every for text in each.trust),
+        markup.tag("div", markup.tag("h2", "Warnings"), markup.bullets(warned), class_="warnings")
         if warned
-        else tag("p", "There were no warnings."),
+        else markup.tag("p", "There were no warnings."),
     ]
     sections = [*(section for each in every for section in each.sections), _provenance(kinds)]
     title = ", ".join(kinds).capitalize() + (f" of {name}" if name else "")
-    return page(title, f"{adata.n_obs:,} cells. Made with sc-droplasso {__version__}.", opening, sections)
+    return markup.page(title, f"{adata.n_obs:,} cells. Made with sc-droplasso {__version__}.", opening, sections)
 
 
-def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> dict[str, Findings]:
+def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> dict[str, markup.Findings]:
     obs = frames.in_memory(adata.obs)
     groupby = cells.cluster_column(obs, groupby)
     entry = adata.uns[key] if is_ours(adata.uns.get(key)) else {}
@@ -88,7 +74,9 @@ def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> 
     return kinds
 
 
-def _with_reference(found: Findings, adata: AnnData, reference: Any, record: Mapping[str, Any], key: str) -> Findings:
+def _with_reference(
+    found: markup.Findings, adata: AnnData, reference: Any, record: Mapping[str, Any], key: str
+) -> markup.Findings:
     """Add the genes behind the labels, and what cross-validation said of each fitted reference."""
     given = [] if reference is None else reference if isinstance(reference, list | tuple) else [reference]
     parts = References.read(reference, key).parts if reference is not None else []
@@ -114,20 +102,20 @@ def _with_reference(found: Findings, adata: AnnData, reference: Any, record: Map
                 found.sections.extend(fit.evidence(source, its_key, f" of {whose}"))
                 found.warnings.extend(f"Of {whose}: {text}" for text in stored_fit(source, its_key).get("warnings", ()))
         elif scores is not None:
-            found.sections.append(Section(f"Cross-validation of {whose}", fit.scores_table(scores)))
+            found.sections.append(markup.Section(f"Cross-validation of {whose}", fit.scores_table(scores)))
     return found
 
 
-def _provenance(kinds: Mapping[str, Findings]) -> Section:
+def _provenance(kinds: Mapping[str, markup.Findings]) -> markup.Section:
     versions = [f"sc-droplasso {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{each.name} {each.version}" for name in _LIBRARIES for each in metadata.distributions(name=name)]
     options = [", ".join(f"{name}={value}" for name, value in each.options.items()) for each in kinds.values()]
-    parts: list[Html] = [
-        table({"Step": [name.capitalize() for name in kinds], "Options": options}),
-        remark(f"This report was made with {', '.join(dict.fromkeys(versions))}."),
-        tag("blockquote", " ".join(each.methods for each in kinds.values())),
+    parts: list[markup.Html] = [
+        markup.table({"Step": [name.capitalize() for name in kinds], "Options": options}),
+        markup.remark(f"This report was made with {', '.join(dict.fromkeys(versions))}."),
+        markup.tag("blockquote", " ".join(each.methods for each in kinds.values())),
     ]
-    return Section("Versions, options and methods", parts)
+    return markup.Section("Versions, options and methods", parts)
 
 
 def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes:
@@ -137,16 +125,23 @@ def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes
     done = [(each, link) for each, link in zip(inputs, links, strict=True) if not each["error"]]
     novel = [each["novel_share"] for each, _ in done]
     counts = [((each["label_counts"] or {}).items(), each["n_cells"]) for each, _ in done]
-    labels = [[f"{name} ({percent(count / total)})" for name, count in items if count] for items, total in counts]
+    labels = [
+        [f"{name} ({markup.percent(count / total)})" for name, count in items if count] for items, total in counts
+    ]
     columns: dict[str, Any] = {
-        "Query": [tag("a", each["input"], href=f"./{quote(link, errors='replace')}") for each, link in done],
+        "Query": [markup.tag("a", each["input"], href=f"./{quote(link, errors='replace')}") for each, link in done],
         "Cells": [f"{each['n_cells']:,}" for each, _ in done],
         "Genes matched": [f"{each['n_genes_matched']:,}" for each, _ in done],
-        "Novel": ["" if share is None else alarming(percent(share), share > MOSTLY) for share in novel],
-        "Commonest labels": [some(names, 3) for names in labels],
+        "Novel": ["" if share is None else markup.alarming(markup.percent(share), share > MOSTLY) for share in novel],
+        "Commonest labels": [markup.some(names, 3) for names in labels],
     }
-    opening = [tag("p", f"{len(done):,} of {counted(len(inputs), 'input')} got labels. Each name leads to its report.")]
+    opening = [
+        markup.tag(
+            "p", f"{len(done):,} of {markup.counted(len(inputs), 'input')} got labels. Each links to its report."
+        )
+    ]
     for title, texts in (("Failed", failed), ("Warnings", warned)):
-        opening += [tag("div", tag("h2", title), bullets(texts), class_="warnings")] if texts else []
-    opening.append(table(columns, numbers=("Cells", "Genes matched", "Novel")))
-    return page("Annotation of a batch", f"Made with sc-droplasso {__version__}.", opening, [])
+        if texts:
+            opening.append(markup.tag("div", markup.tag("h2", title), markup.bullets(texts), class_="warnings"))
+    opening.append(markup.table(columns, numbers=("Cells", "Genes matched", "Novel")))
+    return markup.page("Annotation of a batch", f"Made with sc-droplasso {__version__}.", opening, [])

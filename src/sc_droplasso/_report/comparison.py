@@ -74,9 +74,7 @@ def _genes(adata: AnnData, order: list[str], key: str) -> Section:
         columns[f"Higher in {condition}"] = [
             ", ".join(each[:_MOST_GENES]) + ", …" * (len(each) > _MOST_GENES) for each in lists
         ]
-    text = (
-        "These genes are chosen again and again in halves of the samples, and pass a test. The most stable come first."
-    )
+    text = "These genes are chosen in most halves of the samples, and pass a test. The most stable come first."
     return Section("Stable genes", [remark(text), table(columns)])
 
 

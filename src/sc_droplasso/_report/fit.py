@@ -11,23 +11,8 @@ from sc_droplasso import get, pl
 from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._anndata.stored import stored_fit
 from sc_droplasso._model.model import Model
-from sc_droplasso._report import cells, genes
+from sc_droplasso._report import cells, genes, markup
 from sc_droplasso._report.cells import Labels, embedding
-from sc_droplasso._report.markup import (
-    PAPER,
-    Findings,
-    Html,
-    Section,
-    alarming,
-    counted,
-    image,
-    package_name,
-    percent,
-    remark,
-    some,
-    table,
-    tag,
-)
 
 _POOR_F1 = 0.7
 _MOST_IN_CONFUSION = 45
@@ -37,21 +22,19 @@ _NOT_RECORDED = "The warnings of this fit are not known: it was made by an earli
 _SET_FOR_SCANPY = ("reference", "method", "groupby")
 
 
-def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: str) -> Findings:
+def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: str) -> markup.Findings:
     """Describe a fit. `obs` is None where a later annotation has replaced the fit's own labels."""
     entry = stored_fit(adata, key)
     model = get.model(adata, key=key)
     params = entry["params"]
     column = f"“{params['key']}”"
     subject = f"the {len(model.classes):,} types in {column}" if model.family == "binomial" else column
-    found = [
-        f"A signature of {counted(len(model.genes), 'gene')} for {subject} was learnt from {entry['n_cells']:,} cells."
-    ]
+    found = [f"{_signature_for(subject, entry, model)}."]
     sections = [] if obs is None else _cells(adata, obs, groupby, key)
     sections += [genes.of_fit(adata, key), *evidence(adata, key)]
     options = {name: value for name, value in params.items() if name not in _SET_FOR_SCANPY}
     warnings = [*entry.get("warnings", [_NOT_RECORDED]), *entry.get("stability", {}).get("warnings", ())]
-    return Findings(found, _trust(adata, entry, key), warnings, sections, options, _methods(entry, model))
+    return markup.Findings(found, _trust(adata, entry, key), warnings, sections, options, _methods(entry, model))
 
 
 def _trust(adata: AnnData, entry: Mapping[str, Any], key: str) -> list[str]:
@@ -64,59 +47,58 @@ def _trust(adata: AnnData, entry: Mapping[str, Any], key: str) -> list[str]:
     if "confusion" not in cv:
         return [f"In cells that it had not seen, the model has an R² of {cv['r2']:.2f}, where 0 is guessing.", held]
     f1 = get.cv_results(adata, key=key)["f1"]
-    right = percent(np.trace(cv["confusion"]) / cv["confusion"].sum())
-    accuracy = (
-        f"The model labelled {right} of the cells that it had not seen correctly, with a mean F1 of {f1.mean():.2f}."
-    )
+    right = markup.percent(np.trace(cv["confusion"]) / cv["confusion"].sum())
+    accuracy = f"The model labelled {right} of the unseen cells correctly, with a mean F1 of {f1.mean():.2f}."
     return [accuracy, held, *poor_types(f1)]
 
 
 def poor_types(f1: pd.Series, where: str = "") -> list[str]:
     """Name the types that cross-validation found hard, if there are any."""
     poor = [f"{name} (F1 {value:.2f})" for name, value in f1[f1 < _POOR_F1].sort_values().items()]
-    return [f"These types are often mistaken{where}: {some(poor)}."] if poor else []
+    return [f"These types are often mistaken{where}: {markup.some(poor)}."] if poor else []
 
 
-def _cells(adata: AnnData, obs: pd.DataFrame, groupby: str | None, key: str) -> list[Section]:
-    if (
-        column := next(
-            (name for name in (Columns.of(key).cv_label, Columns.of(key).label) if name in obs.columns), None
-        )
-    ) is None:
-        if Columns.of(key).score not in obs.columns:
-            return []
-        return [Section("Scores", embedding(adata, None, (), obs[Columns.of(key).score].to_numpy(np.float64), "score"))]
+def _cells(adata: AnnData, obs: pd.DataFrame, groupby: str | None, key: str) -> list[markup.Section]:
+    names = Columns.of(key)
+    column = names.cv_label if names.cv_label in obs.columns else names.label
+    if column not in obs.columns and names.score not in obs.columns:
+        return []
+    if column not in obs.columns:
+        return [markup.Section("Scores", embedding(adata, None, (), obs[names.score].to_numpy(np.float64), "score"))]
     labels = Labels.of(adata, obs, column)
     source = "a model that had not seen it" if column.endswith("_cv_label") else "the model that was trained on it"
     parts = [
-        remark(f"Each cell is labelled by {source}."),
+        markup.remark(f"Each cell is labelled by {source}."),
         *embedding(adata, labels.codes, labels.colors, None, ""),
-        table(labels.legend(), numbers=("#", "Cells")),
+        markup.table(labels.legend(), numbers=("#", "Cells")),
     ]
-    return [Section("Labels", parts), *([] if groupby is None else [cells.clusters(adata, groupby, key)[0]])]
+    return [markup.Section("Labels", parts), *([] if groupby is None else [cells.clusters(adata, groupby, key)[0]])]
 
 
-def evidence(adata: AnnData, key: str, suffix: str = "") -> list[Section]:
+def evidence(adata: AnnData, key: str, suffix: str = "") -> list[markup.Section]:
     """Return the sections on cross-validation, the path and any panel."""
     entry = stored_fit(adata, key)
     sections = []
     if "confusion" in entry.get("cv", {}):
-        sections.append(Section(f"Cross-validation{suffix}", _confusion(adata, entry["cv"]["confusion"], key)))
+        sections.append(markup.Section(f"Cross-validation{suffix}", _confusion(adata, entry["cv"]["confusion"], key)))
     if len(entry.get("panel", {}).get("genes", ())):
-        listed = remark(f"The genes in their order of choice: {', '.join(entry['panel']['genes'])}.")
-        sections.append(Section(f"Panel{suffix}", [listed, image("The panel", pl.panel, adata, key=key)]))
+        listed = markup.remark(f"The genes in their order of choice: {', '.join(entry['panel']['genes'])}.")
+        sections.append(markup.Section(f"Panel{suffix}", [listed, markup.image("The panel", pl.panel, adata, key=key)]))
     model = get.model(adata, key=key)
     sizes = pd.Series(model.info.get("n_cells") or dict.fromkeys(model.classes, 0))
     names = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]
-    images = [image("The loss along the path", pl.cv, adata, key=key)] if "cv" in entry else []
-    images += [image(f"The path of {name}", pl.path, adata, groups=[name], key=key) for name in names]
+    images = [markup.image("The loss along the path", pl.cv, adata, key=key)] if "cv" in entry else []
+    images += [markup.image(f"The path of {name}", pl.path, adata, groups=[name], key=key) for name in names]
     text = "From left to right the penalty, alpha, falls and genes enter. The dashed line is the model that was chosen."
     if len(names) < len(sizes):
         text += f" The weights are shown for the {len(names)} largest types."
-    return [*sections, Section(f"Path{suffix}", [remark(text), tag("div", *images, class_="figures")])]
+    return [
+        *sections,
+        markup.Section(f"Path{suffix}", [markup.remark(text), markup.tag("div", *images, class_="figures")]),
+    ]
 
 
-def _confusion(adata: AnnData, counts: np.ndarray, key: str) -> list[Html]:
+def _confusion(adata: AnnData, counts: np.ndarray, key: str) -> list[markup.Html]:
     scores = get.cv_results(adata, key=key)
     text = "Known labels against those from models that had not seen the cell."
     groups = None
@@ -125,46 +107,39 @@ def _confusion(adata: AnnData, counts: np.ndarray, key: str) -> list[Html]:
         text += f" The plot shows the {_WORST_SHOWN} types with the lowest F1."
     errors = counts - np.diag(counts.diagonal())
     mistaken = [
-        f"{scores.index[row.argmax()]} ({percent(row.max() / size)})" if row.any() else ""
+        f"{scores.index[row.argmax()]} ({markup.percent(row.max() / size)})" if row.any() else ""
         for row, size in zip(errors, scores["n_cells"], strict=True)
     ]
-    plot = image("The confusion matrix", pl.confusion, adata, groups=groups, key=key)
-    return [remark(text), plot, *scores_table(scores.assign(mistaken=mistaken))]
+    plot = markup.image("The confusion matrix", pl.confusion, adata, groups=groups, key=key)
+    return [markup.remark(text), plot, *scores_table(scores.assign(mistaken=mistaken))]
 
 
-def scores_table(scores: pd.DataFrame) -> list[Html]:
+def scores_table(scores: pd.DataFrame) -> list[markup.Html]:
     """Return the cross-validated scores by type, the lowest first."""
     scores = scores.sort_values("f1", kind="stable")
     columns = {
         "Type": scores.index,
         "Cells": scores["n_cells"].map("{:,}".format),
-        "Recall": scores["recall"].map(percent),
-        "Precision": scores["precision"].map(percent),
-        "F1": [alarming(f"{value:.2f}", value < _POOR_F1) for value in scores["f1"]],
+        "Recall": scores["recall"].map(markup.percent),
+        "Precision": scores["precision"].map(markup.percent),
+        "F1": [markup.alarming(f"{value:.2f}", value < _POOR_F1) for value in scores["f1"]],
     }
     columns |= {"Most often taken for": scores["mistaken"]} if "mistaken" in scores else {}
     text = (
         "Recall is the share of a type's cells that are found, and precision the share of the cells with its label "
         "that are of it. F1 joins both."
     )
-    return [remark(text), table(columns, numbers=("Cells", "Recall", "Precision", "F1"))]
+    return [markup.remark(text), markup.table(columns, numbers=("Cells", "Recall", "Precision", "F1"))]
 
 
 def _methods(entry: Mapping[str, Any], model: Model) -> str:
     params = entry["params"]
-    subject = (
-        f"{counted(len(model.classes), 'cell type')}, each against the rest,"
-        if model.family == "binomial"
-        else params["key"]
-    )
-    keep_prob = params["keep_prob"]
-    keep = (
-        f"a keep probability of {keep_prob:g}" if isinstance(keep_prob, float) else "a keep probability for each gene"
-    )
-    text = (
-        f"A signature of {counted(len(model.genes), 'gene')} for {subject} was learnt from {entry['n_cells']:,} cells "
-        f"with {package_name(model.info.get('version'))}, which implements {PAPER}, here with {keep}."
-    )
+    subject = params["key"]
+    if model.family == "binomial":
+        subject = f"{markup.counted(len(model.classes), 'cell type')}, each against the rest,"
+    keep = f"of {params['keep_prob']:g}" if isinstance(params["keep_prob"], float) else "for each gene"
+    text = f"{_signature_for(subject, entry, model)} with {markup.package_name(model.info.get('version'))}"
+    text += f", which implements {markup.PAPER}, here with a keep probability {keep}."
     if "max_genes" in params:
         text += f" The genes were limited to a panel of at most {params['max_genes']}, chosen by forward selection."
     if "batch_key" in params:
@@ -174,7 +149,10 @@ def _methods(entry: Mapping[str, Any], model: Model) -> str:
         purpose = "Accuracy was measured" if "alpha" in params else "The penalty was chosen, and accuracy measured,"
         text += f" {purpose} by {entry['cv']['n_folds']}-fold cross-validation{held}."
     if "stability" in entry:
-        text += (
-            f" Stable genes were found by stability selection on {entry['stability']['n_halves']:,} halves of the data."
-        )
+        text += f" Stable genes come from stability selection on {entry['stability']['n_halves']:,} halves of the data."
     return text
+
+
+def _signature_for(subject: str, entry: Mapping[str, Any], model: Model) -> str:
+    size = markup.counted(len(model.genes), "gene")
+    return f"A signature of {size} for {subject} was learnt from {entry['n_cells']:,} cells"

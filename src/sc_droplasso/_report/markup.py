@@ -51,7 +51,6 @@ def tag(name: str, /, *content: object, **attributes: object) -> Html:
 
 
 def remark(text: str) -> Html:
-    """Say how to read what follows."""
     return tag("p", text, class_="remark")
 
 

@@ -146,7 +146,7 @@ def add_slight(
     cells: TileCells,
     sums: np.ndarray,
 ) -> None:
-    """The same for the slight terms, whose residuals go straight into their genes' `sums`."""
+    """Add the residuals of the slight terms to their genes' `sums`, by a shorter series than `condition_small`."""
     shrink = row_of(found.cell, SHRINK)
     v = zeros(tile) + load(cells.weight, 0)
     c0 = zeros(tile) + load(cells.residual, 0)

@@ -18,7 +18,7 @@ from sc_droplasso._threads import scratch
 
 _FEWEST_ENTRANTS = 30
 _BISECTIONS = 40
-# About twice the largest errors seen on real data: as a multiple of the accuracy asked for, and beside it
+# Bounds on a gradient's error, twice the largest seen on real data: relative to the accuracy, and from rounding
 _QUADRATURE_ERROR = 1.5
 _FLOAT32_ROUNDING = 1.5e-8
 _MAX_SWEEPS = 2000
@@ -57,7 +57,7 @@ class StoppingRule(NamedTuple):
         return self.accuracy_for(self.tolerance)
 
     def accuracy_for(self, tolerance: float) -> float:
-        """Return the same for another tolerance."""
+        """Return the error allowed in each cell at any tolerance."""
         return min(0.25 * tolerance / max(self.scale, self.magnitude), 1e-4)
 
     def error_at(self, accuracy: float) -> float:
@@ -220,8 +220,6 @@ class _Quadratic(NamedTuple):
 
 
 class DescentMemory(NamedTuple):
-    """Scratch for `newton_point`."""
-
     vectors: np.ndarray  # Five rows, with a value for each gene
     products: np.ndarray  # H d, or else F^T d for the factor and for each group's block
 
@@ -307,7 +305,7 @@ def _descend_gram(gram: np.ndarray, model: _Quadratic, coef: np.ndarray, product
 def _descend_factors(
     curvature: Curvature, model: _Quadratic, coef: np.ndarray, memory: np.ndarray, n_groups: np.int64
 ) -> None:
-    """The same for H = F F^T + diag(correction). `fitted` gets F^T d, and then a row for each group's block."""
+    """Run coordinate descent on H = F F^T + diag(correction). `fitted` gets F^T d, then a row for each group."""
     width = curvature.factor.shape[1]
     fitted = memory[: (1 + n_groups) * width].reshape(1 + n_groups, width)
     for row in range(fitted.size // WIDTH):

@@ -17,24 +17,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sc_droplasso._kernels.lanes import WIDTH
+from sc_droplasso._solver import newton
 from sc_droplasso._solver.curvature import Curvature, CurvatureMemory, add_blocks, measure
-from sc_droplasso._solver.newton import (
-    FLOAT32_STEPS,
-    GOOD_PROGRESS,
-    MAX_HALVINGS,
-    OF_TOLERANCE,
-    OF_VIOLATION,
-    DescentMemory,
-    Penalty,
-    Position,
-    StoppingRule,
-    largest_excess,
-    newton_point,
-    predicted_change,
-    satisfies_armijo,
-    violation,
-    working_set,
-)
 from sc_droplasso._solver.problem import (
     FLOAT32_ACCURACY,
     DataTerm,
@@ -46,8 +30,9 @@ from sc_droplasso._solver.problem import (
     Response,
     Solution,
     distinct,
+    precision_for,
 )
-from sc_droplasso._solver.subproblem import GeneBlock, Spread, Subproblem, precision_for
+from sc_droplasso._solver.subproblem import GeneBlock, Spread, Subproblem
 from sc_droplasso._threads import checkpoint, threaded
 
 _ALL_CELLS = 1000.0
@@ -72,12 +57,12 @@ class HessianApproximation:
         self.kept: Curvature | None = None
         self._visited: deque[tuple[Point, DataTerm]] = deque(maxlen=_MEMORY)
 
-    def curvature(self, point: Point, term: DataTerm, accuracy: float, violation: float) -> Curvature:
+    def curvature(self, point: Point, term: DataTerm, accuracy: float, worst: float) -> Curvature:
         """Return the curvature for a step from this point, whose `term` covers all genes."""
-        if self.kept is None or violation > GOOD_PROGRESS * self._violation:
+        if self.kept is None or worst > newton.GOOD_PROGRESS * self._violation:
             self.kept = None  # Free it first.
             self.kept = self._measure(point, accuracy)
-        self._violation = violation
+        self._violation = worst
         self._visited.append((point, term))
         if len(self._visited) < 2 or not len(self.kept.gram):
             return self.kept
@@ -114,11 +99,11 @@ def _corrected(sample: Curvature, steps: np.ndarray, changes: np.ndarray, interc
 
 Search = Generator[Request, DataTerm, Result]
 
-# Hardly any step leaves less than this share of the violation, and its pass need not resolve more.
+# A step seldom cuts the violation below this share, so the pass after it needs no higher accuracy than that.
 _FORESEEN = 0.02
 
 
-def minimise(hessian: HessianApproximation, stop: StoppingRule, start: Point) -> Search[Solution]:
+def minimise(hessian: HessianApproximation, stop: newton.StoppingRule, start: Point) -> Search[Solution]:
     """Take steps, and let genes enter, until no gene violates optimality."""
     search = _Search(hessian, stop)
     n_steps = 0
@@ -133,7 +118,7 @@ def minimise(hessian: HessianApproximation, stop: StoppingRule, start: Point) ->
             return Solution(search.point.pruned(), worst / stop.unit, worst <= stop.tolerance, n_steps)
         moved = yield from search.step(worst)
         n_steps += 1
-        if search.is_hopeful and (not moved or n_steps == FLOAT32_STEPS):
+        if search.is_hopeful and (not moved or n_steps == newton.FLOAT32_STEPS):
             search.accuracy = min(search.accuracy, FLOAT32_ACCURACY / 100)
             search.is_hopeful = False
             hessian.kept = None
@@ -149,7 +134,7 @@ class _Search:
     term: DataTerm
     reached: float  # The accuracy of `term`
 
-    def __init__(self, hessian: HessianApproximation, stop: StoppingRule) -> None:
+    def __init__(self, hessian: HessianApproximation, stop: newton.StoppingRule) -> None:
         self.hessian = hessian
         self.stop = stop
         self.accuracy = stop.accuracy
@@ -167,22 +152,23 @@ class _Search:
         genes, coef, _ = self.point
         objective = self.objective
         stop = self.stop
-        inside = violation(_position(self.point, self.term), np.arange(len(genes), dtype=np.uint32), self._penalty())
+        places = np.arange(len(genes), dtype=np.uint32)
+        inside = newton.violation(_position(self.point, self.term), places, self._penalty())
         gradient = np.asarray(self.term.all_gradient)
         others = np.array(self.term.all_gradient)
         others[genes] = 0
-        outside = largest_excess(others, objective.penalty_factor, stop.alpha, objective.positive)
+        outside = newton.largest_excess(others, objective.penalty_factor, stop.alpha, objective.positive)
         error = stop.error_at(self.accuracy)
         if outside + error > stop.tolerance:
             all_coef = np.zeros(len(gradient))
             allowed = np.isfinite(objective.penalty_factor)
             all_coef[genes] = coef
-            threshold = np.multiply(
-                stop.alpha, objective.penalty_factor, where=allowed, out=np.full(len(others), np.inf)
-            )
+            threshold = np.full(len(others), np.inf)
+            threshold[allowed] = stop.alpha * objective.penalty_factor[allowed]
             order = np.empty(len(gradient), np.uint32)
             penalty = self._penalty()._replace(threshold=threshold)
-            wanted = order[: working_set(all_coef, gradient, penalty, stop.all_at_once, others, order)].astype(np.int64)
+            size = newton.working_set(all_coef, gradient, penalty, stop.all_at_once, others, order)
+            wanted = order[:size].astype(np.int64)
             self.point = self.point.on(wanted)
             self.term = self.term._replace(gradient=gradient[wanted])
             self.hessian.kept = None
@@ -194,17 +180,17 @@ class _Search:
         here = _position(self.point, self.term)
         penalty = self._penalty()
         curvature = self.hessian.curvature(self.point, self.term, self.accuracy, worst)
-        memory = DescentMemory.of(curvature.group, curvature.factor.shape[1], curvature.factor.dtype)
-        tolerance = max(OF_VIOLATION * worst, OF_TOLERANCE * self.stop.tolerance)
+        memory = newton.DescentMemory.of(curvature.group, curvature.factor.shape[1], curvature.factor.dtype)
+        tolerance = max(newton.OF_VIOLATION * worst, newton.OF_TOLERANCE * self.stop.tolerance)
         coef = np.empty(len(genes))
         places = np.arange(len(genes), dtype=np.uint32)
-        intercept = newton_point(here, places, curvature, penalty, tolerance, memory, coef)
+        intercept = newton.newton_point(here, places, curvature, penalty, tolerance, memory, coef)
         accuracy = max(self.accuracy, self.stop.accuracy_for(_FORESEEN * worst)) if self.is_hopeful else self.accuracy
-        for _ in range(MAX_HALVINGS):
-            if not (predicted := predicted_change(here, coef, intercept, penalty)) < 0:
+        for _ in range(newton.MAX_HALVINGS):
+            if not (predicted := newton.predicted_change(here, coef, intercept, penalty)) < 0:
                 break
             term = yield from self._evaluate(trial := Point(genes, coef, intercept), accuracy)
-            if satisfies_armijo(here, _position(trial, term), predicted, max(accuracy, self.reached)):
+            if newton.satisfies_armijo(here, _position(trial, term), predicted, max(accuracy, self.reached)):
                 self.point = trial
                 self.term = term
                 self.reached = accuracy
@@ -216,16 +202,17 @@ class _Search:
     def _evaluate(self, point: Point, accuracy: float) -> Search[DataTerm]:
         return self._ridge.added_to((yield Request(point, accuracy, all_genes=True)), point)
 
-    def _penalty(self) -> Penalty:
+    def _penalty(self) -> newton.Penalty:
         genes = self.point.genes
         objective = self.objective
         threshold = self.stop.alpha * objective.penalty_factor[genes]
         ridge = self._ridge.on(genes)
-        return Penalty(threshold, ridge, objective.positive, objective.fit_intercept, self.stop.magnitude)
+        return newton.Penalty(threshold, ridge, objective.positive, objective.fit_intercept, self.stop.magnitude)
 
 
-def _position(point: Point, term: DataTerm) -> Position:
-    return Position(point.coef, float(point.intercept), float(term.loss), term.gradient, float(term.intercept_gradient))
+def _position(point: Point, term: DataTerm) -> newton.Position:
+    _, coef, intercept = point
+    return newton.Position(coef, float(intercept), float(term.loss), term.gradient, float(term.intercept_gradient))
 
 
 def solve_batched(

@@ -13,17 +13,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sc_droplasso._messages import warn
-from sc_droplasso._solver import sgd
-from sc_droplasso._solver.newton import (
-    FLOAT32_STEPS,
-    Limits,
-    Penalty,
-    StoppingRule,
-    Workspace,
-    genes_over,
-    largest_excess,
-    minimise,
-)
+from sc_droplasso._solver import newton, sgd
 from sc_droplasso._solver.problem import (
     FLOAT32_ACCURACY,
     Objective,
@@ -33,9 +23,10 @@ from sc_droplasso._solver.problem import (
     Solution,
     absent,
     distinct,
+    precision_for,
 )
 from sc_droplasso._solver.settings import ExactSolver, Solver
-from sc_droplasso._solver.subproblem import GeneBlock, Spread, Subproblem, precision_for
+from sc_droplasso._solver.subproblem import GeneBlock, Spread, Subproblem
 from sc_droplasso._solver.tiles import most_stored
 from sc_droplasso._threads import checkpoint
 
@@ -43,9 +34,9 @@ from sc_droplasso._threads import checkpoint
 SCREENING_SHARE = 0.4
 _GROWTH = 5
 _SPARE = 200
-# Where its tiles could then not be stored, it grows less, but at least by this share of the model.
+# If its tiles would not fit in memory, the set grows less, but by at least this share of the model.
 _LEAST_GROWTH = 0.2
-# The share for a list that has missed a gene
+# The share that is used again after a screened set has missed a gene
 _RETRY = 0.7
 # A kernel cannot be interrupted, so it returns after this many steps.
 _STEPS_PER_CALL = 10
@@ -58,7 +49,7 @@ _BETWEEN = 0.9
 # One stage lowers alpha by at most this factor, in at most so many steps.
 _STAGE_RATIO = 0.28
 _STAGE_SIZE = 8
-# It ends early once this share of the list's other genes has entered.
+# A stage ends early once this share of the other screened genes has entered.
 _USED_UP = 0.3
 # What "rough" means for each solver.
 ROUGH_TOLERANCE = 10
@@ -74,7 +65,7 @@ MIN_RATIO = 0.01
 class Attempt(NamedTuple):
     """An optimum on a screened set."""
 
-    stop: StoppingRule
+    stop: newton.StoppingRule
     solution: Solution
     coef: np.ndarray  # Of the screened genes
     gradient: np.ndarray
@@ -84,7 +75,7 @@ class Attempt(NamedTuple):
 class Checked(NamedTuple):
     """An attempt, with the gradient of all genes."""
 
-    stop: StoppingRule
+    stop: newton.StoppingRule
     solution: Solution
     gradient: np.ndarray
     holds: bool  # Whether no gene outside the list should enter
@@ -96,11 +87,16 @@ class ScreenedSet:
     def __init__(self, problem: Subproblem, genes: np.ndarray) -> None:
         self.problem = problem
         self._block: GeneBlock | None = None
-        self._memory: Workspace | None = None
+        self._memory: newton.Workspace | None = None
         self._list(np.concatenate([genes, problem.objective.unpenalised]))
 
     def solve(
-        self, stop: StoppingRule, start: Point, *, guess: np.ndarray | None = None, part: Subproblem | None = None
+        self,
+        stop: newton.StoppingRule,
+        start: Point,
+        *,
+        guess: np.ndarray | None = None,
+        part: Subproblem | None = None,
     ) -> Attempt:
         """Solve from a start whose genes are screened in, on all of the problem's cells or on a `part` of them.
 
@@ -113,7 +109,7 @@ class ScreenedSet:
             weight[cells.searchsorted(part.response.cells)] = part.response.weight
         ridge = (part or self.problem).ridge.on(self.genes)
         threshold = stop.alpha * self.penalty_factor
-        penalty = Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
+        penalty = newton.Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
         _, coef, intercept = Spread.of(start, self.genes)
         accuracy = stop.accuracy
         n_steps = 0
@@ -126,17 +122,17 @@ class ScreenedSet:
             gene_block = self._block = self._block or self.problem.gene_block(self.genes, precision_for(accuracy))
             aim = stop.tolerance - stop.error_at(accuracy)
             most_steps = min(_STEPS_PER_CALL, stop.max_iter - n_steps)
-            limits = Limits(aim, accuracy, most_steps, stop.all_at_once, guess is not None or n_steps > 0)
+            limits = newton.Limits(aim, accuracy, most_steps, stop.all_at_once, guess is not None or n_steps > 0)
             data = gene_block.data_sum(y, weight, accuracy)
             if self._memory is None or n_steps:
-                self._memory = Workspace.of(data, sample_factor)
-            found = minimise(data, penalty, limits, coef, intercept, gradient, sample_factor, self._memory)
+                self._memory = newton.Workspace.of(data, sample_factor)
+            found = newton.minimise(data, penalty, limits, coef, intercept, gradient, sample_factor, self._memory)
             intercept, worst, n_taken, stalled, sample_factor = found
             n_steps += n_taken
             in_float32 = accuracy >= FLOAT32_ACCURACY
             if worst <= aim or n_steps >= stop.max_iter or (stalled and not in_float32):
                 break
-            if in_float32 and (stalled or n_steps >= FLOAT32_STEPS):
+            if in_float32 and (stalled or n_steps >= newton.FLOAT32_STEPS):
                 accuracy = FLOAT32_ACCURACY / 100
         (used,) = coef.nonzero()
         point = Point(self.genes[used], coef[used], intercept)
@@ -157,7 +153,7 @@ class ScreenedSet:
             gradients = problem.design.gradients(problem.response.cells, residuals, objective.groups, errors)
         for (stop, solution, _, screened, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
-            outside = largest_excess(gradient, objective.penalty_factor, stop.alpha, objective.positive)
+            outside = newton.largest_excess(gradient, objective.penalty_factor, stop.alpha, objective.positive)
             outside += stop.error_at(stop.accuracy) * (outside > 0)
             gradient[self.genes] = screened
             solution = solution._replace(violation=max(solution.violation, outside / stop.unit))
@@ -197,12 +193,12 @@ def screen_genes(
     room = 0.9 * most_stored(problem.design) / len(problem.response.y)  # The list may yet be extended.
     most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))
     most = len(gradient) if alpha == 0 else int(most)
-    near = genes_over(gradient, objective.penalty_factor, share * alpha, objective.positive, most)
+    near = newton.genes_over(gradient, objective.penalty_factor, share * alpha, objective.positive, most)
     return np.append(near, point.genes)
 
 
 def solve_everywhere(
-    screened_set: ScreenedSet, stop: StoppingRule, start: Point, parts: Sequence[Subproblem | None]
+    screened_set: ScreenedSet, stop: newton.StoppingRule, start: Point, parts: Sequence[Subproblem | None]
 ) -> list[Checked]:
     """Solve a problem over all genes on several parts of its cells, or on all for None. They share their passes."""
     starts = dict.fromkeys(range(len(parts)), start)
@@ -264,8 +260,8 @@ class NullModel(NamedTuple):
     scale: float  # See `StoppingRule`.
     magnitude: float
 
-    def stopping_rule(self, alpha: float, tol: float, max_iter: int) -> StoppingRule:
-        return StoppingRule(float(alpha), tol, max_iter, self.scale, self.magnitude)
+    def stopping_rule(self, alpha: float, tol: float, max_iter: int) -> newton.StoppingRule:
+        return newton.StoppingRule(float(alpha), tol, max_iter, self.scale, self.magnitude)
 
 
 def without_genes(objective: Objective, response: Response) -> Point:
@@ -291,7 +287,7 @@ def fit_null_model(problem: Subproblem) -> NullModel:
     if not penalised.all():
         # An alpha that no penalised gene can reach leaves the unpenalised ones to themselves.
         beyond = 1e6 * scale / objective.penalty_factor[penalised].min(initial=1.0)
-        stop = StoppingRule(beyond, 1e-5, 200, scale, magnitude)
+        stop = newton.StoppingRule(beyond, 1e-5, 200, scale, magnitude)
         (found,) = solve_everywhere(ScreenedSet(problem, point.genes), stop, point, [None])
         point = found.solution.point
         gradient = found.gradient
@@ -301,7 +297,7 @@ def fit_null_model(problem: Subproblem) -> NullModel:
 
 
 def follow(
-    problem: Subproblem, null_model: NullModel, stops: list[StoppingRule], most_genes: float = math.inf
+    problem: Subproblem, null_model: NullModel, stops: list[newton.StoppingRule], most_genes: float = math.inf
 ) -> Iterator[PathStep]:
     """Yield the solution for each stopping rule, by falling alpha, up to the first with more than `most_genes`.
 
@@ -322,7 +318,7 @@ def follow(
         screened_set.release()
 
 
-def fill_in(problem: Subproblem, known: list[PathPoint], stops: list[StoppingRule]) -> Iterator[PathStep]:
+def fill_in(problem: Subproblem, known: list[PathPoint], stops: list[newton.StoppingRule]) -> Iterator[PathStep]:
     """Yield the solution for each rule, whose alpha lies between those of some known optima."""
     near = [screen_genes(problem, point, gradient, alpha, _BETWEEN) for alpha, point, gradient in known]
     screened_set = ScreenedSet(problem, np.concatenate(near))
@@ -352,7 +348,7 @@ def _advance(last_two: tuple[Known, Known], new: Known) -> tuple[Known, Known]:
 
 
 def _solve_stage(
-    screened_set: ScreenedSet, known: tuple[PathPoint, PathPoint], stops: list[StoppingRule], most_genes: float
+    screened_set: ScreenedSet, known: tuple[PathPoint, PathPoint], stops: list[newton.StoppingRule], most_genes: float
 ) -> list[Attempt]:
     """Solve the first few alphas, until the model has used so much of the screened set that it may miss a gene."""
     genes = screened_set.genes
@@ -370,7 +366,7 @@ def _solve_stage(
     return attempts
 
 
-def _solve_near(screened_set: ScreenedSet, older: _Screened, newer: _Screened, stop: StoppingRule) -> Attempt:
+def _solve_near(screened_set: ScreenedSet, older: _Screened, newer: _Screened, stop: newton.StoppingRule) -> Attempt:
     """Start from the straight line through two optima. A weight stops at 0."""
     reach = linear_reach = 0.0
     if stop.alpha > 0 and 0 < newer.alpha < older.alpha and stop.alpha < older.alpha:
@@ -448,7 +444,7 @@ def solve_grid(
     return alphas, steps if solver is exact else solve_path(problem, null_model, alphas, solver, rough=True)
 
 
-def _stops(null_model: NullModel, alphas: np.ndarray, solver: ExactSolver, *, rough: bool) -> list[StoppingRule]:
+def _stops(null_model: NullModel, alphas: np.ndarray, solver: ExactSolver, *, rough: bool) -> list[newton.StoppingRule]:
     tol = solver.tol * (ROUGH_TOLERANCE if rough else 1)
     return [null_model.stopping_rule(alpha, tol, solver.max_iter) for alpha in alphas]
 
@@ -485,9 +481,7 @@ def first_genes(problem: Subproblem, count: int) -> np.ndarray:
 def check_solutions(solutions: Sequence[Solution]) -> None:
     """Refuse weights that are not finite, and warn once if the solver stopped short anywhere."""
     if not all(np.isfinite(solution.point.coef.sum() + solution.point.intercept) for solution in solutions):
-        raise ValueError(
-            "The fit gave weights that are not finite. Bring the matrix and the response to a usual scale."
-        )
+        raise ValueError("The fit gave weights that are not finite. Rescale the matrix and the response.")
     if violations := [solution.violation for solution in solutions if not solution.converged]:
         from sklearn.exceptions import ConvergenceWarning
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from sc_droplasso._kernels.csr import Rows, as_rows, take
 from sc_droplasso._kernels.jit import kernel
 from sc_droplasso._kernels.products import weighted_column_sums
-from sc_droplasso._kernels.rows import Rows, as_rows, take
 
 Family = Literal["binomial", "gaussian"]
 
@@ -52,7 +52,6 @@ class Objective:
         return len(self.allowed)
 
     def n_penalised(self, genes: np.ndarray) -> int:
-        """Return how many of these genes are not forced in."""
         return int(np.count_nonzero(self.penalty_factor[genes]))
 
 
@@ -175,9 +174,7 @@ class Design(NamedTuple):
         """
         scale = self.scale[cells]
         rounding = _FLOAT32_ERROR * math.sqrt(len(cells))
-        in_float32 = all(
-            rounding * np.abs(each.residual).sum() <= error for each, error in zip(residuals, errors, strict=True)
-        )
+        in_float32 = all(rounding * np.array([np.abs(each.residual).sum() for each in residuals]) <= errors)
         weights = [each.residual * scale for each in residuals]
         gradients = weighted_column_sums(self.rows, cells, weights, self.n_genes, in_float32=in_float32)
         for gradient, (_, weighted, excess) in zip(gradients, residuals, strict=True):
@@ -197,3 +194,8 @@ def _add_conditional(
             group = place[rows.column[entry]]
             if group >= 0:
                 gradient[rows.column[entry]] += scale[i] * rows.value[entry] * excess[k, group]
+
+
+def precision_for(accuracy: float) -> np.dtype:
+    """Return the float type that can deliver this error in each cell."""
+    return np.dtype(np.float32 if accuracy >= FLOAT32_ACCURACY else np.float64)

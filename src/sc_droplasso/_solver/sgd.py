@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sc_droplasso import _checks
+from sc_droplasso._kernels.csr import Rows
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import mix, uniform
-from sc_droplasso._kernels.rows import Rows
 from sc_droplasso._solver.newton import Penalty, Position, StoppingRule, soft_threshold, violation
 from sc_droplasso._solver.problem import Point, Request, Solution
 from sc_droplasso._solver.settings import SGDSolver

@@ -9,23 +9,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from sc_droplasso._kernels.csr import Rows
 from sc_droplasso._kernels.lanes import WIDTH
-from sc_droplasso._kernels.rows import Rows
-from sc_droplasso._solver import problem
 from sc_droplasso._solver.loss import DataSum, Derivatives, Hessians, evaluate
+from sc_droplasso._solver.problem import DataTerm, Design, Objective, Point, Request, Residuals, Response, precision_for
 from sc_droplasso._solver.quadrature import batch_for, choose_rule
 from sc_droplasso._solver.tiles import Dropout, Tiles, most_stored
 from sc_droplasso._threads import aligned, scratch
 
-# Times the gene's mean square. On its own, a gene then adds about 3 to the score of a cell that shows it.
+# The ridge, in units of a gene's mean square. A gene alone then adds about 3 to the score of a cell that shows it.
 _STRENGTH = 0.01
 # The linear program for more genes than this would take longer than the fit.
 _MOST_TOGETHER = 100
-
-
-def precision_for(accuracy: float) -> np.dtype:
-    """Return the float type that can deliver this error in each cell."""
-    return np.dtype(np.float32 if accuracy >= problem.FLOAT32_ACCURACY else np.float64)
 
 
 class Spread(NamedTuple):
@@ -36,7 +31,7 @@ class Spread(NamedTuple):
     intercept: float
 
     @classmethod
-    def of(cls, point: problem.Point, screened: np.ndarray) -> "Spread":
+    def of(cls, point: Point, screened: np.ndarray) -> "Spread":
         """Lay a point over a screened set that has all its genes."""
         places = screened.searchsorted(point.genes).astype(np.uint32)
         coef = np.zeros(len(screened))
@@ -52,8 +47,8 @@ class GeneBlock:
 
     def __init__(
         self,
-        design: problem.Design,
-        objective: problem.Objective,
+        design: Design,
+        objective: Objective,
         cells: np.ndarray,
         order: np.ndarray,
         genes: np.ndarray,
@@ -90,19 +85,19 @@ class GeneBlock:
         rule = choose_rule(self._lowest_keep, accuracy)
         return DataSum(self._tiles, padded[0], padded[1], self._square, self._dropout, rule, self._batch, self._last)
 
-    def evaluate(self, data: DataSum, point: Spread) -> problem.DataTerm:
+    def evaluate(self, data: DataSum, point: Spread) -> DataTerm:
         """Return the data term, with the gradient of the point's genes."""
         gradient = np.empty(len(point.coef))
-        return problem.DataTerm(*evaluate(data, *point, gradient), gradient[point.places])
+        return DataTerm(*evaluate(data, *point, gradient), gradient[point.places])
 
-    def residuals(self, data: DataSum) -> problem.Residuals:
+    def residuals(self, data: DataSum) -> Residuals:
         """Return the cells' residuals in the last evaluation."""
         residual = self._by_cell(self._last.residual)
         if len(self._groups) == 1:
-            return problem.Residuals(residual)
+            return Residuals(residual)
         terms = data.batch.terms.of_group[1 : len(self._groups)]
         excess = self._last.group_residual[terms[terms > 0]] - self._last.group_residual[0]
-        return problem.Residuals(residual, self._groups[1:][terms > 0], self._by_cell(excess.T))
+        return Residuals(residual, self._groups[1:][terms > 0], self._by_cell(excess.T))
 
     def costs(self) -> np.ndarray:
         """Return each cell's number of large terms in the last evaluation."""
@@ -122,10 +117,9 @@ class Ridge(NamedTuple):
 
     def on(self, genes: np.ndarray) -> np.ndarray:
         """Return the strength for each gene of a working set."""
-        return problem.Point(self.genes, self.strength, 0.0).on(genes).coef if len(self.genes) else np.zeros(len(genes))
+        return Point(self.genes, self.strength, 0.0).on(genes).coef if len(self.genes) else np.zeros(len(genes))
 
-    def added_to(self, term: problem.DataTerm, point: problem.Point) -> problem.DataTerm:
-        """Return the sum of the data term and the ridge."""
+    def added_to(self, term: DataTerm, point: Point) -> DataTerm:
         if not len(self.genes):
             return term
         gradient = self.on(point.genes) * point.coef
@@ -133,15 +127,14 @@ class Ridge(NamedTuple):
         if all_gradient is not None:
             all_gradient = all_gradient.copy()
             all_gradient[point.genes] += gradient
-        return problem.DataTerm(
-            term.loss + gradient @ point.coef / 2, term.intercept_gradient, term.gradient + gradient, all_gradient
-        )
+        loss = term.loss + gradient @ point.coef / 2
+        return DataTerm(loss, term.intercept_gradient, term.gradient + gradient, all_gradient)
 
 
 NO_RIDGE = Ridge(np.empty(0, np.int64), np.empty(0))
 
 
-def find_ridge(genes: np.ndarray, columns: Rows, response: problem.Response, objective: problem.Objective) -> Ridge:
+def find_ridge(genes: np.ndarray, columns: Rows, response: Response, objective: Objective) -> Ridge:
     """Return the ridge of a logistic problem, given its unpenalised genes and their columns.
 
     There is no optimum if some direction of the weights harms no cell under any mask, and helps one. A gene that can
@@ -183,9 +176,7 @@ def _separate_together(margins: sparse.csc_array, intercept: np.ndarray | None, 
 
 
 class Subproblem:
-    """The matrix, the response and the objective."""
-
-    def __init__(self, design: problem.Design, response: problem.Response, objective: problem.Objective) -> None:
+    def __init__(self, design: Design, response: Response, objective: Objective) -> None:
         self.design = design
         self.response = response
         self.objective = objective
@@ -208,7 +199,7 @@ class Subproblem:
         key = np.minimum(self.costs, 127).astype(np.uint8) + np.uint8(128) * (self.response.y == 1)
         return GeneBlock(self.design, self.objective, self.response.cells, np.argsort(key, kind="stable"), genes, dtype)
 
-    def answer(self, request: problem.Request) -> problem.DataTerm:
+    def answer(self, request: Request) -> DataTerm:
         point, accuracy, all_genes = request
         cells, y, weight = self.response
         gene_block = self.gene_block(point.genes, precision_for(accuracy))

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from sc_droplasso._kernels.csr import Rows, frozen
 from sc_droplasso._kernels.jit import inlined, kernel
 from sc_droplasso._kernels.lanes import WIDTH, Lanes, absolute, add_to_row, lane_max, larger, prefetch, put_row, row_of
-from sc_droplasso._kernels.rows import Rows, frozen
 from sc_droplasso._solver.problem import Design
 from sc_droplasso._threads import forget, scratch
 
@@ -192,7 +192,7 @@ class Terms(NamedTuple):
     keep: np.ndarray
     of_gene: np.ndarray
     of_group: np.ndarray
-    others: np.ndarray  # The genes whose terms are not slight. Those that are fill it from its end.
+    others: np.ndarray  # The genes whose terms are not slight. The slight ones are listed from its end.
     merged: np.ndarray  # With groups, the tile of the terms themselves
 
 

@@ -10,16 +10,9 @@ from anndata import AnnData
 from scipy import sparse, stats
 
 from sc_droplasso import _checks
+from sc_droplasso._anndata import stored
 from sc_droplasso._anndata.frames import spell
 from sc_droplasso._anndata.labels import pick_groups
-from sc_droplasso._anndata.stored import (
-    class_scores,
-    class_stability,
-    stored_cv,
-    stored_fit,
-    stored_model,
-    stored_panel,
-)
 from sc_droplasso._data.gene_names import match_names
 from sc_droplasso._io.tables import read_gmt
 from sc_droplasso._messages import listing, logger
@@ -52,7 +45,8 @@ def model(adata: AnnData, *, key: str = "droplasso") -> Model:
     --------
     >>> sdl.get.model(pbmc).write("pbmc.h5")
     """
-    return Model(stored_model(adata, key), None if isinstance(adata, Model) else stored_fit(adata, key)["model"])
+    record = None if isinstance(adata, Model) else stored.stored_fit(adata, key)["model"]
+    return Model(stored.stored_model(adata, key), record)
 
 
 def signature(
@@ -84,8 +78,8 @@ def signature(
     >>> sdl.get.signature(pbmc, groups="CD19+ B").columns.tolist()
     ['group', 'gene', 'coefficient', 'rank', 'contribution']
     """
-    model = stored_model(adata, key)
-    record = None if isinstance(adata, Model) else stored_fit(adata, key).get("stability")
+    model = stored.stored_model(adata, key)
+    record = None if isinstance(adata, Model) else stored.stored_fit(adata, key).get("stability")
     tables = []
     for group in pick_groups(model.classes, groups):
         code = model.classes.index(group)
@@ -95,7 +89,7 @@ def signature(
         table["contribution"] = np.nan if model.weights.contribution is None else model.weights.contribution[:, code]
         is_listed = table["coefficient"] != 0
         if record is not None:
-            selected = class_stability(record, code)
+            selected = stored.class_stability(record, code)
             table = table.reindex(selected.index).assign(group=group, **selected[["gene", "stability", "stable"]])
             table = table.fillna({"coefficient": 0.0, "contribution": 0.0})
             is_listed = (table["coefficient"] != 0) | selected["listed"]
@@ -146,7 +140,7 @@ def markers(
     True
     >>> axes = sc.pl.dotplot(pbmc, markers, "bulk_labels", show=False)
     """
-    model = stored_model(adata, key)
+    model = stored.stored_model(adata, key)
     n_genes = _checks.whole("n_genes", n_genes, 1)
     names = pick_groups(model.classes, groups)
     possible = ranking(model, by)
@@ -160,9 +154,7 @@ def markers(
     siblings = {name: [model.classes[nearest_class(model, model.classes.index(name))]] for name in lacking}
     if lacking:
         pairs = "; ".join(f"{name!r} against {sibling!r}" for name, (sibling,) in siblings.items())
-        logger.warning(
-            f"These classes have no marker of their own, and are set against their nearest sibling: {pairs}."
-        )
+        logger.warning(f"These classes have no marker of their own, and are set against the nearest class: {pairs}.")
     of_siblings = _against(model, siblings, n_genes)
     importance = gene_importance(model, possible)
     all_genes = model.genes
@@ -219,12 +211,12 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
     >>> bool(table.loc["CD19+ B", "f1"] > 0.9)
     True
     """
-    cv = stored_cv(adata, key)
-    entry = stored_fit(adata, key)
-    model = stored_model(adata, key)
+    cv = stored.stored_cv(adata, key)
+    entry = stored.stored_fit(adata, key)
+    model = stored.stored_model(adata, key)
     if _checks.choice("per", per, ("class", "alpha")) == "class":
         if model.family == "binomial":
-            columns = class_scores(cv["confusion"]) | {"n_cells": cv["confusion"].sum(axis=1)}
+            columns = stored.class_scores(cv["confusion"]) | {"n_cells": cv["confusion"].sum(axis=1)}
         else:
             columns = {"r2": cv["r2"], "rmse": cv["rmse"], "n_cells": entry["n_cells"]}
         columns |= {"n_genes": np.count_nonzero(model.weights.coef, axis=0), "alpha": entry["alpha"]}
@@ -272,10 +264,10 @@ def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
     >>> bool(table["macro_f1"].iloc[19] > table["macro_f1"].iloc[2])
     True
     """
-    stored = stored_panel(adata, key)
-    model = stored_model(adata, key)
-    genes = np.asarray(stored["genes"], object)
-    gain = np.abs(stored["gain"])
+    record = stored.stored_panel(adata, key)
+    model = stored.stored_model(adata, key)
+    genes = np.asarray(record["genes"], object)
+    gain = np.abs(record["gain"])
     serves = [[model.classes[k] for k in np.argsort(-row) if row[k] >= _SERVES * row.max() > 0] for row in gain]
     columns = {
         "size": np.arange(len(genes)) + 1,
@@ -283,7 +275,7 @@ def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
         "serves": pd.Series(serves, dtype=object),
         "in_model": pd.Index(genes).isin(model.genes),
     }
-    if (scores := stored.get("cv_scores")) is not None and model.family == "gaussian":
+    if (scores := record.get("cv_scores")) is not None and model.family == "gaussian":
         columns["r2"] = scores[:, 0]
     elif scores is not None:
         columns["macro_f1"] = scores.mean(axis=1)
@@ -329,7 +321,7 @@ def enrichment(
     >>> sdl.get.enrichment(pbmc, sets, groups="CD56+ NK")["gene_set"].tolist()
     ['Granules', 'B cell receptor']
     """
-    model = stored_model(adata, key)
+    model = stored.stored_model(adata, key)
     sign = {"up": 1, "down": -1, "both": 0}
     wanted = sign[_checks.choice("direction", direction, sign)]
     background, place = _background(adata, model, key)
@@ -368,7 +360,7 @@ def _background(adata: AnnData | Model, model: Components, key: str) -> tuple[np
         return model.stats.genes[eligible], np.searchsorted(eligible, model.weights.genes)
     if isinstance(adata, Model):
         raise ValueError("A panel model does not hold the genes that it was chosen from. Pass the fitted AnnData.")
-    genes = np.asarray(stored_fit(adata, key)["panel"]["eligible"], object)
+    genes = np.asarray(stored.stored_fit(adata, key)["panel"]["eligible"], object)
     place = {name: number for number, name in enumerate(genes)}
     return genes, np.array([place[name] for name in model.genes], np.int64)
 

@@ -73,9 +73,8 @@ def signature(
         genes = most_important(model, code := model.classes.index(name), importance)
         length = np.sign(model.weights.coef[:, code]) * np.maximum(importance[:, code], 0)
         top = genes[:n_genes][np.argsort(-length[genes[:n_genes]], kind="stable")]
-        panel.barh(
-            np.arange(len(top)), length[top], color=np.where(length[top] > 0, _layout.UP, _layout.DOWN).tolist() or None
-        )
+        colors = np.where(length[top] > 0, _layout.UP, _layout.DOWN).tolist()
+        panel.barh(np.arange(len(top)), length[top], color=colors or None)
         panel.set_yticks(np.arange(len(top)), _layout.shortened(model.genes[top], 18), fontsize=8, **_layout.PLAIN)
         panel.set_ylim(n_genes - 0.4, -0.6)
         panel.axvline(0, color="0.2", linewidth=0.8)

@@ -32,9 +32,7 @@ def panels(ax: Axes | Sequence[Axes] | None, n_panels: int, size: tuple[float, f
     if ax is not None:
         axes = list(np.ravel(np.array(ax, dtype=object)))
         if len(axes) != n_panels:
-            raise ValueError(
-                f"`ax` has {len(axes)} axes, but there are {n_panels} panels to draw. Choose with `groups`."
-            )
+            raise ValueError(f"`ax` has {len(axes)} axes, but there are {n_panels} panels. Choose with `groups`.")
         return axes
     if n_panels > _MOST_PANELS:
         raise ValueError(f"{n_panels:,} panels are too many for one figure. Choose up to {_MOST_PANELS} with `groups`.")

@@ -244,18 +244,14 @@ def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:
     """Log and warn of the outcome. This comes before the writing, because a warning may be set to raise."""
     model = result.model
     advice = _MISPLACED if inputs.groups is None else _NO_EFFECT
-    if not len(model.genes):
-        cause = (
-            f"no gene predicts the labels better than chance. {advice}"
-            if "cv" in entry
-            else "`alpha` is too large, or there is no signal."
-        )
-        warn(f"The model has no genes, only intercepts: {cause}")
+    empty = [name for name, weights in zip(model.classes, model.weights.coef.T, strict=True) if not weights.any()]
+    if not len(model.genes) and "cv" in entry:
+        warn(f"The model has no genes, only intercepts: no gene predicts the labels better than chance. {advice}")
+    elif not len(model.genes):
+        warn("The model has no genes, only intercepts: `alpha` is too large, or there is no signal.")
     elif result.cv is not None and is_at_chance(entry["cv"], inputs.labels, result.cv.y_pred, inputs.groups):
         warn(f"Out of fold, the model is no better than chance, so do not trust its genes. {advice}")
-    elif empty := [
-        name for name, weights in zip(model.classes, model.weights.coef.T, strict=True) if not weights.any()
-    ]:
+    elif empty:
         warn(f"These classes have no genes, only an intercept: {listing(empty)}. A smaller `alpha` may give them some.")
 
     subject = f"{len(model.classes):,} classes" if model.family == "binomial" else repr(model.classes[0])
@@ -284,12 +280,12 @@ def stability(
 
     The halves are of the donors if the fit had `cv_groups`, and else of the cells. Each half selects the first genes
     that enter its own path, with the options of the fit. A gene is *stable* if at least 60% of the halves select it,
-    and its mean differs between the class and the rest at the level `max_false` / number of genes, in a test whose
-    unit is that of the halves.
+    and its mean differs between the class and the rest at the level `max_false` / number of genes, in a test that
+    takes the same donors or cells as its replicates.
 
     So a class is expected to have at most `max_false` stable genes that do not differ. That holds however the genes
-    are correlated, and assumes that the units are independent and that their means are roughly normal. The cells of
-    one donor are not independent: for a condition, fit with `cv_groups`. :doc:`/conditions` has the measured rates.
+    are correlated. It assumes independent replicates, whose means are roughly normal. The cells of one donor are not
+    independent: for a condition, fit with `cv_groups`. :doc:`/conditions` has the measured rates.
 
     Parameters
     ----------

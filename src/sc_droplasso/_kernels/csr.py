@@ -30,7 +30,6 @@ class Rows(NamedTuple):
         return frozen, tuple(self)
 
     def as_csr(self, n_columns: int) -> sparse.csr_array:
-        """View it as scipy's."""
         arrays = self.value, self.column.view(np.int32), self.start.view(np.int64)
         return sparse.csr_array(arrays, shape=(len(self.start) - 1, n_columns))
 
@@ -198,7 +197,6 @@ def undo_log(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Return a copy that stores no zeros."""
     return _entries(matrix, np.flatnonzero(matrix.data != 0))
 
 
