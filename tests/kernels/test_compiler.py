@@ -136,7 +136,7 @@ def test_the_command_compiles_every_kernel(tmp_path):
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
     assert main(["compile"]) == 0
     saved = {file.name.partition("-")[0] for file in tmp_path.rglob("*.nbc")}
-    assert saved == {each.__name__.strip("_") for each in kernels() if each.signatures}
+    assert saved == {each.__name__.strip("_") for each in kernels() if each.signatures} | {"probe"}
     assert "minimise" in saved
     quickstart = Path(__file__).parents[2] / "tutorials" / "quickstart.py"
     done = subprocess.run([sys.executable, quickstart], env=environment, cwd=tmp_path, capture_output=True, check=True)

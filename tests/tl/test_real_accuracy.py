@@ -90,7 +90,7 @@ def largest_change(found):
 def test_accuracy_confidence_and_novelty_on_real_cells():
     """Known cells: accuracy, confidence, novelty and share of doublets. B cells: confidence and novelty."""
     found = figures()
-    assert largest_change(found) < TOLERANCE, found
+    assert largest_change(found) < TOLERANCE, str(found)
 
 
 @pytest.mark.parametrize(

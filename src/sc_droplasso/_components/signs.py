@@ -128,14 +128,14 @@ class Comparer(NamedTuple):
         root_products = self.tables[0].times(compared)
         log_products = self.tables[1].times(logs)
         root_similarity = of_roots.of_products(root_products)
-        similarity = of_logs.of_products(log_products)
-        nearest = similarity.argmax(axis=1)
-        best = np.take_along_axis(similarity, nearest[:, None], axis=1)
+        log_similarity = of_logs.of_products(log_products)
+        nearest = log_similarity.argmax(axis=1)
+        best = np.take_along_axis(log_similarity, nearest[:, None], axis=1)
         # A profile itself would lead each other class by 1 minus their correlation.
         distance = np.maximum(1 - of_logs.correlation, 1e-6)
-        leads = (best - similarity) / distance[nearest]
+        leads = (best - log_similarity) / distance[nearest]
         np.put_along_axis(leads, nearest[:, None], 1, axis=1)
-        margin = (best[:, 0] - similarity.mean(axis=1)) / distance.mean(axis=1)[nearest]
+        margin = (best[:, 0] - log_similarity.mean(axis=1)) / distance.mean(axis=1)[nearest]
         signs = {
             "similarity": best[:, 0],
             "margin": np.minimum(margin, 1),
@@ -143,13 +143,13 @@ class Comparer(NamedTuple):
             "missing_markers": self.markers.missing(compared, nearest, sums.level),
             "unexplained": np.sqrt(sums.unexplained),
             "silent": np.sqrt(sums.silent),
-            "second_type": np.minimum(_second_type(root_similarity, of_roots), _second_type(similarity, of_logs)),
+            "second_type": np.minimum(_second_type(root_similarity, of_roots), _second_type(log_similarity, of_logs)),
             "reliability": np.log(NEGLIGIBLE_SHARE + self.reliability)[nearest],
             "depth": np.log1p(log_products.n_detected),
         }
-        runner_up = np.where(similarity < best, similarity, -np.inf).argmax(axis=1)
+        runner_up = np.where(log_similarity < best, log_similarity, -np.inf).argmax(axis=1)
         log_scale = self.log_scale[nearest, runner_up]
-        return Measured((root_similarity, similarity), root_products.n_detected, signs, log_scale)
+        return Measured((root_similarity, log_similarity), root_products.n_detected, signs, log_scale)
 
 
 def _markers(

@@ -50,7 +50,7 @@ def migrated(record: Mapping[str, Any], origin: str) -> Mapping[str, Any]:
     if version == FORMAT_VERSION:
         return record
     read = RecordReader(record, origin)
-    names = set(read.texts("components")) if version == 3 else {"signature", "calibration"}
+    names = set(read.texts("components")) if version >= 3 else {"signature", "calibration"}
     if version == 2:
         has_classes = record.get("family") == "binomial"
         names |= {"provenance", "profiles"} if has_classes else {"provenance"}
