@@ -40,7 +40,7 @@ def counts(path):
 
 def labels(path):
     table = LabelTable(path, "type")
-    return table.join(CELLS, table.key, None, None, None)
+    return table.join(CELLS, table.key, None, [], None)
 
 
 READERS = [

@@ -172,3 +172,10 @@ def test_the_genes_may_be_named_in_the_last_column():
 def test_what_r_writes():
     write({"table.txt": ['"CD3E" "LYZ"', r'"a \"b\"" 1e+05 2', '"c" 0 3']})
     assert_read("table.txt", [[1e5, 2], [0, 3]], ['a "b"', "c"], ["CD3E", "LYZ"], Clues(genes=SYMBOLS))
+
+
+@pytest.mark.parametrize("barcodes", [[], [",,,"]])
+def test_a_list_of_barcodes_without_any_name_is_called_empty(barcodes):
+    write({"out/matrix.mtx": COUNTS.T, "out/features.tsv": FEATURES, "out/barcodes.tsv": barcodes})
+    with pytest.raises(ValueError, match=r"barcodes\.tsv' is empty"):
+        read_whole(Path("out"))

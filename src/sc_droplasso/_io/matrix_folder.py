@@ -168,10 +168,10 @@ def _read_matrix(matrix: _File, files: list[_File]) -> AnnData:
 
 def _read_list(path: Path) -> pd.DataFrame:
     """Read a list of barcodes or genes. Its columns are numbered, unless the first line has their titles."""
-    if (first := next(read_rows(path, "\t"), None)) is None:
+    first = next((row.fields for row in read_rows(path, "\t")), [""])
+    separator = "\t" if len(first) > 1 else max("\t,;", key=first[0].count)
+    if not (rows := list(read_rows(path, separator))):
         raise ValueError(f"{named(path)} is empty.")
-    separator = "\t" if len(first.fields) > 1 else max("\t,;", key=first.fields[0].count)
-    rows = list(read_rows(path, separator))
     has_header = bool(_TITLES.fullmatch(next(filter(None, rows[0].fields), "")))
     width = len(rows[0].fields) if has_header else min(len(rows[0].fields), 3)
     if short := next((row for row in rows if len(row.fields) < width), None):
