@@ -24,5 +24,5 @@ def test_the_weights_of_two_classes_are_a_logistic_regression_that_stops_at_zero
     odds = rng.standard_normal((3, 20_000)) * [[1], [10], [1]]
     y = (np.array([1.5, 0.05, -1]) @ odds + rng.logistic(size=20_000) > 0).astype(int)
     found = fit_weights([np.array([0 * each, each]) for each in odds], Labelled(y, np.full(len(y), 1 / len(y))))
-    wanted = LogisticRegression(C=1e6, fit_intercept=False).fit(odds[:2].T, y).coef_[0]
+    wanted = LogisticRegression(fit_intercept=False).fit(odds[:2].T, y).coef_[0]
     np.testing.assert_allclose(found, [*wanted, 0], rtol=5e-3)

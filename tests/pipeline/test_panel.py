@@ -36,7 +36,7 @@ def test_forced_genes_count_against_the_budget(adata):
     assert coef(adata).loc["GENE200"].all()
     assert coef(adata).any(axis=1).sum() == 7
     assert sdl.get.panel(adata)["gene"][0] == "GENE200"
-    with pytest.raises(ValueError, match=r"max_genes=3.*4 genes that `penalty_factor` forces in"):
+    with pytest.raises(ValueError, match=r"max_genes=3.*4 genes with `penalty_factor` 0"):
         sdl.tl.fit(adata, "type", max_genes=3, penalty_factor=np.arange(300) > 3)
 
 

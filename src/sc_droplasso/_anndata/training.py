@@ -138,7 +138,7 @@ def _read_settings(options: FitOptions, matrix: Matrix, family: Family, n_jobs: 
 
     max_genes = None if options.max_genes is None else _checks.whole("max_genes", options.max_genes, 1)
     if max_genes is not None and max_genes < (n_forced := int(np.sum(penalty == 0))):
-        raise ValueError(f"`max_genes={max_genes}` is under the {n_forced:,} genes forced in by `penalty_factor`.")
+        raise ValueError(f"`max_genes={max_genes}` is too few for the {n_forced:,} genes with `penalty_factor` 0.")
     alphas = _checks.alphas(options.alphas)
     last = None if options.alpha is None else _checks.number("alpha", options.alpha, 0)
     if options.alpha_min_ratio is not None:

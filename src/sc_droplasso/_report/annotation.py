@@ -21,7 +21,7 @@ _KINDS = {
     "table": "a table of expression profiles",
     "markers": "lists of marker genes",
 }
-_NOT_RECORDED = "The warnings are not known: these labels were joined with other data, or made by an earlier release."
+_NOT_RECORDED = "The warnings of this annotation are not known: it was joined with others, or made by an old release."
 
 
 def of_annotation(
