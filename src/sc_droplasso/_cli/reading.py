@@ -52,9 +52,6 @@ def read_for_command(
         cells = _on_disk(path, modality, list(filter(None, columns))) if is_large or path.is_dir() else None
     if cells is not None and is_large:
         logger.info(f"{named(path)} is large, so its matrix stays on disk.")
-        if counts_layer is not None:
-            get_layer(cells, counts_layer, "counts_layer")  # A misspelt name is the likelier fault.
-            raise ValueError("`counts_layer` cannot be read out of core. Leave it out, to recover the counts from X.")
     else:
         for used in () if cells is None else (choose_matrix(cells, layer, use_raw)[0], cells.layers.get(counts_layer)):
             check_complete(used)
