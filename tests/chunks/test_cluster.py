@@ -13,7 +13,6 @@ import sc_droplasso as sdl
 from sc_droplasso._chunks import opening
 from sc_droplasso._chunks.cluster import ClusterSource
 from sc_droplasso._chunks.opening import open_matrix
-from sc_droplasso._chunks.source import Source
 from sc_droplasso._pipeline import paths
 
 pytestmark = pytest.mark.slow
@@ -75,7 +74,7 @@ def test_the_cluster_is_the_one_that_dask_would_use(client):
     array = da.ones((10, 10))
     assert open_matrix(array, 1).client is client
     with dask.config.set(scheduler="threads"):
-        assert isinstance(open_matrix(array, 1), Source)
+        assert not isinstance(open_matrix(array, 1), ClusterSource)
         assert open_matrix(client.persist(array), 1).client is client
 
 
