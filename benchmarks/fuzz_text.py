@@ -6,6 +6,7 @@ python benchmarks/fuzz_text.py --rounds 3000
 import argparse
 import collections
 import gzip
+import io
 import logging
 import random
 import resource
@@ -16,10 +17,12 @@ import traceback
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from sc_droplasso._anndata.references import read_pairs
+from sc_droplasso._anndata.references import References, read_pairs
 from sc_droplasso._cli.reading import LabelTable
+from sc_droplasso._data.gene_names import QueryNames
 from sc_droplasso._io.cells import read_whole
 from sc_droplasso._io.count_table import Clues
 from sc_droplasso._io.tables import read_gmt
@@ -43,7 +46,27 @@ def labels(path):
     return table.join(CELLS, table.key, None, [], None)
 
 
+def reference(path):
+    query = QueryNames(np.array(["CD3E", "CD3D", "LYZ", "CD19"], object), dict, [])
+    return References.read(path, "droplasso").models(query, [])
+
+
+def workbook():
+    pd.DataFrame({"type": ["T", "B"], "gene": ["CD3E", "CD19"]}).to_excel(stream := io.BytesIO(), index=False)
+    return stream.getvalue()
+
+
 READERS = [
+    ("long.csv", b'type,gene,negative\nT,"CD3E, [CD3D]",CD19\nB,CD19+,\n', reference),
+    ("ranked.tsv", b"p_val\tlogFC\tcluster\tgene\n0\t2.5\t0\tCD3E\n0.5\t-1\t0\tLYZ\n1e-9\t1\t1\tCD19\n", reference),
+    ("wide.csv", b",T,B\n0,CD3E,CD19\n1,CD3D,\n", reference),
+    ("rows.csv", b"T,CD3E,CD3D\nB,CD19\n", reference),
+    ("matrix.csv", b"type,CD3E,CD19,LYZ\nT,1,0,-1\nB,0,1,0\n", reference),
+    ("profiles.csv", b"id;symbol;T;B\n9;CD3E;5,5;0\n4;LYZ;1;2\n7;CD19;0;8\n", reference),
+    ("melted.csv", b"gene,type,tpm\nCD3E,T,9\nCD3E,B,1\nCD19,T,0\nCD19,B,7\n", reference),
+    ("garnett.txt", b">T\nexpressed: CD3E\n>B\nexpressed: CD19\nnot expressed: LYZ\nsubtype of: T\n", reference),
+    ("lists.json", b'{"T": ["CD3E", "LYZ-"], "B": "CD19"}', reference),
+    ("lists.xlsx", workbook(), reference),
     ("counts.csv", b'gene,c1,c2,c3\nCD3E,1,0,2.5\n"LYZ",0,3,1e2\n', counts),
     ("counts.txt", b"fov\tcell_ID\tCD3E\tLYZ\ttype\n1\t1\t0\t2\tT\n1\t2\t5\t1\tB\n", counts),
     ("labels.csv", b'cell;type;dose\nc1;"T; naive";0,5\nc2;B;1\nc3;NA;2\n', labels),

@@ -56,6 +56,23 @@ panglaodb pancreas > panc_lawlor_cpm baron_mouse
 sctype brain > darmanis_brain zeisel_47types
 panglaodb brain > tm_facs_brain darmanis_brain
 """
+# The study whose top genes make the lists. The tissues after the gap had no part in the design or in any weight.
+FOUND = """
+pbmc3k > kang_ifnb zheng_sorted
+zheng_sorted > pbmc3k
+panc_enge > panc_lawlor_cpm
+baron_mouse > tm_facs_pancreas
+tm_facs_brain > darmanis_brain
+tumour_nsclc_zilionis > tumour_hnscc_puram_tpm_7909g
+tm_droplet_immune > lung_immune_zilionis
+gut_haber_957g > gut_mca
+
+marrow_paul_3000g > marrow_olsson_tpm_574g marrow_larry_weinreb
+marrow_olsson_tpm_574g > marrow_paul_3000g marrow_larry_weinreb
+marrow_larry_weinreb > marrow_paul_3000g marrow_olsson_tpm_574g
+root_shahan_sc10_577g > root_shahan_sc11_577g
+root_shahan_sc11_577g > root_shahan_sc10_577g
+"""
 RENAMED = {old: new for new, olds in tasks.SYNONYMS.items() for old in olds}
 # The table of tumours is mapped to the labels of pdac_moncada, and its queries here use others.
 AS_IN_TUMOURS = {"t_cell": "T", "Monocytes": "Mono", "macrophage": "Mono", "pDCs": "DC", "stellate": "fibroblast"}
@@ -85,6 +102,19 @@ def read_markers(folder, source, tissue):
     rows = pd.read_csv(folder / f"ref_markers_{source}.csv").set_index("tissue").loc[tissue]
     lists = rows["gene"].str.upper().groupby(rows["type"]).agg(list).to_dict()
     return lists, dict(zip(rows["type"], rows["common"], strict=True))
+
+
+@functools.cache
+def found_markers(folder, name):
+    return top_genes(tasks.study(folder, name, 8))
+
+
+def top_genes(counts, n_genes=25):
+    """Return the lists that people make: each type's first genes in scanpy's Wilcoxon test."""
+    cells = normalised(counts)
+    cells.obs["label"] = cells.obs["label"].astype(str).astype("category")
+    sc.tl.rank_genes_groups(cells, "label", method="wilcoxon", n_genes=n_genes)
+    return {label: list(rows["names"]) for label, rows in sc.get.rank_genes_groups_df(cells, None).groupby("group")}
 
 
 # Each returns the reference, and the common name of each of its types.
@@ -123,8 +153,15 @@ def tables(folder, name):
 
 
 def markers(folder, source, tissue):
-    lists, common = read_markers(folder, source, tissue)
+    return _of_lists(*read_markers(folder, source, tissue))
 
+
+def found(folder, name):
+    lists = found_markers(folder, name)
+    return _of_lists(lists, {label: label for label in lists})
+
+
+def _of_lists(lists, common):
     def score_genes(query):
         cells = normalised(query)
         scores = {}
@@ -134,7 +171,15 @@ def markers(folder, source, tissue):
                 scores[name] = cells.obs["score"]
         return pd.DataFrame(scores).idxmax(axis=1), -pd.DataFrame(scores).max(axis=1)
 
-    return common, {**ours("markers", lists), "score_genes": score_genes}
+    def z_scores(query):
+        """Add up each type's z-scored markers, over the root of their number."""
+        values = normalised(query).to_df().filter(set().union(*lists.values()))
+        values = ((values - values.mean()) / values.std()).fillna(0)
+        shared = {name: values.columns.intersection(genes) for name, genes in lists.items()}
+        scores = pd.DataFrame({name: values[genes].sum(axis=1) / len(genes) ** 0.5 for name, genes in shared.items()})
+        return scores.idxmax(axis=1), -scores.max(axis=1)
+
+    return common, {**ours("markers", lists), "score_genes": score_genes, "z-scores": z_scores}
 
 
 def measure(folder, prepare, lines):
@@ -152,6 +197,7 @@ def measure(folder, prepare, lines):
 def main():
     arguments = parser(__doc__, peers=False)
     kinds = {"several": (several, SEVERAL), "tables": (tables, TABLES), "markers": (markers, MARKERS)}
+    kinds["found"] = found, FOUND
     arguments.add_argument("--only", nargs="+", choices=list(kinds), default=list(kinds))
     given = arguments.parse_args()
     quiet()

@@ -21,7 +21,7 @@ from scipy.special import expit, softmax
 
 from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.references import References
-from sc_droplasso._constants import FALSE_DOUBLET_RATE, FALSE_NOVELTY_RATE, FEWEST_QUERY_CELLS
+from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._model import decision as rules
 from sc_droplasso._model.decision import KINDS, Evidence, Rule, decide, log_chance_of_known, novelty_odds
 from sc_droplasso._model.match import report_missing_genes
@@ -40,6 +40,16 @@ SIGNS = {
     "near_lead near_second_type drop_in_label query_second_type depth other_study",
     "doubt_in_query": "novelty other_study centred_correlation contrast similarity_drop other_tissue",
 }
+# A list has no levels of its own, so its rule reads other signs.
+SIGNS_OF_MARKERS = {
+    "novel": "margin unexplained depth",
+    "doubt": "novelty margin missing_markers depth diversity",
+    "doublet": "second_type similarity depth",
+    "other_tissue": "query_similarity query_distance query_correlation query_silent query_signal",
+    "novel_in_query": "correlation_drop centred_correlation contrast similarity_drop unexplained_rise "
+    "near_missing_markers drop_in_label",
+    "doubt_in_query": "novelty query_correlation contrast drop_in_label query_consensus",
+}
 # How much each kind of trial weighs. Tables and markers count as transfers for their own rules.
 BETWEEN = {"transfer": 6, "further": 4}
 AT_HOME = {"own study": 4, "weak": 2, "own study, less a type": 1}
@@ -55,12 +65,17 @@ WHOLE_QUERIES = {
     "list, wrong tissue": 1,
     "kindred tissue": 2,
 }
+# The share of known cells from other labs that are flagged as novel. It is below the customary 5%, so that the
+# rate stays within that on new data.
+FALSE_NOVELTY_RATE = 0.04
+# The share of single cells that are marked as doublets. It is below the rate of true doublets in a droplet run.
+FALSE_DOUBLET_RATE = 0.01
 CELLS_PER_TRIAL = 150
 # Some cells look just like a known class and are of a close sibling, and some published labels are wrong.
 CLOSE_SIBLINGS = 0.12
 WRONG_LABELS = 0.02
-# Ridges on standardised weights: toward 0, and toward those of cells for the few trials of tables and markers
-RIDGE = {"cells": 2e-4, "table": 1e-2, "markers": 1e-2}
+# Ridges on standardised weights: toward 0, and toward those of cells for the few trials of tables
+RIDGE = {"cells": 2e-4, "table": 1e-2, "markers": 1e-3}
 
 
 class Measured(NamedTuple):
@@ -104,7 +119,7 @@ def measure(trial):
     cells = normalised(trial.query)
     matrix = read_matrix(cells, None, False, None, 1)
     try:
-        models = References.read(trial.reference, "droplasso").models(matrix.genes, [])
+        models = References.read(trial.reference, "droplasso").models(matrix.names, [])
         with computing():
             query = classify_query(models, matrix.source, matrix.names, [], matrix.hints)
         report_missing_genes(query.model, query.column)
@@ -119,6 +134,7 @@ def measure(trial):
         return query.classifier._replace(of_batch=classifiers).evidence(chunk)
 
     alone, trusting = evidence_at(-50), evidence_at(50)
+    alone = alone._replace(signs=query.evidence.signs | alone.signs)
     coverage = 1 - trusting.weights[:, 2] / np.maximum(alone.weights[:, 2], 1e-300)
     embedding = positions = None
     sampled = np.flatnonzero(query.evidence.is_usable[query.sample_rows])
@@ -179,11 +195,11 @@ def regression(rows, question, y, kind, prior, *, at_zero=0.0, at_one=1.0, floor
     The probability is kept above `floor` and below 1 - `ceiling`, for the cells whose answer no sign can show.
     Otherwise they would flatten the weights.
     """
-    names = SIGNS[question].split()
+    names = (SIGNS_OF_MARKERS if kind == "markers" else SIGNS)[question].split()
     X, w, y = rows[names].to_numpy(float), rows["weight"].to_numpy(), np.asarray(y, float)
     mean = w @ X
     # A sign may hardly vary for a table, so its scale is always the one that it has for cells.
-    spread = _SPREADS.setdefault(question, np.sqrt(w @ (X - mean) ** 2))
+    spread = _SPREADS.setdefault((question, *names), np.sqrt(w @ (X - mean) ** 2))
     X = np.column_stack([np.ones(len(X)), (X - mean) / spread])
     before = np.array([prior[question][name] if prior else 0.0 for name in ["intercept", *names]])
     start = np.append(before[0] + before[1:] @ mean, before[1:] * spread)
@@ -241,7 +257,9 @@ def fit_rule(kind, measured, left_out, of_cells, samples):
             samples[stage] = Sample.of(usable, [evidence(each, rule) for each in usable])
         return samples[stage]
 
-    if prior:  # A table has no study of its own.
+    if kind == "markers":  # Its levels are the query's own, and yet its first labels need correcting.
+        weights |= {"own_study": {"intercept": -20.0, "depth": 0.0}, "other_study": {"intercept": 20.0}}
+    elif prior:  # A table has no study of its own.
         weights |= {question: prior[question] for question in ("own_study", "other_study")}
     else:
         rows = sample("first", Measured.plain).rows(BETWEEN | {"own study": 40, "weak": 20}, left_out)
@@ -284,8 +302,9 @@ def fit_rules(measured):
     for left_out in (None, *sorted({trial.tissue for trial in measured})):
         found = fitted[left_out] = {}
         for kind in KINDS:
-            own = [trial for trial in measured if trial.reference_kind == kind]
-            found[kind] = fit_rule(kind, own, left_out, found.get("cells"), samples[kind])
+            if own := [trial for trial in measured if trial.reference_kind == kind]:
+                prior = found.get("cells", Rule.shipped("cells")) if kind == "table" else None
+                found[kind] = fit_rule(kind, own, left_out, prior, samples[kind])
     return fitted
 
 
@@ -312,6 +331,8 @@ def report(results):
         by_kind = rows.groupby(["reference", "kind"], sort=False)
         means = by_kind.mean(numeric_only=True).assign(worst=by_kind["known flagged"].max(), trials=by_kind.size())
         tasks.print_frame(f"Each tissue left out, {mode}", means.set_axis(means.index.map(": ".join)))
+        if "cells" not in set(rows["reference"]):
+            continue
         transfers = rows.query("kind == 'transfer' and reference == 'cells'")
         tasks.print_frame("The transfers", transfers.groupby("tissue", sort=False).mean(numeric_only=True))
         wrong = rows.query("kind == 'wrong tissue' and reference == 'cells'").set_index("name")["absent flagged"]
@@ -325,6 +346,7 @@ def main():
     arguments.add_argument("--write", action="store_true", help="replace the package's rule.json")
     arguments.add_argument("--cache", type=Path, help="keep the measured trials in this file, or read them from it")
     arguments.add_argument("--left-out", type=Path, help="write the rules that left out each tissue to this JSON file")
+    arguments.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="fit only these kinds' rules")
     given = arguments.parse_args()
     quiet()
     warnings.simplefilter("ignore")
@@ -332,7 +354,7 @@ def main():
     if given.cache and given.cache.exists():
         measured = pickle.loads(given.cache.read_bytes())
     else:
-        measured = measure_all(trials.all_trials(given.data))
+        measured = measure_all([trial for kind in given.kinds for trial in trials.BY_KIND[kind](given.data)])
         if given.cache:
             given.cache.write_bytes(pickle.dumps(measured))
     with computing():
@@ -345,7 +367,8 @@ def main():
     if given.left_out:
         given.left_out.write_text(json.dumps(weights))
     if given.write:
-        Path(rules.__file__).with_name("rule.json").write_text(json.dumps(weights[None], indent=2) + "\n")
+        shipped = {kind: Rule.shipped(kind).weights for kind in KINDS}
+        Path(rules.__file__).with_name("rule.json").write_text(json.dumps(shipped | weights[None], indent=2) + "\n")
 
 
 _TRIALS = []  # Forked workers read it, so that the cells are not copied.

@@ -61,6 +61,14 @@ blood cond_onek1k_sex condition cd4nc
 gut cond_mouse_gut condition
 brain cond_glioblastoma condition
 """
+DATABASES = """
+sctype blood > pbmc3k pbmc_zanini_ss2 kang_ifnb zheng_sorted tm_droplet_immune
+panglaodb blood > pbmc3k pbmc_zanini_ss2 kang_ifnb zheng_sorted tm_droplet_immune
+sctype pancreas > panc_enge panc_lawlor_cpm baron_mouse tm_facs_pancreas panc_baron_2000g
+panglaodb pancreas > panc_enge panc_lawlor_cpm baron_mouse tm_facs_pancreas panc_baron_2000g
+sctype brain > darmanis_brain tm_facs_brain zeisel_47types brain_snare_1675g
+panglaodb brain > darmanis_brain tm_facs_brain zeisel_47types brain_snare_1675g
+"""
 OTHER_TISSUE_CELLS = 250
 BLOOD = ["pbmc3k", "pbmc_zanini_ss2", "zheng_sorted"]
 NOT_BLOOD = ["baron_mouse", "panc_baron_2000g", "tm_facs_brain", "darmanis_brain", "zeisel_47types"]
@@ -250,9 +258,8 @@ def doublets(trials):
             yield trial._replace(kind=f"{trial.kind}, doublets", cells=sums, rows=slice(None))
 
 
-def other_references(folder):
-    """Lists of studies, tables and markers, on their own tissue and on others."""
-    kinds = {"list": references.SEVERAL, "table": references.TABLES, "markers": references.MARKERS}
+def other_references(folder, kinds):
+    """Lists of studies, tables or markers, on their own tissue and on others."""
     for kind, listed in kinds.items():
         for line in filter(None, listed.splitlines()):
             names, queries = (side.split() for side in line.split(">"))
@@ -277,16 +284,63 @@ def other_references(folder):
             yield from other_tissues(folder, wrong, " ".join(names), own, reference, meaning, STRANGERS)
 
 
-def all_trials(folder):
+def of_cells(folder):
     between = [*transfers(folder, "transfer", tasks.TRANSFERS), *transfers(folder, "further", tasks.FURTHER)]
     own = list(own_study(folder))
-    others = list(other_references(folder))
-    to_sum = [each for each in between + own + others if each.kind in ("transfer", "own study")]
+    others = list(other_references(folder, {"list": references.SEVERAL}))
+    to_sum = [each for each in between + own if each.kind in ("transfer", "own study")]
     made = (
-        parts(between + [each for each in others if each.kind == "transfer"]),
+        parts(between),
         less_a_type(folder, between),
         doublets(to_sum),
         against_blood(folder),
         kindred_tissues(folder),
     )
     return [*between, *own, *others, *weak_references(folder), *wrong_tissues(folder), *itertools.chain(*made)]
+
+
+def _with_parts(trials):
+    between = [each for each in trials if each.kind in ("transfer", "further")]
+    return [*trials, *parts(between), *doublets(each for each in between if each.kind == "transfer")]
+
+
+def of_tables(folder):
+    return _with_parts(list(other_references(folder, {"table": references.TABLES})))
+
+
+def found_lists(folder, kind, listed, n_genes):
+    """Each type's top genes in one study: on other studies, on those less a type of the list, and on other tissues."""
+    for seed, task in enumerate(tasks.transfers(folder, listed)):
+        if task.name not in TISSUE_OF:
+            continue
+        lists = {label: genes[:n_genes] for label, genes in references.found_markers(folder, task.name).items()}
+        meaning = {label: label for label in lists}
+        tissues = [task.tissue, TISSUE_OF[task.name]]
+        title = f"{task.name}, {n_genes} genes"
+        for name, query in task.queries.items():
+            yield _trial(kind, f"{title} > {name}", task.tissue, lists, query, meaning, tissues)
+            if len(shared := sorted(set(lists) & set(query.obs["label"]))) > 2:
+                lost = np.random.default_rng(seed).choice(shared)
+                fewer = {label: genes for label, genes in lists.items() if label != lost}
+                kept = {label: label for label in fewer}
+                yield _trial("less a type", f"{title} > {name}, {lost}", task.tissue, fewer, query, kept, tissues)
+        yield from other_tissues(folder, "wrong tissue", title, tissues, lists, meaning, STRANGERS[seed % 2 :: 2])
+
+
+def own_lists(folder):
+    """Lists from one half of a study, on the other half. Its types are fine, where those of a transfer are broad."""
+    for tissue, name in ((tissue, name) for tissue, names in SPLIT.items() for name in names):
+        task = tasks.split(folder, name)
+        lists = references.top_genes(task.reference, min(25, task.reference.n_vars // 8))
+        yield _some(
+            _trial("own study", name, tissue, lists, task.queries["full"], {each: each for each in lists}), 1500
+        )
+
+
+def of_markers(folder):
+    found = [("transfer", tasks.TRANSFERS, 25), ("further", tasks.FURTHER, 25), ("further", tasks.FURTHER, 4)]
+    listed = (trial for each in found for trial in found_lists(folder, *each))
+    return _with_parts([*other_references(folder, {"markers": DATABASES}), *listed, *own_lists(folder)])
+
+
+BY_KIND = {"cells": of_cells, "table": of_tables, "markers": of_markers}

@@ -1,7 +1,8 @@
 """Every hand-set number that decides a label, a confidence or a flag, each with its reason.
 
-The weights of the decision rule are not here, because `benchmarks/rule.py` fits them. Limits on time and memory, guards
-against division by zero, and the tests that tell what kind of values a matrix holds stand beside their code.
+The weights of the decision rule are not here, because `benchmarks/rule.py` fits them, at error rates that it states.
+Limits on time and memory, guards against division by zero, and the tests that tell what kind of values a matrix holds
+stand beside their code.
 """
 
 # ---- Class profiles
@@ -40,8 +41,13 @@ MARKERS_PER_CLASS = 10
 # median and this standard deviation of the logarithm.
 MEDIAN_COUNT = 0.05
 LOG_COUNT_SPREAD = 2.0
-# A list says that a marker is higher in its type, and not that it is absent elsewhere. This is the assumed fold change.
-MARKER_FOLD_CHANGE = 2.0
+# Of a ranking of genes, this many of the best are a type's markers. Further ones are mostly shared with its relatives.
+BEST_MARKERS = 50
+# A correlation with a list, times the root of the number of genes detected, is multiplied by this to give the first
+# logits. They only seed the mixture of the query's clusters, and labels change little between half and twice this.
+LIST_SHARPNESS = 5.0
+# What a type's cells show of the listed genes weighs this much beside its list. The list still names the cells.
+LEARNT_WEIGHT = 2.0
 
 # ---- The signature and its calibration
 
@@ -81,11 +87,3 @@ BEST_SHARE = 0.15
 PRIOR_CELLS = 2.0
 # Fewer cells than this say nothing of a query as a whole, so each is judged by itself.
 FEWEST_QUERY_CELLS = 10
-
-# ---- The error rates at which `benchmarks/rule.py` sets the rule's thresholds
-
-# The share of known cells from other labs that are flagged as novel. It is below the customary 5%, so that the
-# rate stays within that on new data.
-FALSE_NOVELTY_RATE = 0.04
-# The share of single cells that are marked as doublets. It is below the rate of true doublets in a droplet run.
-FALSE_DOUBLET_RATE = 0.01

@@ -6,7 +6,6 @@ import pytest
 
 import sc_droplasso as sdl
 from sc_droplasso._cli.main import main
-from sc_droplasso._io.tables import read_marker_file
 
 MARKERS = {"B": ["GENE0", "GENE1"], "NK": ["GENE8", "GENE9"], "T": ["GENE16", "GENE17"]}
 
@@ -34,27 +33,10 @@ def test_files_of_each_kind_label_as_in_python(fitted, query):
 
 
 @pytest.mark.parametrize(
-    ("name", "text"),
-    [
-        ("m.csv", "type,gene\nB,GENE0\nB,GENE1\nT,GENE16\n"),
-        ("m.csv", "Marker gene,Population\nGENE0,B\nGENE1,B\nGENE16,T\n"),
-        ("m.tsv", "B\tGENE0, GENE1\nT\tGENE16\n"),
-        ("m.csv", "p_val,cluster,gene\n0,B,GENE0\n0,B,GENE1\n0,T,GENE16\n"),
-        ("m.gmt", "B\t\tGENE0\tGENE1\nT\tabout\tGENE16\n"),
-    ],
-)
-def test_marker_files(query, name, text):
-    Path(name).write_text(text)
-    assert read_marker_file(Path(name), query.var_names) == {"B": ["GENE0", "GENE1"], "T": ["GENE16"]}
-
-
-@pytest.mark.parametrize(
     ("flag", "text", "message"),
     [
         ("--profiles", "gene,B,T\nGENE0,1,2\nGENE1,NA,3\n", "line 3"),
-        ("--profiles", "gene,about,B,T\nGENE0,kinase,1,2\n", "'kinase' in the column 'about'"),
-        ("--markers", "a,b,c\nB,GENE0,1\n", "two columns"),
-        ("--markers", "type,gene\nB,GENE0\n,GENE1\n", "has no type"),
+        ("--markers", "a,b,gene\nB,x,GENE0\nB,y,GENE1\nT,y,GENE2\n", "columns 'a', 'b'"),
     ],
 )
 def test_a_bad_file_is_named(capsys, flag, text, message):

@@ -1,3 +1,5 @@
+import re
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -135,8 +137,12 @@ def test_a_table_may_have_any_scale_orientation_and_replicates(cells):
 
 def test_markers_that_are_missing_or_alike_are_named(cells):
     markers = {**MARKERS, "rare": ["ABSENT"], "B again": [*MARKERS["B"], "ABSENT", np.nan]}
-    with pytest.warns(UserWarning, match="no marker.*'rare'"), pytest.warns(UserWarning, match=r"apart.*B \| B again"):
+    with pytest.warns(UserWarning, match="'ABSENT'|'rare'|apart") as warned:
         sdl.tl.predict(cells, markers)
+    assert re.search(
+        r"match no gene.*'ABSENT'.*no marker.*'rare'.*apart.*B \| B again",
+        " ".join(str(each.message) for each in warned),
+    )
     assert cells.obs["droplasso_confidence"][cells.obs["type"] == "B"].max() <= 0.5
     assert accuracy(annotated(cells, {name: genes[0].lower() for name, genes in MARKERS.items()})) > 0.8
 
@@ -146,8 +152,8 @@ def test_markers_that_are_missing_or_alike_are_named(cells):
     [
         (lambda table: [], ValueError, "list of references is empty"),
         (lambda table: [[table]], TypeError, "not list"),
-        (lambda table: table.reset_index(), ValueError, "'index' holds text, such as 'GENE0'"),
-        (lambda table: table.mask(table > 500), ValueError, "NaN or infinity.*GENE"),
+        (lambda table: table.assign(NK="x"), ValueError, "'x' in the column 'NK'"),
+        (lambda table: table.mask(table > 500), ValueError, "GENE.*NaN or infinity"),
         (lambda table: table[:0], ValueError, "empty"),
         (lambda table: table[["B"]], ValueError, "2 to .* types"),
         (lambda table: table.assign(B=1), ValueError, "one value for: 'B'"),

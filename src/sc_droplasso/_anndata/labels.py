@@ -69,7 +69,10 @@ def read_labels(adata: AnnData, obs: pd.DataFrame, key: str, family: str, mask_o
     if _checks.choice("family", family, ("auto", "binomial", "gaussian")) == "auto":
         family = _guess_family(values[used])
     if family == "binomial":
-        return _classes(values, used, groups, loaded(adata.uns.get(f"{key}_colors")))
+        labels = _classes(values, used, groups, loaded(adata.uns.get(f"{key}_colors")))
+        if mask_obs is not None:
+            _name_masked_classes(values, selected, groups, labels.order)
+        return labels
     if groups is not None:
         raise ValueError("`groups` picks classes, and regression has none. Use `mask_obs`.")
     numbers = np.zeros(len(values))
@@ -145,6 +148,16 @@ def _classes(values: pd.Series, used: np.ndarray, groups: Any, colors: Any) -> L
     from matplotlib.colors import to_hex
 
     return Labels(target, tuple(order), tuple(to_hex(of_class[name]) for name in order))
+
+
+def _name_masked_classes(values: pd.Series, selected: np.ndarray, groups: Any, kept: Sequence[str]) -> None:
+    """Name the classes that `mask_obs` removes. A mask that only picks whole classes means to, and draws no warning."""
+    codes, names = frames.as_names(values)
+    masked = [names[code] for code in np.unique(codes[~selected & (codes >= 0)])]
+    wanted = pick_groups(names, groups)
+    if lost := [name for name in masked if name in wanted and name not in kept]:
+        say = logger.info if set(masked).isdisjoint(kept) else warn
+        say(f"`mask_obs` leaves no cell of these classes, so the model cannot give their labels: {listing(lost, 20)}.")
 
 
 def warn_of_spellings(names: Sequence[str]) -> None:

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import h5py
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -12,23 +14,30 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import spell
 from sc_droplasso._anndata.labels import MAX_CLASSES, warn_of_near_names, warn_of_spellings
 from sc_droplasso._anndata.stored import fitted_keys, stored_model
-from sc_droplasso._data.gene_names import match_names
+from sc_droplasso._constants import BEST_MARKERS
+from sc_droplasso._data.gene_names import QueryNames, log_spellings, match_names, naming_columns
+from sc_droplasso._io.layouts import Layout, Markers, names_in, split_genes, without_sign
+from sc_droplasso._io.sheets import Sheet, read_reference_file, sheet_of_frame
 from sc_droplasso._io.tables import read_text_table
+from sc_droplasso._io.text import named
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.derived import of_markers, of_table
 from sc_droplasso._model.model import Model, components, read_model
 from sc_droplasso._record import check_storable, text_array
 
-OneReference: TypeAlias = AnnData | Model | str | PathLike[str] | pd.DataFrame | Mapping[str, Sequence[str]]
+OneReference: TypeAlias = AnnData | Model | str | PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, Sequence[str]]
 AnyReference: TypeAlias = OneReference | Sequence[OneReference]
-Markers = dict[str, list[str]]
+# A file with such an ending is refused as a damaged model, and not as a table.
+_MODEL_ENDINGS = (".h5", ".hdf5", ".h5ad")
+# A longer list is a ranking of genes, whose tail would match any cell. Curated lists stay below this.
+_LONGEST_LIST = 4 * BEST_MARKERS
 
 
 class References(NamedTuple):
     """The references of a prediction, as far as they can be read without the query."""
 
-    parts: list[Components | pd.DataFrame | Markers]
+    parts: list[Components | Sheet | Markers]
     names: list[str] | None  # Of those in a list
 
     @classmethod
@@ -49,56 +58,55 @@ class References(NamedTuple):
         return cls(parts, names)
 
     @property
-    def kinds(self) -> list[str]:
-        """What each is: a "model", a "signature" without profiles, a "table" or "markers"."""
-        kinds = ["table" if isinstance(part, pd.DataFrame) else "markers" for part in self.parts]
-        return [
-            ("model" if part.profiles else "signature") if isinstance(part, Components) else kind
-            for part, kind in zip(self.parts, kinds, strict=True)
-        ]
-
-    @property
     def possible_genes(self) -> list[str]:
         """All the names that may be those of genes."""
         genes: list[str] = []
         for part in self.parts:
             if isinstance(part, Components):
                 genes += list(part.stats.genes)
-            elif isinstance(part, pd.DataFrame):
-                genes += [*frames.as_texts(part.index), *frames.as_texts(part.columns)]
+            elif isinstance(part, Sheet):
+                genes += names_in(part)
             else:
-                genes += [gene for listed in part.values() for gene in listed]
+                genes += [without_sign(gene)[0] for listed in part.values() for gene in listed]
         return genes
 
-    def models(self, query_genes: np.ndarray, gene_map: Sequence[tuple[str, str]]) -> list[Components]:
+    def models(self, query: QueryNames, gene_map: Sequence[tuple[str, str]]) -> list[Components]:
         """Return a model for each reference. Tables and markers are matched with the query's genes first."""
-        genes = list(query_genes)
+        genes = list(query.genes)
         if gene_map:
             sources = list({source: None for source, _ in gene_map})
             present = {source for source, at in zip(sources, match_names(sources, genes)[0], strict=True) if at >= 0}
             genes = list(dict.fromkeys([*genes, *(target for source, target in gene_map if source in present)]))
-        models = []
-        for part in self.parts:
-            if isinstance(part, pd.DataFrame):
-                models.append(model_of_table(part, genes))
-            elif isinstance(part, Components):
-                models.append(part)
-            else:
-                models.append(model_of_markers(part, genes))
+        query = query._replace(genes=text_array(genes))
+        models = [part if isinstance(part, Components) else _model_of(part, query) for part in self.parts]
         warn_of_near_names([model.classes for model in models])
         return models
 
 
-def _read_one(reference: Any, key: str) -> Components | pd.DataFrame | Markers:
+def kind_of_model(model: Components) -> str:
+    """Return "model", "signature" for one without profiles, "table" or "markers"."""
+    if model.rule is not None and model.rule.kind != "cells":
+        return model.rule.kind
+    return "model" if model.profiles else "signature"
+
+
+def _read_one(reference: Any, key: str) -> Components | Sheet | Markers:
     if isinstance(reference, str | PathLike):
-        return components(read_model(reference))
-    if isinstance(reference, pd.DataFrame):
-        return reference
+        path = Path(reference)
+        if path.suffix.lower() in _MODEL_ENDINGS or path.is_dir() or (path.is_file() and h5py.is_hdf5(path)):
+            return components(read_model(path))
+        found = read_reference_file(path)
+        try:
+            return found if isinstance(found, Sheet) else read_markers(found)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{named(path)}: {error}") from None
+    if isinstance(reference, pd.DataFrame | pd.Series):
+        return sheet_of_frame(reference)
     if isinstance(reference, Mapping):
         return read_markers(reference)
     if not isinstance(reference, AnnData | Model):
         raise TypeError(
-            "`reference` must be a fitted AnnData, a Model, a file name, a DataFrame of profiles, a mapping of markers "
+            "`reference` must be a fitted AnnData, a Model, a file name, a DataFrame, a mapping of markers "
             f"or a list of those, not {type(reference).__name__}."
         )
     keys = [] if isinstance(reference, Model) else fitted_keys(reference)
@@ -108,10 +116,10 @@ def _read_one(reference: Any, key: str) -> Components | pd.DataFrame | Markers:
 
 
 def read_markers(given: Mapping[Any, Any]) -> Markers:
-    """Return each type's distinct genes. A single name is one gene, and missing values are skipped."""
+    """Return each type's distinct genes. One string may name several, and missing values are skipped."""
     markers: Markers = {}
     for name, genes in given.items():
-        genes = [genes] if isinstance(genes, str) else genes
+        genes = split_genes(genes) if isinstance(genes, str) else genes
         if not isinstance(genes, Iterable) or isinstance(genes, Mapping | pd.DataFrame):
             raise TypeError(
                 f"A mapping is taken as markers, so {name!r} must have a list of genes, not {type(genes).__name__}. "
@@ -123,77 +131,84 @@ def read_markers(given: Mapping[Any, Any]) -> Markers:
         listed = [*markers.get(spell(name), ()), *(spell(gene).strip() for gene in present)]
         markers[spell(name)] = list(dict.fromkeys(filter(None, listed)))
     if not 2 <= len(markers) <= MAX_CLASSES:
-        raise ValueError(f"The mapping of markers has {len(markers):,} types. It needs 2 to {MAX_CLASSES:,}.")
-    check_storable([*markers, *(gene for genes in markers.values() for gene in genes)], "The mapping of markers")
+        raise ValueError(f"There are markers of {len(markers):,} types. Labelling needs 2 to {MAX_CLASSES:,}.")
+    check_storable([*markers, *(gene for genes in markers.values() for gene in genes)], "The markers")
     return markers
 
 
-def model_of_markers(markers: Markers, query_genes: Sequence[str]) -> Components:
-    """Return the model of the markers that the query has, and warn of types that are left without any."""
-    genes = text_array(sorted({gene for listed in markers.values() for gene in listed}))
-    found = match_names(genes, query_genes)[0] >= 0
-    if not found.any():
-        raise ValueError(
-            f"The markers have no gene in common with the query. They are named like {listing(genes[:3])}; the query "
-            f"has {listing(query_genes[:3])}. Name the genes in the same way, or pass `gene_symbols` or `gene_map`."
-        )
-    if not found.all():
-        logger.info(f"The query lacks {np.sum(~found):,} of the {len(genes):,} markers: {listing(genes[~found])}.")
-    genes = genes[found]
-    is_marker = np.array([pd.Index(genes).isin(listed) for listed in markers.values()])
+def _model_of(part: Sheet | Markers, query: QueryNames) -> Components:
+    found = Layout(part, query.genes).read() if isinstance(part, Sheet) else part
+    if found is None:
+        assert isinstance(part, Sheet)
+        raise _no_common_gene(part.origin, list(names_in(part)), [part.texts(0)[0], *part.titles[-2:]], query)
+    return (
+        model_of_table(found, query)
+        if isinstance(found, pd.DataFrame)
+        else model_of_markers(read_markers(found), query)
+    )
+
+
+def _no_common_gene(whose: str, names: Sequence[str], examples: Iterable[str], query: QueryNames) -> ValueError:
+    """Return the error for a reference of which the query has no gene, with any column of `var` that would match."""
+    found = {
+        label: np.sum(match_names(names, each, shared=True)[0] >= 0) for label, each in query.var_columns().items()
+    }
+    advice = "Name the genes in the same way, or pass `gene_symbols` or `gene_map`."
+    if any(counts := [found[label] for label in naming_columns(query.var_columns())]):
+        label = naming_columns(query.var_columns())[np.argmax(counts)]
+        advice = f"The query's `var` column {label!r} would match: pass `gene_symbols={label!r}`, or a `gene_map`."
+    return ValueError(
+        f"{whose} has no gene in common with the query. It has names like {listing(examples)}, and the query has "
+        f"{listing(query.genes[:3])}. {advice}"
+    )
+
+
+def model_of_markers(markers: Markers, query: QueryNames) -> Components:
+    """Return the model of the markers that the query has, and warn of those that it lacks."""
+    literal = set(query.genes)
+    signed = [[(gene, 1) if gene in literal else without_sign(gene) for gene in listed] for listed in markers.values()]
+    wanted = text_array(sorted({gene for listed in signed for gene, _ in listed}))
+    column, counts = match_names(wanted, query.genes, shared=True)
+    if not np.any(column >= 0):
+        raise _no_common_gene("The list of markers", list(wanted), wanted[:3], query)
+    log_spellings(counts)
+
+    columns = np.unique(column[column >= 0])
+    place = dict(zip(wanted[column >= 0], columns.searchsorted(column[column >= 0]).tolist(), strict=True))
+    signs = np.zeros((len(markers), len(columns)))
+    for row, listed in zip(signs, signed, strict=True):
+        present = [(place[gene], sign) for gene, sign in listed if gene in place][:_LONGEST_LIST]
+        for gene, sign in sorted(present, reverse=True):  # A gene that is listed with both signs is one that it lacks.
+            row[gene] = sign
     names = text_array(markers)
-    has_any = is_marker.any(axis=1)
+    has_any = np.any(signs > 0, axis=1)
     if has_any.sum() < 2:
         raise ValueError(f"Labelling needs markers of two types. The query has those of {listing(names[has_any])}.")
+    if long := [name for name, listed in zip(names, signed, strict=True) if len(listed) > _LONGEST_LIST]:
+        logger.info(f"Only the first {_LONGEST_LIST} genes of a list count, which cuts those of {listing(long)}.")
+    if len(lost := wanted[column < 0]):
+        warn(f"{len(lost):,} of the {len(wanted):,} markers match no gene of the query: {listing(lost, 50)}.")
     if not has_any.all():
         warn(f"The query has no marker of these types, so no cell can get their label: {listing(names[~has_any], 20)}.")
     warn_of_spellings(list(names[has_any]))
-    return of_markers(genes, list(names[has_any]), is_marker[has_any])
+    used = signs[has_any].any(axis=0)
+    return of_markers(query.genes[columns[used]], list(names[has_any]), signs[has_any][:, used])
 
 
-def model_of_table(table: pd.DataFrame, query_genes: Sequence[str]) -> Components:
-    """Return the model of a table whose genes are in rows or in columns. A gene that is listed twice gets its mean."""
-    values = _numbers(table)
+def model_of_table(table: pd.DataFrame, query: QueryNames) -> Components:
+    """Return the model of a table of genes by types. A gene that is listed twice gets its mean."""
     genes, names = (frames.as_texts(axis) for axis in (table.index, table.columns))
-    in_rows, in_columns = (np.sum(match_names(np.unique(axis), query_genes)[0] >= 0) for axis in (genes, names))
-    if not in_rows and not in_columns:
-        raise ValueError(
-            f"The table has no gene in common with the query. Its rows are named like {listing(genes[:3])} and its "
-            f"columns like {listing(names[:3])}; the query has {listing(query_genes[:3])}. Name the genes in the same "
-            "way, or pass `gene_symbols` or `gene_map`."
-        )
-    if in_columns > in_rows:
-        logger.info("The table's genes are in its columns.")
-        values = values.T
-        genes, names = (frames.as_texts(axis) for axis in (table.columns, table.index))
     check_storable([*genes, *names], "The table")
+    by_gene = pd.DataFrame(table.to_numpy()).groupby(genes).mean()
+    if not np.any(match_names(by_gene.index.to_numpy(object), query.genes)[0] >= 0):
+        raise _no_common_gene("The table", list(genes), genes[:3], query)
     codes, classes = pd.factorize(names)
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise ValueError(f"A table needs 2 to {MAX_CLASSES:,} types, but has {len(classes):,}: {listing(classes)}.")
-    by_gene = pd.DataFrame(values).groupby(genes).mean()
     if len(flat := names[np.ptp(by_gene.to_numpy(), axis=0) == 0]):
         raise ValueError(f"In the table, all genes have one value for: {listing(flat)}. Remove those profiles.")
     warn_of_spellings(list(classes))
     return of_table(by_gene.index.to_numpy(object), list(classes), by_gene.to_numpy().T, codes)
-
-
-def _numbers(table: pd.DataFrame) -> np.ndarray:
-    if table.empty:
-        raise ValueError(f"The table is empty: it has {table.shape[0]:,} rows and {table.shape[1]:,} columns.")
-    for name, column in table.infer_objects().items():
-        if column.dtype.kind not in "iufb":
-            example = next((value for value in column if isinstance(value, str)), column.iloc[0])
-            raise ValueError(
-                f"The table's column {name!r} holds text, such as {example!r}, where a profile has numbers. Gene names "
-                "belong in the index (`set_index`). Pass markers as a mapping from each type to its genes."
-            )
-    values = table.to_numpy(np.float64, na_value=np.nan)
-    if len(bad := np.argwhere(~np.isfinite(values))):
-        raise ValueError(
-            f"The table holds NaN or infinity in {len(bad):,} place(s), first in row {table.index[bad[0, 0]]!r} and "
-            f"column {table.columns[bad[0, 1]]!r}. Remove those genes (`dropna`), or fill in 0 if they are absent."
-        )
-    return values
 
 
 def read_pairs(

@@ -53,8 +53,8 @@ _FIT: _Options = {
 }
 _REFERENCES: _Options = {
     "model": ("a model file. Several references of any kind label together", {**_FILE, "action": "append"}),
-    "profiles": ("a table of genes by types, on any scale", {**_FILE, "action": "append"}),
-    "markers": ("a table with a row for each type and gene, or a GMT file", {**_FILE, "action": "append"}),
+    "profiles": ("a table of genes by types, on any scale; it is read as --markers is", {**_FILE, "action": "append"}),
+    "markers": ("lists of markers: a table, a workbook, or a GMT, JSON or Garnett file", {**_FILE, "action": "append"}),
 }
 _PREDICT: _Options = {
     "adapt": ("let the query's own clusters correct the labels; for cells from another lab", _SWITCH),

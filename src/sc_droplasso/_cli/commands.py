@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import get, tl
@@ -23,7 +22,7 @@ from sc_droplasso._cli import writing
 from sc_droplasso._cli.main import Outcome, Run
 from sc_droplasso._cli.reading import LabelTable, read_for_command
 from sc_droplasso._io.count_table import Clues
-from sc_droplasso._io.tables import read_marker_file, read_profiles, read_text_table
+from sc_droplasso._io.tables import read_text_table
 from sc_droplasso._io.text import Numbers
 from sc_droplasso._kernels import jit
 from sc_droplasso._kernels.csr import as_csr
@@ -174,9 +173,7 @@ class _Shared(NamedTuple):
     """What is read once for all queries."""
 
     paths: list[Path]  # Of the references
-    references: list[Any]  # The models and the tables
-    markers: Sequence[Path]  # They are read for each query, whose genes show which column names genes.
-    mapped: list[str]
+    references: list[Any]
     clues: Clues
     key: str
 
@@ -211,12 +208,10 @@ def predict(
     if output is not None:
         writing.check_output(output, inputs, (*writing.TABLES, ".h5ad"))
 
-    tables = (pd.DataFrame(values, rows, columns) for rows, columns, values in map(read_profiles, profiles))
-    references: list[Any] = [*map(read_model, model), *tables]
+    references: list[Any] = [*map(read_model, model), *profiles, *markers]
     mapped = [name for row in read_text_table(options["gene_map"]) for name in row] if "gene_map" in options else []
-    genes = [name for path in markers for item in read_marker_file(path, ()).items() for name in (item[0], *item[1])]
-    genes += [gene for each in references for gene in References.read(each, key_added).possible_genes]
-    shared = _Shared(paths, references, markers, mapped, Clues(genes=[*genes, *mapped]), key_added)
+    genes = [gene for each in references for gene in References.read(each, key_added).possible_genes]
+    shared = _Shared(paths, references, Clues(genes=[*genes, *mapped]), key_added)
     for number, (outcome, table, page) in enumerate(zip(run.outcomes, outputs, reports, strict=True), 1):
         if number > 1:
             gc.collect()  # The last AnnData refers to itself, and so outlives its use.
@@ -245,8 +240,7 @@ def _annotate(
     groupby = options.pop("groupby", options.get("vote_by"))
     columns = [options.get("vote_by"), groupby]
     adata = read_for_command(outcome.input, options, shared.clues, columns, report is not None)
-    genes = [*map(str, adata.var_names), *shared.mapped]
-    references = [*shared.references, *(read_marker_file(path, genes) for path in shared.markers)]
+    references = shared.references
     reference = references if len(references) > 1 else references[0]
     with expecting_counts():
         tl.predict(adata, reference, key_added=key, **options)

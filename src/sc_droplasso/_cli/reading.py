@@ -23,13 +23,11 @@ from sc_droplasso._io.cells import check_options, kind_of, read_whole
 from sc_droplasso._io.count_table import Clues, fov_and_cell
 from sc_droplasso._io.stores import as_anndata, cells_in, has_plain_layout, open_store, with_shared_columns
 from sc_droplasso._io.tables import open_small_table
-from sc_droplasso._io.text import Numbers, Row, at_line, is_number, named, without_exponent
+from sc_droplasso._io.text import MISSING, Numbers, Row, at_line, is_number, named, without_exponent
 from sc_droplasso._messages import listing, logger, warn
 
 # Larger files are worked on from disk.
 LARGE_BYTES = 250_000_000
-# What R, pandas and spreadsheets write for a missing value
-_MISSING = {"", "NA", "<NA>", "NaN", "nan", "#N/A"}
 _FLAGS = {"true": True, "false": False}
 
 
@@ -179,9 +177,9 @@ class LabelTable:
         # Our own tables put an apostrophe before text that looks like a formula.
         texts = [without_exponent(re.sub(r"^'(?=[=+\-@])", "", row.fields[place])) if row else "" for row in rows]
         lines = {text: row.number for text, row in zip(texts[::-1], rows[::-1], strict=True) if row}
-        if marks := sorted(lines.keys() & _MISSING - {""}):
+        if marks := sorted(lines.keys() & MISSING - {""}):
             logger.info(f"In the column {self._header[place]!r}, {listing(marks)} is taken as missing.")
-        present = {text: line for text, line in lines.items() if text not in _MISSING}
+        present = {text: line for text, line in lines.items() if text not in MISSING}
         if present and all(text.casefold() in _FLAGS for text in present):
             flags = [_FLAGS.get(text.casefold()) for text in texts]
             return np.array(flags, object if None in flags else bool)

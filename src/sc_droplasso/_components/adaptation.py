@@ -64,11 +64,11 @@ class Embedding(NamedTuple):
         genes = usable[chosen]
         floor = _constants.NOISE_FLOOR * np.average(variance[chosen], weights=between[genes] + 1e-30)
         scale = 1 / np.sqrt(variance[chosen] + max(floor, 1e-30))
-        values = _unit_rows(roots[:, chosen].toarray() * scale.astype(np.float32))
+        values = unit_rows(roots[:, chosen].toarray() * scale.astype(np.float32))
         centre = values.mean(axis=0)
         n_components = min(_constants.N_COMPONENTS, len(values) // _constants.CELLS_PER_DIRECTION, len(genes))
         components = randomized_svd(values - centre, n_components, n_iter=3, random_state=0)[2].T.copy()
-        standardised = _unit_rows(profiles.mean[:, genes] * scale) * np.linalg.norm(centre)
+        standardised = unit_rows(profiles.mean[:, genes] * scale) * np.linalg.norm(centre)
         return cls(units, column[genes], scale, components, centre, standardised.astype(np.float32))
 
     def place(self, chunk: sparse.csr_array) -> np.ndarray:
@@ -78,13 +78,16 @@ class Embedding(NamedTuple):
 
 
 def signs_in_query(
-    embedding: Embedding, positions: np.ndarray, logits: np.ndarray, signs: Mapping[str, np.ndarray]
+    embedding: Embedding,
+    positions: np.ndarray,
+    logits: np.ndarray,
+    signs: Mapping[str, np.ndarray],
 ) -> dict[str, Any]:
     """Return the signs of each cell's neighbourhood, and those of the whole query. docs/method.md lists them.
 
     `logits` and `signs` are those of each cell by itself. Averaging over neighbours removes most of their noise.
     """
-    neighbours = _neighbourhood(positions)
+    neighbours = neighbourhood(positions)
 
     def averaged(values: np.ndarray) -> np.ndarray:
         values = values.astype(np.float32)
@@ -119,6 +122,7 @@ def signs_in_query(
         "drop_in_label": drop_in_label,
         "lead_drop": drop(log(lead)),
         "unexplained_rise": drop(-log(unexplained)),
+        "query_similarity": np.quantile(similarity, 1 - _constants.BEST_SHARE),
         "query_correlation": found.centred_correlation.mean(),
         "query_consensus": proba.max(axis=1).mean(),
         "query_mismatch": np.quantile(log(1 - similarity / found.signal), _constants.BEST_SHARE),
@@ -181,9 +185,9 @@ def _own_markers(
         out[i] = covered / (total + np.float32(1e-30))
 
 
-def _neighbourhood(positions: np.ndarray) -> sparse.csr_array:
+def neighbourhood(positions: np.ndarray) -> sparse.csr_array:
     """Return the matrix that averages each cell with its nearest ones. Time and memory grow only as the cells do."""
-    directions = _unit_rows(positions)
+    directions = unit_rows(positions)
     n_cells = len(positions)
     n_neighbours = min(_constants.N_NEIGHBOURS, math.isqrt(n_cells))
     neighbours = np.empty((n_cells, n_neighbours), np.int32)
@@ -201,7 +205,8 @@ def _neighbourhood(positions: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weight.ravel(), neighbours.ravel(), pointers), shape=(n_cells, n_cells))
 
 
-def _unit_rows(values: np.ndarray) -> np.ndarray:
+def unit_rows(values: np.ndarray) -> np.ndarray:
+    """Return the rows at length 1."""
     return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
 
 

@@ -269,14 +269,15 @@ def merge_profiles(studies: Sequence[Study], n_classes: int, comparable: np.ndar
 def with_levels(markers: Study, other: Study, n_genes: int) -> Study:
     """Give a list of markers the levels of another study, so that its types stand out as much as that study's do.
 
-    A type has each gene at the study's lowest level, and its own markers higher by what a typical marker is there.
+    A type has each gene at the median of the study's classes, its own markers higher by what a typical marker is there,
+    and the genes that it lacks at 0.
     """
-    lowest, spread = (other.spread(each(other.profiles.mean, axis=0), n_genes) for each in (np.min, np.ptp))
+    usual, spread = (other.spread(each(other.profiles.mean, axis=0), n_genes) for each in (np.median, np.ptp))
     between = other.spread(other.profiles.between, n_genes) + 1e-30
     variance = other.spread(other.profiles.variance, n_genes)
-    is_marker = markers.spread(markers.profiles.mean > markers.profiles.mean.min(axis=0), n_genes)
-    mean = lowest + is_marker * np.maximum(spread, np.average(spread, weights=between))
-    variance = np.maximum(variance, is_marker.any(axis=0) * np.average(variance, weights=between))
+    signs = markers.spread(markers.profiles.mean - 1, n_genes)
+    mean = usual * (signs >= 0) + (signs > 0) * np.maximum(spread, np.average(spread, weights=between))
+    variance = np.maximum(variance, signs.any(axis=0) * np.average(variance, weights=between))
     profiles = Profiles(mean.astype(np.float32), variance, np.empty((0, n_genes)), np.ones(n_genes, bool))
     genes = np.arange(n_genes)
     is_known = np.isin(genes, [*markers.genes, *other.genes])

@@ -41,6 +41,11 @@ class Profiles(NamedTuple):
         """Each gene's variance between the classes."""
         return self.mean.var(axis=0, dtype=np.float64)
 
+    @property
+    def ordinary(self) -> np.ndarray:
+        """A cell that is of no class in particular."""
+        return self.mean.mean(axis=0)
+
     def known(self, column: np.ndarray) -> np.ndarray:
         """Given each gene's column in a matrix or -1, return it with -1 also where some class's level is unknown."""
         return np.where(self.usable, column, -1) if self.is_merged else column
@@ -119,6 +124,18 @@ class LogProfiles(Profiles):
         return cls(*Profiles.from_record(read, prefix))
 
 
+class ListProfiles(LogProfiles):
+    """Those of marker lists: each type's markers in units of their noise, and below 0 the genes that it lacks."""
+
+    def noise(self, between: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.variance)
+
+    @property
+    def ordinary(self) -> np.ndarray:
+        """The mean cell of the query, on some scale."""
+        return self.factors[0]
+
+
 def log_counts(roots: sparse.csr_array, typical: np.ndarray) -> sparse.csr_array:
     """Return log1p of the counts. `typical` is each cell's mean root among its detected genes, which sets the unit."""
     factors = np.sqrt(TYPICAL_COUNT) / np.maximum(typical, 1e-30)
@@ -144,7 +161,8 @@ class Similarity(NamedTuple):
         """Prepare for a matrix that has gene j in `column[j]`, or lacks it where that is -1."""
         between = profiles.between
         noise = profiles.noise(between)
-        genes = most_informative(between, noise, (column >= 0) & profiles.usable)
+        most = None if isinstance(profiles, ListProfiles) else N_COMPARED_GENES  # A cut would cost long lists most.
+        genes = most_informative(between, noise, (column >= 0) & profiles.usable, most)
         scale = 1 / noise[genes]
         n_genes = max(len(genes), 1)
         factors, means = (values[:, genes] * scale for values in (profiles.factors, profiles.mean))
@@ -153,7 +171,8 @@ class Similarity(NamedTuple):
         constant = np.full(len(genes), n_genes**-0.5)
         shrunk = np.column_stack([factors.T @ directions / np.sqrt(variances + OWN_NOISE), constant])
         templates = means.T - shrunk @ (shrunk.T @ means.T)
-        lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, means), 1e-12))
+        # A list's negative markers are left out of the length, or they would weaken its positive ones.
+        lengths = np.sqrt(np.maximum(np.einsum("gk,kg->k", templates, np.maximum(means, 0)), 1e-12))
         templates /= lengths
         return cls(genes, column[genes], scale, templates, shrunk, means @ templates / lengths[:, None])
 
@@ -177,10 +196,12 @@ class Similarity(NamedTuple):
         return np.sqrt(np.maximum(found.squares - np.einsum("ij,ij->i", shrunk, shrunk), 1e-6 * found.squares + 1e-300))
 
 
-def most_informative(between: np.ndarray, noise: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def most_informative(
+    between: np.ndarray, noise: np.ndarray, allowed: np.ndarray, most: int | None = N_COMPARED_GENES
+) -> np.ndarray:
     """Return the allowed genes that differ most between the classes, beside their noise."""
     genes = np.flatnonzero(allowed & (between > 0))
-    return genes[np.argsort(-between[genes] / noise[genes] ** 2, kind="stable")[:N_COMPARED_GENES]]
+    return genes[np.argsort(-between[genes] / noise[genes] ** 2, kind="stable")[:most]]
 
 
 def close_pairs(profiles: Profiles, n_cells: np.ndarray, similarity: Similarity) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sc_droplasso._components.profiles import Profiles, Similarity, between_pairs, log_counts
+from sc_droplasso._components.profiles import ListProfiles, Profiles, Similarity, between_pairs, log_counts
 from sc_droplasso._constants import NEGLIGIBLE_SHARE, PLATFORM_GAIN
 from sc_droplasso._kernels.csr import Rows, as_rows, sharing
 from sc_droplasso._kernels.jit import kernel
@@ -104,6 +104,8 @@ class Comparer(NamedTuple):
         calibrated = of_roots if np.all(column >= 0) else Similarity.align(profiles, np.arange(len(column)))
         noise = profiles.noise(profiles.between)
         log_scale = _log_scale(profiles, noise, n_cells, of_roots, of_logs, calibrated)
+        if isinstance(log_profiles, ListProfiles):  # Nothing was calibrated on its roots.
+            log_scale[:] = 1
         reliability = _reliability(profiles, noise, n_cells, genes)
         return cls(of_roots, of_logs, columns, (first, second), of_column, markers, reliability, log_scale)
 
@@ -136,6 +138,7 @@ class Comparer(NamedTuple):
         leads = (best - log_similarity) / distance[nearest]
         np.put_along_axis(leads, nearest[:, None], 1, axis=1)
         margin = (best[:, 0] - log_similarity.mean(axis=1)) / distance.mean(axis=1)[nearest]
+        runner_up = np.where(log_similarity < best, log_similarity, -np.inf).argmax(axis=1)
         signs = {
             "similarity": best[:, 0],
             "margin": np.minimum(margin, 1),
@@ -147,7 +150,6 @@ class Comparer(NamedTuple):
             "reliability": np.log(NEGLIGIBLE_SHARE + self.reliability)[nearest],
             "depth": np.log1p(log_products.n_detected),
         }
-        runner_up = np.where(log_similarity < best, log_similarity, -np.inf).argmax(axis=1)
         log_scale = self.log_scale[nearest, runner_up]
         return Measured((root_similarity, log_similarity), root_products.n_detected, signs, log_scale)
 

@@ -1,8 +1,11 @@
 """Matching the genes of a query with those of a model, however tools have respelt their names."""
 
+import functools
+import lzma
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +24,10 @@ _GENOME = re.compile(
     r"^(?:GRC[hmz]\d+|hg\d+|mm\d+|mRatBN[\d.]+|Rnor[_-]?[\d.]+|human|mouse)[^_-]*[_.-]+", re.IGNORECASE
 )
 _ANY_PREFIX = re.compile(r"^[^_:|]+[_:|]+")
+# Kinases such as RPS6KA1, and pseudogenes such as RPL7P1, are not ribosomal proteins.
+_FAMILIES = re.compile(
+    r"(?:.*_)?(?:(RP[LS]\d+[A-CLXY]?\d?|RPLP[012]|RPSA|FAU|UBA52)|(MT[-.:](?:ND|CO|ATP|CY|RNR|T)\w+))", re.IGNORECASE
+)
 
 
 # Each spelling first rules out most names by a plain test, which is many times faster than its pattern.
@@ -42,10 +49,25 @@ def _in_upper_case(name: str) -> str:
     return _ENSEMBL_VERSION.sub(r"\1", name) if name[:3] == "ENS" else name
 
 
-def _with_one_separator(name: str) -> str:
+def loosely(name: str) -> str:
+    """Return a name in upper case, with every separator as a hyphen."""
     name = _in_upper_case(name)
     name = name if name.isalnum() else _SEPARATOR.sub("-", name)
     return _R_PREFIX.sub("", name) if name[:1] == "X" else name
+
+
+@functools.cache
+def current_symbols() -> dict[str, str]:
+    """Return the current symbol for each human symbol and unambiguous alias. scripts/make_aliases.py makes the file."""
+    _, *lines = (
+        lzma.decompress(resources.files(__package__).joinpath("aliases.txt.xz").read_bytes()).decode().split("\n")
+    )
+    return {name: names[0] for names in map(str.split, lines) for name in names}
+
+
+def _as_current_symbol(name: str) -> str:
+    name = loosely(name)
+    return current_symbols().get(name, name)
 
 
 # Tried in turn on the names that are still unmatched.
@@ -54,7 +76,8 @@ SPELLINGS: dict[str, Callable[[str], str]] = {
     "as plain text or numbers": _as_text,
     "without their Ensembl version": _without_version,
     "ignoring case": _in_upper_case,
-    "taking '.', '_' and '-' alike": _with_one_separator,
+    "taking '.', '_' and '-' alike": loosely,
+    "by an alias or a former symbol": _as_current_symbol,
 }
 
 
@@ -70,6 +93,12 @@ def split_prefixes(names: Sequence[str]) -> dict[str, list[str]]:
         if sum(count for _, count in counts) >= 0.9 * len(names) and counts[0][1] > 1:
             return {prefix: [name.removeprefix(prefix) for name in names] for prefix, _ in counts}
     return {}
+
+
+def gene_families(names: Names) -> np.ndarray:
+    """Return 0 for the genes of ribosomal proteins, 1 for mitochondrial genes, and -1 for all others."""
+    found = (_FAMILIES.fullmatch(name) for name in names)
+    return np.array([(each.lastindex or 0) - 1 if each else -1 for each in found], np.int64)
 
 
 def of_other_genomes(names: Names, matched: np.ndarray) -> np.ndarray | None:
@@ -120,16 +149,19 @@ def gene_symbols_advice(columns: Sequence[str]) -> str:
     return f"`gene_symbols={columns[0]!r}`" if columns else "`gene_symbols` set to the `var` column of names"
 
 
-def match_names(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]]:
-    """Return each wanted name's place in `names` or -1, and how many each spelling matched, one to one."""
-    column, counts = _by_spelling(wanted, names)
+def match_names(wanted: Names, names: Names, *, shared: bool = False) -> tuple[np.ndarray, dict[str, int]]:
+    """Return each wanted name's place in `names` or -1, and how many each spelling matched.
+
+    The match is one to one, unless several wanted names, such as a gene's symbol and its alias, may have it `shared`.
+    """
+    column, counts = _by_spelling(wanted, names, shared)
     if np.sum(column >= 0) < min(len(wanted), len(names)) / 2:
         stripped = split_prefixes(list(names))
         ways: list[tuple[str, Names, Names]] = [(prefix, wanted, rest) for prefix, rest in stripped.items()]
         for prefix, rest in split_prefixes(list(wanted)).items():
             ways += [(prefix, rest, theirs) for theirs in (names, *stripped.values())]
         for prefix, ours, theirs in ways:
-            other, other_counts = _by_spelling(ours, theirs)
+            other, other_counts = _by_spelling(ours, theirs, shared)
             # Of two genomes, the one that is spelt like ours wins.
             if np.sum(other >= 0) + other_counts.get("exactly", 0) > np.sum(column >= 0) + counts.get("exactly", 0):
                 column = other
@@ -138,7 +170,14 @@ def match_names(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]
     return column, counts
 
 
-def _by_spelling(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int]]:
+def log_spellings(counts: Mapping[str, int]) -> None:
+    """Say how the names that `match_names` matched were spelt otherwise."""
+    for spelling, count in counts.items():
+        if count and spelling != "exactly":
+            logger.info(f"Matched {count:,} gene names {spelling}.")
+
+
+def _by_spelling(wanted: Names, names: Names, shared: bool) -> tuple[np.ndarray, dict[str, int]]:
     if np.array_equal(wanted, names):
         return np.arange(len(names)), {"exactly": len(names)}
     column = np.full(len(wanted), -1)
@@ -150,14 +189,16 @@ def _by_spelling(wanted: Names, names: Names) -> tuple[np.ndarray, dict[str, int
             _drop_hopeless((wanted, sought), (names, free))
         if not sought.any() or not free.any():
             break
-        ours = _unique(wanted, sought, spell)
         theirs = _unique(names, free, spell)
-        shared = ours.keys() & theirs.keys()
-        found = [theirs[name] for name in shared]
-        column[[ours[name] for name in shared]] = found
-        free[found] = False
+        if shared:
+            column[sought] = [theirs.get(spell(wanted[place]), -1) for place in np.flatnonzero(sought).tolist()]
+        else:
+            ours = _unique(wanted, sought, spell)
+            both = ours.keys() & theirs.keys()
+            column[[ours[name] for name in both]] = [theirs[name] for name in both]
+            free[[theirs[name] for name in both]] = False
+        counts[spelling] = int(np.sum(sought & (column >= 0)))
         sought &= column < 0
-        counts[spelling] = len(shared)
     return column, counts
 
 

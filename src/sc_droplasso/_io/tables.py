@@ -1,4 +1,4 @@
-"""Small text tables: finding the rectangle of fields, and reading gene sets, profiles and markers from it.
+"""Small text tables: finding the rectangle of fields, and reading gene sets.
 
 A file may have title lines, empty margins, or R's header that is one field short.
 """
@@ -6,17 +6,12 @@ A file may have title lines, empty margins, or R's header that is one field shor
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from sc_droplasso._checks import plain_name
 from sc_droplasso._io.text import (
     Line,
-    Numbers,
     Row,
     TextPath,
     at_line,
@@ -29,15 +24,11 @@ from sc_droplasso._io.text import (
     records,
     split,
 )
-from sc_droplasso._messages import listing
 
 MAX_SMALL_TABLE_CHARACTERS = 1_000_000_000
 _HEAD_LINES = 30
 # A line above the table with more fields than this is a faulty header, and no title.
 _MOST_TITLE_FIELDS = 4
-# The titles of the two columns, the likeliest first. They cover Seurat's, scanpy's, PanglaoDB's and our own tables.
-_TYPE_TITLES = ("cell type", "type", "cell name", "cell", "class", "label", "cluster", "group")
-_GENE_TITLES = ("gene", "genes", "gene symbol", "official gene symbol", "symbol", "marker", "markers", "names")
 
 
 @dataclass(frozen=True)
@@ -74,13 +65,18 @@ def read_text_table(path: TextPath) -> list[list[str]]:
     return [row.fields for row in (table.first, *table.sample)]
 
 
-def open_small_table(path: TextPath, title: str | None = None) -> Table:
-    """Read a whole table into `first` and `sample`."""
+def check_small(path: TextPath) -> None:
+    """Refuse a file that is too large to be read whole."""
     if (length := estimate_length(path)) > MAX_SMALL_TABLE_CHARACTERS:
         raise ValueError(
             f"{named(path)} holds about {length / 1e9:.1f} GB of text. The limit for a table of names or labels is "
             f"{MAX_SMALL_TABLE_CHARACTERS / 1e9:g} GB. If it is the right file, remove the columns not needed."
         )
+
+
+def open_small_table(path: TextPath, title: str | None = None) -> Table:
+    """Read a whole table into `first` and `sample`."""
+    check_small(path)
     return open_table(path, None, title)
 
 
@@ -186,66 +182,3 @@ def read_gmt(path: TextPath) -> dict[str, list[str]]:
             f"{named(path)} holds no gene set. A line of a GMT file has a name, a description and genes, between tabs."
         )
     return sets
-
-
-class ProfileFile(NamedTuple):
-    """A table of numbers, in either orientation."""
-
-    rows: list[str]
-    columns: list[str]
-    values: np.ndarray
-
-
-def read_profiles(path: Path) -> ProfileFile:
-    """Read a table with names in its header and in its first column. Names may repeat."""
-    table = open_small_table(path)
-    _, *columns = table.header()
-    if not columns or not table.sample:
-        raise ValueError(f"{named(path)} needs a header, and rows that each have a name and numbers.")
-    if "" in columns:
-        raise at_line(path, table.first.number, f"column {columns.index('') + 2} has no name. Name it, or remove it.")
-    numbers = Numbers(path, table.separator)
-    values = np.empty((len(table.sample), len(columns)))
-    for (line, (_, *fields)), out in zip(table.sample, values, strict=True):
-        if (place := numbers.parse_fields(line, fields, out)) is not None:
-            problem = f"{fields[place]!r} in the column {columns[place]!r} is no number."
-            raise at_line(path, line, f"{problem} A table of profiles has one column of names, and no missing value.")
-    numbers.check()
-    return ProfileFile([row.fields[0] for row in table.sample], columns, values)
-
-
-def read_marker_file(path: Path, query_genes: Collection[str]) -> dict[str, list[str]]:
-    """Read a GMT file, or a table with a row for each type and gene. A field may hold several genes."""
-    if path.name.lower().removesuffix(".gz").endswith(".gmt"):
-        return read_gmt(path)
-    table = open_small_table(path)
-    titles = list(map(plain_name, table.first.fields))
-    of_type = next((titles.index(title) for title in map(plain_name, _TYPE_TITLES) if title in titles), None)
-    of_gene = next((titles.index(title) for title in map(plain_name, _GENE_TITLES) if title in titles), None)
-    rows = table.sample
-    if of_type is None or of_gene is None:
-        if len(titles) != 2:
-            raise ValueError(
-                f"{named(path)} needs two columns, of types and of genes, or else columns named 'type' and 'gene'. It "
-                f"has: {listing(table.first.fields)}."
-            )
-        known = {gene.casefold() for gene in query_genes}
-        rows = [table.first, *rows]
-        are_genes = np.array([[not known.isdisjoint(_genes(field.casefold())) for field in row.fields] for row in rows])
-        of_gene = int(are_genes[:, 1].sum() >= are_genes[:, 0].sum())
-        of_type = 1 - of_gene
-        # A first row with a type of its own and no known gene is a header.
-        is_header = not are_genes[0, of_gene] and all(
-            row.fields[of_type] != rows[0].fields[of_type] for row in rows[1:]
-        )
-        rows = rows[int(is_header) :]
-    markers: dict[str, list[str]] = {}
-    for line, fields in rows:
-        if not fields[of_type]:
-            raise at_line(path, line, f"the gene {fields[of_gene]!r} has no type. Name the type in every row.")
-        markers.setdefault(fields[of_type], []).extend(_genes(fields[of_gene]))
-    return markers
-
-
-def _genes(field: str) -> list[str]:
-    return [gene.strip() for gene in re.split("[,;]", field)]

@@ -22,6 +22,8 @@ from sc_droplasso._kernels.jit import inlined, kernel
 
 TextPath = str | PathLike[str]
 
+# What R, pandas and spreadsheets write for a missing value
+MISSING = {"", "NA", "<NA>", "NaN", "nan", "#N/A"}
 _GZIP = b"\x1f\x8b"
 # UTF-32 comes first, since its mark starts with that of UTF-16.
 _MARKS = {
@@ -218,6 +220,14 @@ class Numbers:
         text = "\t".join(field.replace("\t", "?") for field in fields).replace("\N{MINUS SIGN}", "-")
         n_parsed = self.parse(line, text, "\t", out)
         return None if n_parsed == len(out) else n_parsed
+
+    def parse_column(self, lines: Sequence[int], fields: list[str], out: np.ndarray) -> int | None:
+        """Do as `parse_fields`, for fields that each have a line of their own."""
+        place = self.parse_fields(0, fields, out)
+        for spelling, (line, text) in self._examples.items():
+            row = 0 if line or text not in fields else fields.index(text)
+            self._examples[spelling] = line or lines[row], text
+        return place
 
     def check(self) -> None:
         """Refuse a file whose marks can be read in two ways."""

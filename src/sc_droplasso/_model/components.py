@@ -97,6 +97,11 @@ class Components:
         """The number of cells behind each profile, which is infinite if it was not made of cells."""
         return np.maximum(self.provenance.n_cells, 1) if self.provenance else np.full(len(self.classes), np.inf)
 
+    @property
+    def is_list(self) -> bool:
+        """Whether it is made of lists of markers alone."""
+        return self.rule is not None and self.rule.kind == "markers"
+
     def require_profiles(self, what: str) -> Profiles:
         """Return the profiles, or say why `what` cannot be had."""
         if self.family == "gaussian":

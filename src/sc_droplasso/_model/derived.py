@@ -7,30 +7,67 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from sc_droplasso._components.calibration import Calibration
+from sc_droplasso._components.lists import with_query_levels
 from sc_droplasso._components.profile_fit import Study, comparable_genes, merge_profiles, with_levels
 from sc_droplasso._components.profiles import LogProfiles, Profiles
-from sc_droplasso._constants import LOG_COUNT_SPREAD, MARKER_FOLD_CHANGE, MEDIAN_COUNT, N_COMPARED_GENES, N_FACTORS
+from sc_droplasso._constants import LOG_COUNT_SPREAD, MEDIAN_COUNT, N_COMPARED_GENES, N_FACTORS
+from sc_droplasso._data.gene_names import gene_families
 from sc_droplasso._data.reference import Detection, ReferenceStats
+from sc_droplasso._kernels.csr import detection_counts
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import KINDS, Kind, Rule
 
 
 def of_table(genes: np.ndarray, classes: Sequence[str], values: np.ndarray, codes: np.ndarray) -> Components:
-    """Return the model of a table. `values` are replicates by genes, and `codes` are their classes."""
+    """Return the model of a table. `values` are replicates by genes, and `codes` are their classes.
+
+    Its cells would have Poisson counts, and each level is uncertain by 100%.
+    """
+
+    def profiles(mean: np.ndarray, variance: np.ndarray) -> Profiles:
+        scale = 1 / mean.mean(axis=1, keepdims=True)
+        return _plain_profiles(mean * scale, np.mean(variance * scale**2, axis=0))
+
     # The expected counts depend on ranks alone, so the table may have any scale.
     below = rankdata(values, method="min", axis=1) - 1
     counts = MEDIAN_COUNT * np.exp(LOG_COUNT_SPREAD * ndtri((below + 0.5) / values.shape[1])) * (below > 0)
-    means = np.array([counts[codes == code].mean(axis=0) for code in range(len(classes))])
-    return _of_counts(genes, classes, means, "table")
+    counts = np.array([counts[codes == code].mean(axis=0) for code in range(len(classes))])
+    detected = counts / (1 + counts)
+    roots = counts / np.sqrt(1 + counts)
+    logs = LogProfiles(*profiles(np.log1p(counts), detected / (1 + counts) + detected**2))
+    return _without_cells(genes, classes, profiles(roots, detected + roots**2 / 4), logs, "table")
 
 
-def of_markers(genes: np.ndarray, classes: Sequence[str], is_marker: np.ndarray) -> Components:
-    """Return the model of marker lists. `is_marker` is classes by genes."""
-    return _of_counts(genes, classes, np.where(is_marker, MARKER_FOLD_CHANGE, 1.0), "markers")
+def of_markers(genes: np.ndarray, classes: Sequence[str], signs: np.ndarray) -> Components:
+    """Return the model of marker lists, whose `signs` are classes by genes: 1, 0, or -1 for a gene that it lacks.
+
+    Its profiles are those signs plus 1. It labels nothing until a query or another reference has given it levels.
+    """
+    profiles = _plain_profiles(1.0 + signs, np.ones(len(genes)))
+    return _without_cells(genes, classes, profiles, LogProfiles(*profiles), "markers")
+
+
+def of_markers_in_query(
+    lists: Components, column: np.ndarray, roots: sparse.csr_array, names: np.ndarray
+) -> tuple[Components, np.ndarray, float]:
+    """Return marker lists with the levels of some cells of a query, its column for each gene, and their diversity.
+
+    `names` are those of all its columns, and `column` says where it has each marker.
+    """
+    listed = column >= 0
+    columns = np.union1d(column[listed], np.flatnonzero(detection_counts(roots)))
+    places = columns.searchsorted(column[listed])
+    signs = np.zeros((len(lists.classes), len(columns)), np.float32)
+    signs[:, places] = lists.require_profiles("A list of markers").mean[:, listed] - 1
+    genes = names[columns]
+    genes[places] = lists.stats.genes[listed]
+    of_roots, of_logs, diversity = with_query_levels(signs, roots[:, columns], gene_families(genes) >= 0)
+    return _without_cells(genes, lists.classes, of_roots, of_logs, "markers"), columns, diversity
 
 
 def classes_of(models: Sequence[Components]) -> tuple[str, ...]:
@@ -45,11 +82,14 @@ def studies_of(models: Sequence[Components], columns: Sequence[np.ndarray]) -> t
     """
     classes = classes_of(models)
     shared = np.unique(np.concatenate([column[column >= 0] for column in columns]))
+    profiled = {name for model in models if not model.is_list for name in model.classes}
     studies = []
     for model, column in zip(models, columns, strict=True):
         genes = np.where(model.stats.measured(column) >= 0, shared.searchsorted(column), -1)
         codes = np.array([classes.index(name) for name in model.classes])
-        studies.append(Study(model.require_profiles("A list of references"), codes, genes, model.n_cells))
+        # Markers add nothing to a class whose profile is known.
+        n_cells = np.where([model.is_list and name in profiled for name in model.classes], 1e-3, model.n_cells)
+        studies.append(Study(model.require_profiles("A list of references"), codes, genes, n_cells))
     return shared, studies
 
 
@@ -63,23 +103,28 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
         names[shared.searchsorted(column[column >= 0])] = model.stats.genes[column >= 0]
         assert model.stats.detection is not None
         least = np.minimum(least, study.spread(model.stats.detection.least, len(shared)))
+    is_list = [model.is_list for model in models]
+    if all(is_list):
+        signs = np.zeros((len(classes), len(shared)))
+        for study in studies:
+            signs[study.classes] += study.spread(study.profiles.mean - 1, len(shared))
+        return of_markers(names, classes, np.sign(signs))
     comparable = comparable_genes(studies, len(shared))
-    is_list = [model.rule is not None and model.rule.kind == "markers" for model in models]
 
     def merged(scale: Sequence[Profiles]) -> Profiles:
         parts = [study._replace(profiles=profiles) for study, profiles in zip(studies, scale, strict=True)]
-        if not all(is_list):
-            levels = parts[is_list.index(False)]
-            parts = [
-                with_levels(part, levels, len(shared)) if listed else part
-                for part, listed in zip(parts, is_list, strict=True)
-            ]
+        levels = parts[is_list.index(False)]
+        parts = [
+            with_levels(part, levels, len(shared)) if listed else part
+            for part, listed in zip(parts, is_list, strict=True)
+        ]
         return merge_profiles(parts, len(classes), comparable)
 
     logs = [model.log_profiles for model in models if model.log_profiles]
     log_profiles = LogProfiles(*merged(logs)) if len(logs) == len(models) else None
     depths = np.unique(np.concatenate([model.calibration.depths for model in models if model.calibration]))
-    # The merged profiles tell no more than the least telling of them.
+    # The merged profiles tell no more than the least telling of them. Markers have become profiles like the others.
+    models = [model for model in models if not model.is_list]
     rule = max((model.rule for model in models if model.rule), key=lambda rule: KINDS.index(rule.kind))
     sharpness = [
         each.profile_weight_alone * each.inverse_temperature_at(depths) * model.rule.sharpness / rule.sharpness
@@ -94,17 +139,15 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
     return dataclasses.replace(parts, profiles=profiles, log_profiles=log_profiles, calibration=calibration)
 
 
-def _of_counts(genes: np.ndarray, classes: Sequence[str], counts: np.ndarray, kind: Kind) -> Components:
-    """Return the model of cells with these expected counts. They are Poisson, and each level is uncertain by 100%."""
+def _plain_profiles(mean: np.ndarray, variance: np.ndarray) -> Profiles:
+    return Profiles(
+        mean.astype(np.float32), variance, np.empty((0, len(variance)), np.float32), np.ones(len(variance), bool)
+    )
 
-    def profiles(mean: np.ndarray, variance: np.ndarray) -> Profiles:
-        scale = 1 / mean.mean(axis=1, keepdims=True)
-        no_factors = np.empty((0, len(genes)), np.float32)
-        return Profiles((mean * scale).astype(np.float32), np.mean(variance * scale**2, axis=0), no_factors, all_genes)
 
-    all_genes = np.ones(len(genes), bool)
-    detected = counts / (1 + counts)
-    roots = counts / np.sqrt(1 + counts)
+def _without_cells(
+    genes: np.ndarray, classes: Sequence[str], profiles: Profiles, log_profiles: LogProfiles, kind: Kind
+) -> Components:
     # There are no held-out cells to calibrate on, so the rule alone sets the factor on the similarities. The noise of
     # a correlation falls with the square root of the number of genes, and that factor rises in the same way.
     depths = np.geomspace(1, N_COMPARED_GENES, 24)
@@ -112,9 +155,9 @@ def _of_counts(genes: np.ndarray, classes: Sequence[str], counts: np.ndarray, ki
     return Components(
         family="binomial",
         classes=tuple(classes),
-        stats=_stats(genes, np.zeros(len(genes)), all_genes),
-        profiles=profiles(roots, detected + roots**2 / 4),
-        log_profiles=LogProfiles(*profiles(np.log1p(counts), detected / (1 + counts) + detected**2)),
+        stats=_stats(genes, np.zeros(len(genes)), np.ones(len(genes), bool)),
+        profiles=profiles,
+        log_profiles=log_profiles,
         calibration=Calibration.plain(len(classes))._replace(depths=depths, inverse_temperature=factors),
         rule=Rule.shipped(kind),
     )

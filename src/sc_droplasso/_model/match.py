@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sc_droplasso._components.profiles import Similarity, close_pairs
+from sc_droplasso._components.profiles import Similarity, between_pairs, close_pairs
 from sc_droplasso._constants import LEAST_COVERAGE
 from sc_droplasso._data import gene_names
 from sc_droplasso._messages import listing, logger, warn
@@ -27,9 +27,7 @@ def match_genes(
     column, counts = gene_names.match_names(ours, theirs)
     if not is_enough(model, column, len(theirs)):
         raise ValueError(_refusal(model, column, names))
-    for spelling, count in counts.items():
-        if count and spelling != "exactly":
-            logger.info(f"Matched {count:,} gene names {spelling}.")
+    gene_names.log_spellings(counts)
     if len(missing := model.genes[column[model.weights.genes] < 0]) and (
         ambiguous := sorted(set(missing) & {*gene_names.repeated_names(theirs), *gene_names.repeated_names(ours)})
     ):
@@ -62,7 +60,8 @@ def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
     lost = model.weights.lost_weight(column)
     pairs = np.empty((0, 2), np.int64)
     if model.signature is None and model.profiles is not None:
-        return _report_equal_profiles(model.classes, Similarity.align(model.profiles, model.stats.measured(column)))
+        similarity = Similarity.align(model.log_profiles or model.profiles, model.stats.measured(column))
+        return _report_equal_profiles(model.classes, similarity)
     if not (n_missing := np.sum(column[model.weights.genes] < 0)):
         return pairs
     shares = ", ".join(f"{model.classes[k]!r} {lost[k]:.1%}" for k in np.argsort(-lost)[:3])
@@ -89,8 +88,7 @@ def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
 
 def _report_equal_profiles(classes: Sequence[str], similarity: Similarity) -> np.ndarray:
     """Warn of types whose profiles or markers are equal on the query's genes, and return those pairs."""
-    is_flat = similarity.correlation.diagonal() < 0.5
-    pairs = np.argwhere(np.triu((similarity.correlation > 1 - 1e-6) | np.outer(is_flat, is_flat), 1))
+    pairs = np.argwhere(np.triu(between_pairs(similarity.correlation) < 2e-6, 1))
     named = listing((f"{classes[first]} | {classes[second]}" for first, second in pairs), 10)
     if 2 * len(pairs) == len(classes) * (len(classes) - 1):
         raise ValueError(f"The genes that the query shares with the reference tell no two types apart: {named}.")

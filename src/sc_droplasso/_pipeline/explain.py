@@ -114,8 +114,8 @@ def _add_cells(
         for similarity, table, scaled, profiles, weight in scales:
             compared = scaled[:, comparer.columns.searchsorted(similarity.columns)]
             values = by_group(weight / similarity.length(table.times(scaled)), compared) * similarity.scale
-            # The ordinary cell is the mean of the profiles, as large as these cells are.
-            ordinary = profiles.mean[:, similarity.genes].mean(axis=0) * similarity.scale
+            # The ordinary cell is made as large as these cells are.
+            ordinary = profiles.ordinary[similarity.genes] * similarity.scale
             usual = np.outer(values.sum(axis=1) / max(ordinary.sum(), 1e-300), ordinary)
             weights = odds(similarity.templates).T
             out.contribution[:, similarity.columns] += weights * (values - usual)

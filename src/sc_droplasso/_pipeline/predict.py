@@ -26,13 +26,13 @@ from sc_droplasso._data.joins import IncompleteBatch, batch_of_cells
 from sc_droplasso._data.query import Preparation, find_doubts, prepare_query
 from sc_droplasso._data.scan import Scan, Units, joined, scan_chunk
 from sc_droplasso._data.units import Description, Hints, describe
-from sc_droplasso._kernels.csr import row_sums, scale_to
+from sc_droplasso._kernels.csr import row_sums, scale_to, without_zeros
 from sc_droplasso._kernels.products import multiply
 from sc_droplasso._messages import logger, silently, warn
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Evidence, Rule, Signs
-from sc_droplasso._model.derived import of_models, studies_of
+from sc_droplasso._model.derived import of_markers_in_query, of_models, studies_of
 from sc_droplasso._model.match import is_enough, match_genes
 from sc_droplasso._threads import scratch
 
@@ -40,6 +40,8 @@ GeneMap = Sequence[tuple[str, str]]
 _CELLS_FOR_GUESS = 200
 # Without `adapt`, only the verdict on the whole query is wanted, and so many cells are enough for that.
 _CELLS_FOR_VERDICT = 300
+# With lists of markers, a query of less diversity draws a warning.
+_ONE_TYPE = 1 / 3
 
 
 class Reading(NamedTuple):
@@ -160,10 +162,10 @@ class _Work(NamedTuple):
     members: _Members | None
 
     @classmethod
-    def align(cls, readings: Sequence[Reading], n_columns: int) -> "_Work":
+    def align(cls, readings: Sequence[Reading], labelling: Reading, n_columns: int) -> "_Work":
         *members, last = readings
         of_members = _Members.align(members, last, n_columns) if members else None
-        return cls(QueryClassifier.align(last, n_columns), of_members)
+        return cls(QueryClassifier.align(labelling, n_columns), of_members)
 
     def classify(self, chunk: sparse.csr_array) -> tuple[Evidence, np.ndarray]:
         converted = convert(self.classifier.conversion, chunk)
@@ -181,6 +183,7 @@ class Query(NamedTuple):
     source: Source  # Converted
     classifier: QueryClassifier
     column: np.ndarray  # As in `Reading`
+    n_matched: tuple[int, int]  # The reference's genes that the query has, and all of them
     evidence: Evidence
     reference: np.ndarray  # For each cell, the place in the user's list of the reference that its label is credited to
     sample: sparse.csr_array  # Converted too
@@ -201,7 +204,7 @@ def classify_query(
     planner = _Planner({place: models[place] for place in order}, names, gene_map, hints)
     n_cells, n_columns = source.shape
     guess = planner.guess(source.rows(slice(0, min(_CELLS_FOR_GUESS, n_cells))).copy())
-    guessed = _Work.align(guess, n_columns) if guess else None
+    guessed = _Work.align(guess, guess[-1], n_columns) if guess else None
     work_on = functools.partial(_scan_and_classify, guessed, n_cells, planner.scanned)
     scans, parts = zip(*source.collect(lambda rows: functools.partial(work_on, rows), "Scoring"), strict=True)
     scan = joined(scans)
@@ -209,7 +212,9 @@ def classify_query(
     readings = planner.plan(description)
     way_of = operator.attrgetter("plan.is_plain", "plan.renormalise", "plan.from_log")
     agrees = list(map(way_of, guess)) == list(map(way_of, readings))
-    work = guessed if guessed and agrees else _Work.align(readings, n_columns)
+    last = readings[-1]
+    labelling, of_query = _with_levels(last, scan.sample, names) if last.model.is_list else (last, {})
+    work = guessed if guessed and agrees else _Work.align(readings, labelling, n_columns)
     if not agrees or any(part is None for part in parts):
         del parts
         parts = tuple(source.collect(lambda _: work.classify, "Scoring"))
@@ -220,18 +225,31 @@ def classify_query(
     for warning in dict.fromkeys(warning for plan in plans for warning in plan.warnings):
         warn(warning)
     evidence, nearest = zip(*parts, strict=True)
-    last = readings[-1]
     return Query(
-        model=last.model,
+        model=labelling.model,
         source=source.converted(last.plan.conversion),
         classifier=work.classifier,
-        column=last.column,
-        evidence=Evidence.stack(evidence),
+        column=labelling.column,
+        n_matched=(int(np.sum(last.column >= 0)), len(last.column)),
+        evidence=Evidence.stack(evidence).with_signs(of_query),
         reference=np.array(order)[np.concatenate(nearest)],
         sample=convert(last.plan.conversion, scan.sample),
         sample_rows=scan.sample_rows,
         doubts=find_doubts(last.model.stats, description, last.match, last.column),
     )
+
+
+def _with_levels(lists: Reading, sample: sparse.csr_array, names: QueryNames) -> tuple[Reading, Signs]:
+    """Return the reading of marker lists, once a sample of the query has given each gene its level."""
+    roots = sqrt_counts(convert(lists.plan.conversion, sample), "log" if lists.plan.from_log else "counts")
+    model, column, diversity = of_markers_in_query(lists.model, lists.column, without_zeros(roots), names.genes)
+    if diversity < _ONE_TYPE:
+        warn(
+            "The query's cells are few or mostly of one type, so they cannot tell a specific marker from a gene that "
+            "all cells have. The labels may be wrong if a list holds abundant genes, such as ribosomal or MHC genes. "
+            "Label these cells together with other types, or use a model or a table."
+        )
+    return Reading(model, lists.match._replace(column=column), lists.plan), {"diversity": diversity}
 
 
 class _Planner:
@@ -267,7 +285,9 @@ class _Planner:
         return [*readings, self._reading(*self._merged[1:], query)]
 
     def guess(self, first_cells: sparse.csr_array) -> list[Reading]:
-        """Return the plan for the first few cells, if that takes no conversion."""
+        """Return the plan for the first few cells, if that takes no conversion and no levels from the query."""
+        if all(model.is_list for model in self.models.values()):
+            return []
         scan = scan_chunk(slice(0, 1), 1, self.scanned, first_cells)
         try:
             readings = self.plan(describe(scan, self.hints))

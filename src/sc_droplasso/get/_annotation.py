@@ -171,7 +171,7 @@ def explain(
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(None))
     with silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
         gene_map = read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else []
-        models = references.models(matrix.genes, gene_map)
+        models = references.models(matrix.names, gene_map)
         read = classify_query(models, matrix.source, matrix.names, gene_map, matrix.hints)
         model = read.model
         evidence = evidence_of_query(read, adapt=bool(options.get("adapt")))

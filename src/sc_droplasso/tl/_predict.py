@@ -11,7 +11,7 @@ from anndata import AnnData
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.matrix import read_matrix
-from sc_droplasso._anndata.references import AnyReference, References, read_pairs
+from sc_droplasso._anndata.references import AnyReference, References, kind_of_model, read_pairs
 from sc_droplasso._anndata.results import Labelling, annotate, read_hierarchy
 from sc_droplasso._anndata.slots import Columns, check_destination, write_slots
 from sc_droplasso._constants import FEWEST_QUERY_CELLS
@@ -57,10 +57,10 @@ def predict(
     query
         The cells to annotate: in memory, backed or on Dask.
     reference
-        A fitted AnnData, a :class:`~sc_droplasso.Model`, or a model file. Of several fits in one AnnData,
-        that under `key_added` is used. Or a DataFrame of genes by types on any scale, whose columns of one name are
-        replicates; or a mapping from each type to its marker genes; or a list of any of these, in which classes of one
-        name are one. :doc:`/references` describes them.
+        A fitted AnnData or a :class:`~sc_droplasso.Model`. Of several fits in one AnnData, that under `key_added` is
+        used. Or a mapping from each type to its marker genes, where `"CD3D-"` is one that it lacks. Or a DataFrame of
+        markers, or of genes by types on any scale. Or the file of a model, of markers or of such a table. Or a list of
+        any of these, in which classes of one name are one. :doc:`/references` describes them.
     adapt
         Let the query's own clusters correct the labels, and average the novelty over similar cells. Use it for cells
         from another lab, platform or species. Without it, each cell is labelled by itself. In both cases, a query
@@ -133,7 +133,7 @@ def predict(
         references = References.read(reference, key_added)
         matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
         pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
-        models = references.models(matrix.genes, pairs)
+        models = references.models(matrix.names, pairs)
         if models[0].family == "gaussian" and any(each is not None for each in (min_confidence, parents, vote_by)):
             raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
         if parents is not None and min_confidence is None:
@@ -182,9 +182,9 @@ def predict(
         "lost_weight": model.weights.lost_weight(classified.column),
         "indistinguishable": text_array(model.classes)[close_pairs],
         "adapt": bool(adapt),
-        "n_genes_matched": int(np.sum(classified.column >= 0)),
-        "n_reference_genes": len(classified.column),
-        "kinds": text_array(references.kinds),
+        "n_genes_matched": classified.n_matched[0],
+        "n_reference_genes": classified.n_matched[1],
+        "kinds": text_array(map(kind_of_model, models)),
         "options": {name: value for name, value in options.items() if value},
         "warnings": text_array(warned),
         "package_version": __version__,
