@@ -6,6 +6,8 @@ import matplotlib as mpl
 import pytest
 
 mpl.use("Agg")
+# No test may download anything, or use the user's own references.
+os.environ["SC_DROPLASSO_SOURCE"] = "no source"
 # On toy data, threads only wait for each other. The tests of threads ask for them with `n_jobs`.
 os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 

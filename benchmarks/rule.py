@@ -74,8 +74,8 @@ CELLS_PER_TRIAL = 150
 # Some cells look just like a known class and are of a close sibling, and some published labels are wrong.
 CLOSE_SIBLINGS = 0.12
 WRONG_LABELS = 0.02
-# Ridges on standardised weights: toward 0, and toward those of cells for the few trials of tables
-RIDGE = {"cells": 2e-4, "table": 1e-2, "markers": 1e-3}
+# Ridges on standardised weights: toward those of cells for tables and ready-made references, and else toward 0
+RIDGE = {"cells": 2e-4, "table": 1e-2, "ready-made": 1e-2, "markers": 1e-3}
 
 
 class Measured(NamedTuple):
@@ -199,7 +199,8 @@ def regression(rows, question, y, kind, prior, *, at_zero=0.0, at_one=1.0, floor
     X, w, y = rows[names].to_numpy(float), rows["weight"].to_numpy(), np.asarray(y, float)
     mean = w @ X
     # A sign may hardly vary for a table, so its scale is always the one that it has for cells.
-    spread = _SPREADS.setdefault((question, *names), np.sqrt(w @ (X - mean) ** 2))
+    spread = _SPREADS.setdefault((question, "cells" if kind == "table" else kind), np.sqrt(w @ (X - mean) ** 2))
+    spread = np.where(spread > 1e-6, spread, 1)
     X = np.column_stack([np.ones(len(X)), (X - mean) / spread])
     before = np.array([prior[question][name] if prior else 0.0 for name in ["intercept", *names]])
     start = np.append(before[0] + before[1:] @ mean, before[1:] * spread)
@@ -257,7 +258,7 @@ def fit_rule(kind, measured, left_out, of_cells, samples):
             samples[stage] = Sample.of(usable, [evidence(each, rule) for each in usable])
         return samples[stage]
 
-    if kind == "markers":  # Its levels are the query's own, and yet its first labels need correcting.
+    if kind in ("ready-made", "markers"):  # No query is of their study.
         weights |= {"own_study": {"intercept": -20.0, "depth": 0.0}, "other_study": {"intercept": 20.0}}
     elif prior:  # A table has no study of its own.
         weights |= {question: prior[question] for question in ("own_study", "other_study")}
@@ -303,7 +304,7 @@ def fit_rules(measured):
         found = fitted[left_out] = {}
         for kind in KINDS:
             if own := [trial for trial in measured if trial.reference_kind == kind]:
-                prior = found.get("cells", Rule.shipped("cells")) if kind == "table" else None
+                prior = found.get("cells", Rule.shipped("cells")) if kind in ("table", "ready-made") else None
                 found[kind] = fit_rule(kind, own, left_out, prior, samples[kind])
     return fitted
 
@@ -348,6 +349,8 @@ def main():
     arguments.add_argument("--left-out", type=Path, help="write the rules that left out each tissue to this JSON file")
     arguments.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="fit only these kinds' rules")
     given = arguments.parse_args()
+    if "table" in given.kinds and "cells" not in given.kinds:
+        arguments.error("the rule of tables takes its scales from that of cells, so fit both")
     quiet()
     warnings.simplefilter("ignore")
     print(hardware())

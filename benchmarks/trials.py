@@ -8,9 +8,13 @@ import anndata as ad
 import methods
 import numpy as np
 import pandas as pd
+import ready_made
 import references
 import tasks
 from common import read_counts
+
+import sc_droplasso as sdl
+from sc_droplasso._model.model import components
 
 # The studies of each tissue. Those after the bar have too few genes or types to serve as references here.
 TISSUES = """
@@ -127,6 +131,7 @@ def parts(trials):
     """Cut queries as users do: one sorted type, ten cells, or mostly cells that the reference lacks."""
     for seed, trial in enumerate(trials):
         rng = np.random.default_rng(seed)
+        rows = np.arange(trial.cells.n_obs)[trial.rows]
         labels = trial.query.obs["label"].to_numpy(str)
         known = np.isin(labels, list(trial.meaning.values()))
         cuts = {"one type": labels == rng.choice(labels[known]), "ten cells": rng.permutation(len(labels)) < 10}
@@ -134,7 +139,7 @@ def parts(trials):
             cuts["one absent type"] = labels == rng.choice(labels[~known])
             cuts["mostly absent"] = ~known | (rng.random(len(labels)) < np.sum(~known) / known.sum() / 3)
         for kind, cells in cuts.items():
-            yield trial._replace(kind=kind, rows=np.flatnonzero(cells))
+            yield trial._replace(kind=kind, rows=rows[cells])
 
 
 def _kin(label):
@@ -343,4 +348,35 @@ def of_markers(folder):
     return _with_parts([*other_references(folder, {"markers": DATABASES}), *listed, *own_lists(folder)])
 
 
-BY_KIND = {"cells": of_cells, "table": of_tables, "markers": of_markers}
+def _with_ready_made(kind, name, tissue, reference, cells, others=()):
+    terms = list(reference.info["terms"].values())
+    meaning = dict(zip(reference.classes, ready_made.meaning(terms, cells.obs["label"]), strict=True))
+    return _some(_trial(kind, name, TISSUE_OF.get(name.split()[-1], tissue), reference, cells, meaning, others), 900)
+
+
+def of_ready_made(folder):
+    """The body and each query's tissue; those less a type; and other tissues on the cells that they lack."""
+    found = []
+    for seed, (name, tissue) in enumerate(ready_made.queries(ready_made.SEEN).items()):
+        cells = ready_made.with_terms(tasks.study(folder, name))
+        for chosen in ("body", tissue):
+            whole = ready_made.reference(folder, chosen)
+            found.append(trial := _with_ready_made("transfer", f"{chosen} > {name}", tissue, whole, cells))
+            lost = np.random.default_rng([seed, len(chosen)]).choice(sorted(set(trial.meaning.values()) - {"other"}))
+            fewer = sdl.Model(components(whole).reorder(np.flatnonzero(np.array([*trial.meaning.values()]) != lost)))
+            found.append(_with_ready_made("less a type", f"{chosen}, {lost} > {name}", tissue, fewer, cells))
+        for other in ("blood", "retina", "testis", "kidney")[seed % 2 :: 2]:
+            trial = _with_ready_made(
+                "wrong tissue", f"{other} > {name}", tissue, ready_made.reference(folder, other), cells
+            )
+            if len(rows := np.flatnonzero(~cells.obs["label"].isin(trial.meaning.values()))) >= 50:
+                found.append(_some(trial._replace(rows=rows), OTHER_TISSUE_CELLS))
+    for name, chosen in itertools.product(SPLIT["blood"], ("body", "blood")):  # With their published, finer labels
+        cells = ready_made.with_terms(read_counts(folder / f"{name}.h5ad"))
+        found.append(
+            _with_ready_made("further", f"{chosen} > {name}", "blood", ready_made.reference(folder, chosen), cells)
+        )
+    return _with_parts(found)
+
+
+BY_KIND = {"cells": of_cells, "table": of_tables, "ready-made": of_ready_made, "markers": of_markers}

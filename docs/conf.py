@@ -24,6 +24,8 @@ napoleon_use_ivar = True
 myst_enable_extensions = ["attrs_inline", "dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "force"
+if not os.environ.get("SC_DROPLASSO_SOURCE"):  # Building the manual must not download anything.
+    nb_execution_excludepatterns = ["**/ready_made.ipynb"]
 nb_execution_timeout = 600
 nb_execution_raise_on_error = True
 nb_execution_in_temp = True

@@ -125,7 +125,8 @@ def test_predict_writes_a_table_from_any_source(fitted, query, source, capsys, c
     table, wanted = pd.read_csv("labels.csv", index_col=0), sdl.tl.predict(query, fitted, copy=True).obs.iloc[:, 3:-1]
     assert (list(table.index), list(table)) == (list(wanted.index), list(wanted))
     assert table["droplasso_label"].tolist() == query.obs["type"].tolist()
-    assert table.pop("droplasso_runner_up").tolist() == wanted.pop("droplasso_runner_up").tolist()
+    for name in ("runner_up", "term", "sure_term", "sure_label"):
+        assert table.pop(f"droplasso_{name}").tolist() == wanted.pop(f"droplasso_{name}").tolist()
     np.testing.assert_allclose(table.iloc[:, 1:].astype(float), wanted.iloc[:, 1:].astype(float), atol=1e-4)
     printed = capsys.readouterr()
     assert printed.out == ""

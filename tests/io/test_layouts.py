@@ -220,6 +220,7 @@ def test_a_table_that_is_scaled_by_gene_is_refused_and_no_other(seed, how):
         ("LYZ,1,2\nCD3D,5,3\nCD4,1,1\n", "Add a header"),
         ("gene;B;T\nLYZ;1,5;2\nCD3D;2.5;3\n", "line 2: '1,5' has a comma, but '2.5' in line 3"),
         ("type,gene\nB,x1\nT,x2\n", "no gene in common"),
+        ("type,gene,weight\nB,MS4A1,1\nT,CD3D,2\nT,LYZ,(1)\nT,CD4,1\n", r"line 4: '\(1\)'"),
         (">B\nMS4A1\n", "line 2.*Garnett"),
         ('{"B": 1', "JSON"),
         ('{"B": {"MS4A1": 1}}', "list of genes"),

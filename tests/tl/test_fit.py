@@ -29,7 +29,8 @@ TIGHT = sdl.ExactSolver(tol=1e-8)
 
 def test_the_slots(fitted):
     names = ["label", "confidence", "score_B", "score_NK", "score_T", "cv_label", "n_genes", "novelty", "novel"]
-    assert list(fitted.obs.columns[3:]) == [f"droplasso_{name}" for name in [*names, "mixed", "runner_up", "classes"]]
+    names += ["mixed", "runner_up", "term", "sure_term", "sure_label", "classes"]
+    assert list(fitted.obs.columns[3:]) == [f"droplasso_{name}" for name in names]
     proba = fitted.obsm["droplasso_proba"]
     np.testing.assert_allclose(proba.sum(axis=1), 1)
     np.testing.assert_array_equal(proba.max(axis=1), fitted.obs["droplasso_confidence"])

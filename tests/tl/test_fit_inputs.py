@@ -17,6 +17,8 @@ from support import QUICK, accuracy, coef, dense, snapshot, toy, with_matrix
 import sc_droplasso as sdl
 from sc_droplasso._solver import newton
 
+HAS_NO_GAPS = "^(?!.*(term|sure))"  # A cell may have no term, or no sure one.
+
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
@@ -144,13 +146,13 @@ def test_no_signal_gives_intercepts_and_a_warning(key, make):
     with pytest.warns(UserWarning, match="no genes"):
         sdl.tl.fit(adata, key, **QUICK)
     assert not adata.varm["droplasso_coef"].any()
-    assert adata.obs.notna().all(axis=None)
+    assert adata.obs.filter(regex=HAS_NO_GAPS).notna().all(axis=None)
     assert sdl.get.signature(adata).empty
     assert sdl.pl.path(adata, show=False)
     assert sdl.pl.signature(adata, show=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Most of the query is novel")  # As they are, beside cells of zeros or ones
-        assert sdl.tl.predict(toy(30), adata, copy=True).obs.notna().all(axis=None)
+        assert sdl.tl.predict(toy(30), adata, copy=True).obs.filter(regex=HAS_NO_GAPS).notna().all(axis=None)
 
 
 def test_empty_cells_and_constant_genes(adata):
@@ -158,7 +160,7 @@ def test_empty_cells_and_constant_genes(adata):
     X[5], X[:, 100] = 0, 0
     adata = with_matrix(adata, X)
     sdl.tl.fit(adata, "type", **QUICK)
-    assert adata.obs.notna().all(axis=None)
+    assert adata.obs.filter(regex=HAS_NO_GAPS).notna().all(axis=None)
     assert adata.obs["droplasso_label"].iloc[5] == "Unassigned"
     assert not coef(adata).loc["GENE100"].any()
 

@@ -123,8 +123,12 @@ def test_a_list_of_one_is_that_one(fitted, query):
 
 
 def test_names_that_nearly_agree_are_named(models, cells):
-    with pytest.warns(UserWarning, match="nearly the same name.*'T', 'T cells'"):
-        sdl.tl.predict(cells, [models[1], {"T cells": MARKERS["T"], "B": MARKERS["B"]}])
+    with pytest.warns(UserWarning, match="nearly the same name.*'odd', 'odd cells'"):
+        sdl.tl.predict(
+            cells, [{name: MARKERS["T"][:size], "B": MARKERS["B"]} for name, size in (("odd", 3), ("odd cells", 8))]
+        )
+    sdl.tl.predict(cells, [models[1], {"T cells": MARKERS["T"], "B": MARKERS["B"]}])
+    assert list(sdl.get.probabilities(cells)) == ["B", "NK", "T", "mono"]
 
 
 def test_a_table_may_have_any_scale_orientation_and_replicates(cells):

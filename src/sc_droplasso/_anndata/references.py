@@ -24,6 +24,7 @@ from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.derived import of_markers, of_table
 from sc_droplasso._model.model import Model, components, read_model
+from sc_droplasso._ontology.terms import term_of
 from sc_droplasso._record import check_storable, text_array
 
 OneReference: TypeAlias = AnnData | Model | str | PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, Sequence[str]]
@@ -79,7 +80,8 @@ class References(NamedTuple):
             genes = list(dict.fromkeys([*genes, *(target for source, target in gene_map if source in present)]))
         query = query._replace(genes=text_array(genes))
         models = [part if isinstance(part, Components) else _model_of(part, query) for part in self.parts]
-        warn_of_near_names([model.classes for model in models])
+        if len(models) > 1:  # Classes that have terms are matched by those.
+            warn_of_near_names([[name for name in model.classes if not term_of(name).id] for model in models])
         return models
 
 
@@ -109,7 +111,9 @@ def _read_one(reference: Any, key: str) -> Components | Sheet | Markers:
             "`reference` must be a fitted AnnData, a Model, a file name, a DataFrame, a mapping of markers "
             f"or a list of those, not {type(reference).__name__}."
         )
-    keys = [] if isinstance(reference, Model) else fitted_keys(reference)
+    if isinstance(reference, Model):
+        return components(reference)
+    keys = fitted_keys(reference)
     if len(keys) > 1 and key not in keys:
         raise KeyError(f"The reference holds several fits: {listing(keys)}. Pass `get.model(reference, key=...)`.")
     return stored_model(reference, keys[0] if len(keys) == 1 else key)

@@ -2,10 +2,9 @@
 
 import dataclasses
 import json
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,11 +22,16 @@ from sc_droplasso._messages import listing, logger
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Decision, Evidence, decide
 from sc_droplasso._model.markers import gene_importance, markers_first
+from sc_droplasso._model.vocabulary import Choices
+from sc_droplasso._ontology.graph import Graph, Hierarchy, ontology
+from sc_droplasso._ontology.terms import term_of
 from sc_droplasso._pipeline.fit import CrossValidation, Fit
 from sc_droplasso._pipeline.paths import FitSettings
 from sc_droplasso._record import text_array
 from sc_droplasso._solver.settings import ExactSolver
 
+# A label or a term is sure from this probability on.
+SURE = 0.9
 _UNASSIGNED = "Unassigned"
 _UNASSIGNED_COLOR = "#d3d3d3"
 _PARENT_COLORS = ("#404040", "#8c8c8c", "#665c4a", "#4a5c66")
@@ -37,28 +41,6 @@ _FOR_SCANPY = {"reference": "rest", "method": "logreg", "groupby": None}
 # HDF5 describes the fields of a record array in 64 kB, and a field of text takes this much beside its name.
 _HEADER_BYTES = 60_000
 _FIELD_BYTES = 72
-
-
-class Hierarchy(NamedTuple):
-    names: list[str]  # The classes first
-    ancestors: list[list[int]]  # Of each class, the nearest first
-
-    def fall_back(self, proba: np.ndarray, y_pred: np.ndarray, confidence: np.ndarray, least: float) -> None:
-        """Give each cell below `least` its nearest ancestor that reaches it, and that ancestor's probability."""
-        members = defaultdict(list)
-        for code, line in enumerate(self.ancestors):
-            for node in (code, *line):
-                members[node].append(code)
-        unsure = np.flatnonzero(confidence < least)
-        for code, cells in ((code, unsure[y_pred[unsure] == code]) for code in np.unique(y_pred[unsure]).tolist()):
-            # A class may be a parent too, so it is tried together with its children before any ancestor.
-            for node in (code, *self.ancestors[code]):
-                summed = np.minimum(proba[np.ix_(cells, members[node])].sum(axis=1), 1)
-                sure = summed >= least - 1e-12
-                y_pred[cells[sure]] = node
-                confidence[cells[sure]] = np.maximum(summed[sure], least)
-                unsure = np.setdiff1d(unsure, cells[sure], assume_unique=True)
-                cells = cells[~sure]
 
 
 def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
@@ -78,16 +60,13 @@ def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
         )
     if orphans := [name for name in classes if name not in parent and name not in parent.values()]:
         logger.info(f"`parents` has no parent for {listing(orphans)}.")
-    place = {name: code for code, name in enumerate(classes)}
-    ancestors = []
     for name in classes:
         line = [name]
         while line[-1] in parent:
             if parent[line[-1]] in line:
                 raise ValueError(f"`parents` goes round in a circle: {listing(line)}.")
             line.append(parent[line[-1]])
-        ancestors.append([place.setdefault(each, len(place)) for each in line[1:]])
-    return Hierarchy(list(place), ancestors)
+    return Hierarchy.of(Graph({child: [name] for child, name in parent.items()}), classes)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -96,7 +75,8 @@ class Labelling:
 
     min_confidence: float = 0.0
     reject_novel: bool = False
-    hierarchy: Hierarchy | None = None
+    hierarchy: Hierarchy | None = None  # Of `parents`
+    choices: Choices | None = None
     clusters: np.ndarray | None = None
     safe_names: bool = False
 
@@ -111,16 +91,23 @@ def annotate(
 ) -> Slots:
     """Return the results for each cell. A fit also gives its out-of-fold labels or values, as `cv`."""
     columns = Columns.of(key)
-    slots = Slots(key, model.classes)
+    # Only the classes of a ready-made reference have no scores. They are too many for a legend.
+    slots = Slots(key, model.classes, n_listed=evidence.scores.shape[1])
     empty = evidence.empty
     if decision is not None:
         proba = slots.obsm[columns.proba] = decision.proba
         y_pred = decision.label.copy()
-        confidence = proba[np.arange(len(proba)), y_pred]
+        confidence = (
+            proba[np.arange(len(proba)), y_pred] if rules.choices is None else rules.choices.confidence(decision)
+        )
         names = list(model.classes)
         if rules.hierarchy is not None:
-            rules.hierarchy.fall_back(proba, y_pred, confidence, rules.min_confidence)
-            names = rules.hierarchy.names
+            nodes, sums = rules.hierarchy.finest_sure(proba, y_pred, rules.min_confidence)
+            falls_back = (confidence < rules.min_confidence) & (nodes >= 0)
+            y_pred[falls_back] = nodes[falls_back]
+            confidence[falls_back] = sums[falls_back]
+            names = rules.hierarchy.nodes
+        terms = [*model.terms, *(term_of(name).id for name in names[len(model.classes) :]), ""]
         confidence[empty] = 0
         y_pred[empty | (confidence < rules.min_confidence) | (decision.is_novel & rules.reject_novel)] = len(names)
         names = [*names, unassigned_label(names)]
@@ -132,7 +119,8 @@ def annotate(
             commonest = rank_labels(clusters + 1, y_pred, confidence, y_pred.max() + 1)[1][clusters + 1, 0]
             _add_labels(slots, columns.vote, np.where(clusters >= 0, commonest, y_pred), names, model)
 
-    of_scores = [f"{columns.score}_{name}" for name in storable_names(model.classes, rules.safe_names)]
+    scored = storable_names(model.classes, rules.safe_names)[: slots.n_listed]
+    of_scores = [f"{columns.score}_{name}" for name in scored]
     slots.obs.update(zip([columns.score] if decision is None else of_scores, evidence.scores.T, strict=True))
     if model.signature is None and (unknown := text_array(of_scores)[np.isnan(evidence.scores[0])].tolist()):
         slots.unknown = set(unknown)
@@ -151,7 +139,28 @@ def annotate(
         others[np.arange(len(others)), decision.label] = -np.inf
         runner_up = np.where(empty, len(model.classes), others.argmax(axis=1))
         _add_labels(slots, columns.runner_up, runner_up, [*model.classes, unassigned_label(model.classes)], model)
+        slots.obs[columns.term] = _categorical(terms, y_pred)
+        slots.obs[columns.sure_term], slots.obs[columns.sure_label] = _sure_terms(model, decision, empty)
     return slots
+
+
+def _sure_terms(model: Components, decision: Decision, empty: np.ndarray) -> tuple[pd.Categorical, pd.Categorical]:
+    """Return the finest term that is sure, and its name. A class without a term is a node by itself."""
+    graph = ontology()
+    own = [term or f"\0{name}" for name, term in zip(model.classes, model.terms, strict=True)]
+    hierarchy = Hierarchy.of(graph, own, graph.is_type)
+    nodes = np.where(empty | decision.is_novel, -1, hierarchy.finest_sure(decision.proba, decision.label, SURE)[0])
+    terms = [node * (node[0] != "\0") for node in hierarchy.nodes]
+    # A term that is newer than our ontology goes by its class's name.
+    names = [graph.names.get(node) or model.classes[own.index(node)] for node in hierarchy.nodes]
+    return _categorical([*terms, ""], nodes), _categorical([*names, ""], nodes)
+
+
+def _categorical(texts: Sequence[str], codes: np.ndarray) -> pd.Categorical:
+    """Return each cell's text, with only those as categories that occur. Empty text is missing."""
+    used = sorted({texts[code] for code in np.unique(codes)} - {""})
+    places = np.array([used.index(text) if text in used else -1 for text in texts])
+    return pd.Categorical.from_codes(places[codes], pd.Index(used, dtype=object))
 
 
 def unassigned_label(names: Sequence[str]) -> str:
@@ -167,9 +176,9 @@ def _add_labels(slots: Slots, column: str, y_pred: np.ndarray, names: Sequence[s
 
     `names` lists the classes, then any parents and the label of rejected cells. Those are categories only where used.
     """
-    n_classes = len(model.classes)
+    n_classes = slots.n_listed
     extra = np.unique(y_pred[y_pred >= n_classes]).tolist()
-    categories = text_array([*model.classes, *(names[code] for code in extra)])
+    categories = text_array([*model.classes[:n_classes], *(names[code] for code in extra)])
     codes = np.where(y_pred < n_classes, y_pred, n_classes + np.searchsorted(extra, y_pred))
     slots.obs[column] = pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object))
     if model.colors:

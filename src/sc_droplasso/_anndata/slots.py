@@ -44,6 +44,9 @@ class Columns(NamedTuple):
     mixed: str
     runner_up: str
     reference: str
+    term: str
+    sure_term: str
+    sure_label: str
     classes: str
     proba: str  # This and the next are in `obsm`. Only format 2 wrote `layout`.
     layout: str
@@ -67,6 +70,7 @@ class Slots:
 
     key: str
     classes: tuple[str, ...]
+    n_listed: int  # So many of the classes are categories of a label even where no cell has them.
     obs: dict[str, Any] = field(default_factory=dict)
     obsm: dict[str, Any] = field(default_factory=dict)
     varm: dict[str, Any] = field(default_factory=dict)

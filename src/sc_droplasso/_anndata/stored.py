@@ -1,5 +1,6 @@
 """Reading stored results back from an AnnData, and the records of stability and of a comparison."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from sc_droplasso._data.sample import FITTED_OF_TWO
 from sc_droplasso._messages import listing
 from sc_droplasso._model.components import Components, needs_refit
 from sc_droplasso._model.model import Model, components
+from sc_droplasso._ontology.graph import ontology
 from sc_droplasso._pipeline.stability import LEAST_STABILITY, Comparison, Stability
 from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
 
@@ -59,6 +61,8 @@ def stored_panel(adata: AnnData, key: str) -> Mapping[str, Any]:
 def stored_model(source: AnnData | Model, key: str) -> Components:
     """Return the model of a fit, or what is inside a `Model`."""
     if isinstance(source, Model):
+        if components(source).is_ready_made:
+            raise ValueError("A ready-made reference has no DropLasso signature. Fit one on the cells that it labels.")
         return components(source)
     record = stored_fit(source, key)["model"]
     try:
@@ -204,3 +208,15 @@ def rank_labels(
     counts = np.bincount(clusters * n_labels + labels, None, size).reshape(-1, n_labels)
     summed = np.bincount(clusters * n_labels + labels, confidence, size).reshape(-1, n_labels)
     return counts, np.lexsort((-summed, -counts))
+
+
+def commonest_sure(sure_labels: pd.Series) -> tuple[str | None, float]:
+    """Return the finest type of which most of these cells are sure, by itself or by a subset, and their share."""
+    graph = ontology()
+    shares: Counter[str] = Counter()
+    for name, count in sure_labels.value_counts().items():
+        term = graph.ids.get(name, "")
+        above = [each for each in graph.above(term) if each == term or graph.is_type(each)] if term else [name]
+        shares.update(dict.fromkeys(above, count / len(sure_labels)))
+    finest = graph.finest_first(node for node, share in shares.items() if share > 0.5)
+    return (graph.names.get(finest[0], finest[0]), shares[finest[0]]) if finest else (None, 0.0)

@@ -16,6 +16,7 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.labels import Labels, read_groups, read_labels
 from sc_droplasso._anndata.matrix import Matrix, not_genes, read_counts, read_matrix
+from sc_droplasso._anndata.terms import Terms
 from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._data.sample import Target
 from sc_droplasso._pipeline.paths import Data, FitSettings
@@ -40,6 +41,7 @@ class FitOptions:
     use_raw: bool | None = False
     cv_groups: str | None = None
     batch_key: str | None = None
+    terms: Terms | None = None
     max_genes: int | None = None
     mask_var: str | ArrayLike | None = None
     gene_symbols: str | None = None

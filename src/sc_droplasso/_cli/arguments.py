@@ -42,6 +42,7 @@ _FIT: _Options = {
     "cv": ("folds (default: 5)", _WHOLE),
     "cv_groups": ("the obs column, such as the donor, that is never split across folds", _COLUMN),
     "batch_key": ("the obs column of studies or batches, which are not to be learnt as types", _COLUMN),
+    "terms": ("the obs column of ids in the Cell Ontology, or a table of labels and ids", {"metavar": "COLUMN"}),
     "cv_rule": ("1se takes a sparser model (default: best)", {"choices": ["best", "1se"]}),
     "family": ("classes or regression (default: by the column)", {"choices": ["binomial", "gaussian"]}),
     "positive": ("use up-regulated markers only", _SWITCH),
@@ -51,13 +52,20 @@ _FIT: _Options = {
     "groups": ("the classes to train on", {"nargs": "+", "metavar": "CLASS"}),
     "rng": ("the seed (default: 0)", _WHOLE),
 }
+_SOURCE: _Options = {"source": ("a folder or URL with the files of the ready-made references", {"metavar": "DIR"})}
 _REFERENCES: _Options = {
+    "tissue": (
+        "a ready-made reference, such as body or lung; its first use downloads it",
+        {"metavar": "NAME", "action": "append"},
+    ),
     "model": ("a model file. Several references of any kind label together", {**_FILE, "action": "append"}),
     "profiles": ("a table of genes by types, on any scale; it is read as --markers is", {**_FILE, "action": "append"}),
     "markers": ("lists of markers: a table, a workbook, or a GMT, JSON or Garnett file", {**_FILE, "action": "append"}),
 }
 _PREDICT: _Options = {
     "adapt": ("let the query's own clusters correct the labels; for cells from another lab", _SWITCH),
+    "groups": ("give only these classes, or those below these terms", {"nargs": "+", "metavar": "CLASS"}),
+    "terms": ("a table of classes and their terms in the Cell Ontology", _FILE),
     "reject_novel": ("label cells that are unlike every class Unassigned", _SWITCH),
     "parents": ("a table of classes and their parents, for cells below --min-confidence", _FILE),
     "gene_map": ("a table of the query's gene names and the model's, such as orthologs", _FILE),
@@ -114,7 +122,7 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     outputs = predict.add_mutually_exclusive_group(required=True)
     _add_output(outputs, "a table (.csv, .tsv), or an annotated copy (.h5ad)", required=False)
     outputs.add_argument("--output-dir", type=Path, metavar="DIR", help="write DIR/<its stem>.csv for each query")
-    _add(predict, _REFERENCES | _PREDICT | _MATRIX | _FORMAT | _PIPELINE)
+    _add(predict, _REFERENCES | _SOURCE | _PREDICT | _MATRIX | _FORMAT | _PIPELINE)
 
     compare = command("compare", "Find the cell types and genes that show a condition.")
     compare.add_argument("inputs", type=Path, nargs=1, metavar="cells", help=_FORMATS_HELP)
@@ -129,11 +137,18 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     order = "the order of a class's genes (default: contribution)", {"choices": ["contribution", "coefficient"]}
     _add(signature, {"by": order} | _QUIET)
 
+    references = command("references", "List the ready-made references, or save one for a machine with no network.")
+    references.add_argument("tissue", nargs="?", metavar="NAME", help="the one whose types to list, or to save")
+    _add_output(references, "the model file (.h5)", required=False)
+    _add(references, _SOURCE | _QUIET)
+
     _add(command("compile", "Fill the cache of compiled code, for container images and clusters."), _QUIET)
 
     arguments = vars(root.parse_args(argv))
     if arguments["command"] == "predict" and _REFERENCES.keys().isdisjoint(arguments):
-        root.error("a reference is required: --model, --profiles or --markers")
+        root.error("a reference is required: --tissue, --model, --profiles or --markers")
+    if arguments["command"] == "references" and "output" in arguments and "tissue" not in arguments:
+        root.error("name the reference to save, such as body")
     if len(arguments.get("inputs", ())) > 1 and "output" in arguments:
         root.error("several queries need --output-dir in place of --output")
     return arguments
@@ -149,7 +164,7 @@ def as_flags(message: str) -> str:
     def flag(found: re.Match[str]) -> str:
         name = found[1]
         value = (found[2] or "").strip("'\"")
-        if name not in {"key", "sample_key", *_FORMAT, *_MATRIX, *_FIT, *_PREDICT, *_COMPARE} - {"genes"}:
+        if name not in {"key", "sample_key", *_SOURCE, *_FORMAT, *_MATRIX, *_FIT, *_PREDICT, *_COMPARE} - {"genes"}:
             return found[0]
         return f"`{_flag(name)}`" if value in ("", "True") else f"`{_flag(name)} {value}`"
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from anndata import AnnData
 
-from sc_droplasso import get, tl
+from sc_droplasso import datasets, get, tl
 from sc_droplasso._anndata.references import References
 from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._anndata.training import FitOptions
@@ -55,6 +55,7 @@ def fit(
         raise ValueError(f"The model file {str(output)!r} is also named as the report or the summary.")
     check_storable([description], "`description`")
     names = [options.get("cv_groups"), options.get("batch_key")]
+    names += [options["terms"]] if "terms" in options and not Path(options["terms"]).is_file() else []
     adata, key = _read_labelled(outcome.input, labels, key, names, options.get("family"), options, report is not None)
     run_fit(adata, FitOptions(key=key, **options), normalise=True)
     model = get.model(adata)
@@ -77,6 +78,21 @@ def signature(_: Run, model: Path, output: Path, by: str = "contribution") -> No
         writing.write_gmt({name: genes.tolist() for name, genes in up}, "sc-droplasso: positive weights", output)
     else:
         writing.write_table(table, output)
+
+
+def references(_: Run, tissue: str | None = None, output: Path | None = None, source: str | None = None) -> None:
+    """List the ready-made references or the types of one, or save it."""
+    table = datasets.references().set_index("tissue")
+    if tissue is None:
+        print(table.assign(types=table["types"].map(len))[["types", "species", "download_mb"]].to_string())
+        print(f"From {table['citation'].iloc[0]} ({table['licence'].iloc[0]})")
+    elif output is None and tissue in table.index:
+        print(*table.loc[tissue, "types"], sep="\n")
+    elif output is None:
+        print(*datasets.reference(tissue, source=source).classes, sep="\n")
+    else:
+        writing.check_output(output, [], None)
+        datasets.reference(tissue, source=source).write(output)
 
 
 def compare(
@@ -172,7 +188,7 @@ def _call_every_kernel(dtype: type) -> None:
 class _Shared(NamedTuple):
     """What is read once for all queries."""
 
-    paths: list[Path]  # Of the references
+    names: list[str]  # Of the references
     references: list[Any]
     clues: Clues
     key: str
@@ -186,19 +202,22 @@ def predict(
     model: Sequence[Path] = (),
     profiles: Sequence[Path] = (),
     markers: Sequence[Path] = (),
+    tissue: Sequence[str] = (),
+    source: str | None = None,
     key_added: str = "droplasso",
     **options: Any,
 ) -> None:
     """Annotate each query, and save its new columns or an annotated copy."""
     queries = [outcome.input for outcome in run.outcomes]
     paths = [*model, *profiles, *markers]
-    inputs = [*queries, *paths, *(options[name] for name in ("gene_map", "parents") if name in options)]
+    inputs = [*queries, *paths, *(options[name] for name in ("gene_map", "parents", "terms") if name in options)]
     stems = [] if output_dir is None else output_stems(queries)
     if output_dir is not None:
         writing.make_folder(output_dir, inputs)
     writing.check_extras(run, report, inputs)
-    if len(set(paths)) < len(paths):
-        raise ValueError(f"A reference is named twice: {listing(paths)}.")
+    names = [*map(str, paths), *tissue]
+    if len(set(names)) < len(names):
+        raise ValueError(f"A reference is named twice: {listing(names)}.")
     outputs = [output] if output is not None else [Path(output_dir or "", f"{stem}.csv") for stem in stems]
     reports = [report] * len(queries)
     if report is not None and len(queries) > 1:
@@ -209,9 +228,10 @@ def predict(
         writing.check_output(output, inputs, (*writing.TABLES, ".h5ad"))
 
     references: list[Any] = [*map(read_model, model), *profiles, *markers]
+    references += [datasets.reference(name, source=source) for name in tissue]
     mapped = [name for row in read_text_table(options["gene_map"]) for name in row] if "gene_map" in options else []
     genes = [gene for each in references for gene in References.read(each, key_added).possible_genes]
-    shared = _Shared(paths, references, Clues(genes=[*genes, *mapped]), key_added)
+    shared = _Shared(names, references, Clues(genes=[*genes, *mapped]), key_added)
     for number, (outcome, table, page) in enumerate(zip(run.outcomes, outputs, reports, strict=True), 1):
         if number > 1:
             gc.collect()  # The last AnnData refers to itself, and so outlives its use.
@@ -246,7 +266,7 @@ def _annotate(
         tl.predict(adata, reference, key_added=key, **options)
     if len(references) > 1:
         column = Columns.of(key).reference
-        adata.obs[column] = adata.obs[column].cat.rename_categories(list(map(str, shared.paths)))
+        adata.obs[column] = adata.obs[column].cat.rename_categories(shared.names)
     record = adata.uns[key]["prediction"]
     record["options"] |= matrix
     labels, novel = (adata.obs.get(name) for name in (Columns.of(key).label, Columns.of(key).novel))
@@ -305,5 +325,6 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "predict": predict,
     "compare": compare,
     "signature": signature,
+    "references": references,
     "compile": lambda _: fill_cache(),
 }

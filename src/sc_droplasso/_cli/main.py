@@ -75,7 +75,7 @@ class Run:
                 warnings.showwarning = show
                 yield
         except Exception as error:
-            expected = isinstance(error, ValueError | KeyError | TypeError | OSError)
+            expected = isinstance(error, ValueError | KeyError | TypeError | OSError | ImportError)
             text = error.args[0] if isinstance(error, KeyError) and error.args else error
             text = _one_line(text if expected else f"{type(error).__name__}: {text}")
             say("error", subject + text)

@@ -102,8 +102,9 @@ def signs_in_query(
     def log(values: np.ndarray) -> np.ndarray:
         return np.log(_constants.NEGLIGIBLE_SHARE + np.maximum(values, 0))
 
-    proba = averaged(softmax(logits, axis=1))
-    label = proba.argmax(axis=1)
+    present = np.unique(logits.argmax(axis=1))  # A large reference has many classes that no cell has.
+    proba = averaged(softmax(logits, axis=1)[:, present])
+    label = present[proba.argmax(axis=1)]
     found = _Comparison.of(embedding, averaged(positions), label)
     names = "similarity", "lead", "missing_markers", "unexplained", "second_type"
     similarity, lead, missing_markers, unexplained, second_type = (averaged(signs[name]) for name in names)

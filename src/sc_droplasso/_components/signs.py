@@ -75,6 +75,7 @@ class Comparer(NamedTuple):
     markers: _Markers
     reliability: np.ndarray  # Of each class's profile
     log_scale: np.ndarray  # See `_log_scale`.
+    logs_only: bool = False  # Whether to spare the products of the roots, which take long among many classes
 
     @classmethod
     def align(
@@ -127,10 +128,13 @@ class Comparer(NamedTuple):
         """Compare cells with the profiles. The signs are those for the class whose profile is nearest."""
         of_roots, of_logs = self[:2]
         compared, logs, sums = self.compared(roots)
-        root_products = self.tables[0].times(compared)
-        log_products = self.tables[1].times(logs)
-        root_similarity = of_roots.of_products(root_products)
-        log_similarity = of_logs.of_products(log_products)
+        log_products = root_products = self.tables[1].times(logs)
+        log_similarity = root_similarity = of_logs.of_products(log_products)
+        second_type = _second_type(log_similarity, of_logs)
+        if not self.logs_only:
+            root_products = self.tables[0].times(compared)
+            root_similarity = of_roots.of_products(root_products)
+            second_type = np.minimum(second_type, _second_type(root_similarity, of_roots))
         nearest = log_similarity.argmax(axis=1)
         best = np.take_along_axis(log_similarity, nearest[:, None], axis=1)
         # A profile itself would lead each other class by 1 minus their correlation.
@@ -146,7 +150,7 @@ class Comparer(NamedTuple):
             "missing_markers": self.markers.missing(compared, nearest, sums.level),
             "unexplained": np.sqrt(sums.unexplained),
             "silent": np.sqrt(sums.silent),
-            "second_type": np.minimum(_second_type(root_similarity, of_roots), _second_type(log_similarity, of_logs)),
+            "second_type": second_type,
             "reliability": np.log(NEGLIGIBLE_SHARE + self.reliability)[nearest],
             "depth": np.log1p(log_products.n_detected),
         }

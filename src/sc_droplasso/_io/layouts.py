@@ -123,7 +123,9 @@ class Layout:
         types = types or [place for place in values if not _titled(sheet, _STATISTIC, [place])][:1]
         if types and self._is_first_row(types[0], genes):
             self.sheet = sheet.without_header()
-        elif not types or (len(_titled(sheet, f"{_LIKE_GENE}|{_NEGATIVE}", genes)) < len(genes) and self._are_lists()):
+        elif not types or (
+            len(_titled(sheet, f"{_LIKE_GENE}|{_NEGATIVE}", genes)) < len(genes) and self._are_lists(genes)
+        ):
             return self._by_column()
         plain = _without(types, _titled(sheet, _CONTEXT, types))
         return self._by_row(plain or types, genes, best)
@@ -173,9 +175,9 @@ class Layout:
         names = [without_sign(name)[0] for place in genes for name in split_genes(titles[place])]
         return self._share(names) > 0.5 or (bool(titles[types]) and titles[types] in self.sheet.texts(types))
 
-    def _are_lists(self) -> bool:
-        """Tell whether every column of text could be one type's list, with one name to a field and few repeats."""
-        columns = [list(filter(None, self.sheet.texts(place))) for place in self.texts]
+    def _are_lists(self, genes: Sequence[int]) -> bool:
+        """Tell whether each column could be one type's list, with one name to a field and few repeats."""
+        columns = [list(filter(None, self.sheet.texts(place))) for place in (genes if len(genes) > 1 else self.texts)]
         return all(
             len(set(column)) >= _NEARLY_ALL * len(column) and all(len(split_genes(field)) == 1 for field in column)
             for column in columns
@@ -282,7 +284,11 @@ class Layout:
         self, types: np.ndarray, names: np.ndarray, rank: int, p_values: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of each type's best genes, up and down, and which of all rows are down."""
-        score = np.nan_to_num(self.sheet.rough_numbers(rank))
+        score = self.sheet.rough_numbers(rank)
+        for row in np.flatnonzero(np.isnan(score))[:1000].tolist():
+            if isinstance(field := self.sheet.columns[rank][row], str) and field:
+                raise self.sheet.error(f"{field!r} in {self._named([rank])} is no number.", row)
+        score = np.nan_to_num(score)
         if _titled(self.sheet, _RANK[2], [rank]) and score.min() >= 0:  # Without a logarithm, down is below 1.
             score = np.log(np.maximum(score, 1e-9))
         is_chance = np.zeros(len(types), bool)

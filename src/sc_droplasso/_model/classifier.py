@@ -39,9 +39,13 @@ class Classifier(NamedTuple):
         if (profiles := model.profiles) is not None:
             measured = model.stats.measured(column)
             comparer = Comparer.align(profiles, model.log_profiles, model.n_cells, measured, len(scaling.gene_mask))
+            comparer = comparer._replace(logs_only=model.is_ready_made)
+        linear = model.weights.align(column, scaling, model.stats.mean)
+        if model.signature is None:  # Hundreds of columns of zeros would take time and memory.
+            linear = linear._replace(coef=linear.coef[:, :0], intercept=linear.intercept[:0])
         return cls(
             model.stats.units if scaling.from_log else "counts",
-            model.weights.align(column, scaling, model.stats.mean),
+            linear,
             calibration if model.family == "binomial" else None,
             comparer,
             model.rule,
@@ -53,7 +57,7 @@ class Classifier(NamedTuple):
         """Measure a chunk of cells."""
         scores, n_genes = self.linear.score(chunk)
         empty = (n_genes == 0) & (len(self.linear.columns) > 0 or self.coverage < 1)
-        logits = scores[:, :0] if self.calibration is None else self.calibration.of_signature(scores)
+        logits = scores[:, :0] if self.calibration is None or not scores.size else self.calibration.of_signature(scores)
         weights = np.broadcast_to([1.0, 0.0, 0.0], (len(scores), 3))
         signs: dict[str, np.ndarray] = {}
         if self.comparer is not None and self.calibration is not None and self.rule is not None:
@@ -63,7 +67,8 @@ class Classifier(NamedTuple):
             # To set two classes against each other takes the genes of both, so the coverage counts twice.
             weights = self.calibration.weights(self.coverage * self.coverage * signs["own_study"], n_detected)
             weights[:, 2] *= self.rule.sharpness * log_scale
-            logits = weights[:, :1] * logits + weights[:, 1:2] * of_roots + weights[:, 2:] * of_logs
+            blend = weights[:, :1] * logits + weights[:, 1:2] * of_roots if scores.size else 0
+            logits = blend + weights[:, 2:] * of_logs
             empty &= ~self._is_telling(chunk, logits.argmax(axis=1), n_detected) if empty.any() else True
             n_genes = n_genes if len(self.linear.columns) or self.coverage else n_detected
         if self.excluded is not None:

@@ -102,6 +102,16 @@ class Components:
         """Whether it is made of lists of markers alone."""
         return self.rule is not None and self.rule.kind == "markers"
 
+    @property
+    def is_ready_made(self) -> bool:
+        """Whether it is one of `datasets.reference`, or is merged of several."""
+        return self.rule is not None and self.rule.kind == "ready-made"
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Each class's id in the Cell Ontology, or ""."""
+        return self.metadata.terms if self.metadata else ("",) * len(self.classes)
+
     def require_profiles(self, what: str) -> Profiles:
         """Return the profiles, or say why `what` cannot be had."""
         if self.family == "gaussian":

@@ -15,8 +15,8 @@ from scipy.special import expit, log_expit
 
 from sc_droplasso._record import RecordReader, text_array
 
-# What a reference is made of. Each kind tells less than the one before, and has weights of its own.
-Kind = Literal["cells", "table", "markers"]
+# What a reference is made of. Each kind has weights of its own, and a list of references takes those of its last kind.
+Kind = Literal["cells", "table", "ready-made", "markers"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 # Each sign has a value for every cell, or one for the whole query.
 Signs = Mapping[str, Any]
@@ -127,7 +127,8 @@ def decide(rule: Rule | None, evidence: Evidence) -> Decision:
     """Apply the rule. Without signs, the probabilities are those of the logits, and no cell is flagged."""
     label = evidence.logits.argmax(axis=1)
     # scipy's softmax would look for each row's highest value again, which is slow among few classes.
-    proba = np.exp(evidence.logits - np.take_along_axis(evidence.logits, label[:, None], axis=1))
+    proba = evidence.logits - np.take_along_axis(evidence.logits, label[:, None], axis=1)
+    np.exp(proba, out=proba)
     proba /= (proba @ np.ones(proba.shape[1]))[:, None]
     if rule is None or not evidence.signs:
         return Decision(label, proba, np.zeros(len(label)), np.zeros(len(label), bool))

@@ -5,6 +5,7 @@ They have profiles and no signature, and go through the same classifier as any o
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from sc_droplasso._components.calibration import Calibration
 from sc_droplasso._components.lists import with_query_levels
 from sc_droplasso._components.profile_fit import Study, comparable_genes, merge_profiles, with_levels
 from sc_droplasso._components.profiles import LogProfiles, Profiles
-from sc_droplasso._constants import LOG_COUNT_SPREAD, MEDIAN_COUNT, N_COMPARED_GENES, N_FACTORS
+from sc_droplasso._constants import LOG_COUNT_SPREAD, MEDIAN_COUNT, N_COMPARED_GENES, N_FACTORS, NEGLIGIBLE_SHARE
 from sc_droplasso._data.gene_names import gene_families
 from sc_droplasso._data.reference import Detection, ReferenceStats
 from sc_droplasso._kernels.csr import detection_counts
@@ -24,10 +25,12 @@ from sc_droplasso._model.decision import KINDS, Kind, Rule
 
 
 def of_table(genes: np.ndarray, classes: Sequence[str], values: np.ndarray, codes: np.ndarray) -> Components:
-    """Return the model of a table. `values` are replicates by genes, and `codes` are their classes.
+    """Return the model of a table. `values` are replicates by genes, and `codes` are their classes."""
+    return _without_cells(genes, classes, *_of_ranks(values, codes), "table")
 
-    Its cells would have Poisson counts, and each level is uncertain by 100%.
-    """
+
+def _of_ranks(values: np.ndarray, codes: np.ndarray) -> tuple[Profiles, LogProfiles]:
+    """Return the profiles of cells with Poisson counts, whose levels are uncertain by 100%."""
 
     def profiles(mean: np.ndarray, variance: np.ndarray) -> Profiles:
         scale = 1 / mean.mean(axis=1, keepdims=True)
@@ -36,11 +39,50 @@ def of_table(genes: np.ndarray, classes: Sequence[str], values: np.ndarray, code
     # The expected counts depend on ranks alone, so the table may have any scale.
     below = rankdata(values, method="min", axis=1) - 1
     counts = MEDIAN_COUNT * np.exp(LOG_COUNT_SPREAD * ndtri((below + 0.5) / values.shape[1])) * (below > 0)
-    counts = np.array([counts[codes == code].mean(axis=0) for code in range(len(classes))])
+    counts = np.array([counts[codes == code].mean(axis=0) for code in np.unique(codes)])
     detected = counts / (1 + counts)
     roots = counts / np.sqrt(1 + counts)
     logs = LogProfiles(*profiles(np.log1p(counts), detected / (1 + counts) + detected**2))
-    return _without_cells(genes, classes, profiles(roots, detected + roots**2 / 4), logs, "table")
+    return profiles(roots, detected + roots**2 / 4), logs
+
+
+class LibraryTable(NamedTuple):
+    """The mean profiles of one study. It has left out the genes that none of its types expresses."""
+
+    genes: np.ndarray
+    values: np.ndarray  # Profiles by genes
+    codes: np.ndarray  # Each one's class, or -1
+
+
+def of_library(classes: Sequence[str], tables: Sequence[LibraryTable]) -> Components:
+    """Return a ready-made reference. A class is the mean of the studies that have it, whose differences are shrunk."""
+    genes, n_tables = np.unique(np.concatenate([table.genes for table in tables]), return_counts=True)
+    # A gene of one table alone may be a matter of naming. Ribosomal and mitochondrial genes tell cells from nuclei.
+    genes = genes[(n_tables > 1) & (gene_families(genes) < 0)]
+    shares = [_without_ambient(table, genes) for table in tables]
+    is_panel = [len(table.genes) < len(genes) / 4 for table in tables]
+    usual = np.vstack([values for values, panel in zip(shares, is_panel, strict=True) if not panel])
+    scales = []
+    for table, values, panel in zip(tables, shares, is_panel, strict=True):
+        if panel:  # It has only marker genes, so the others get their usual level.
+            has = np.isin(genes.astype(str), table.genes.astype(str))
+            values = np.where(has, values * usual[:, has].sum(axis=1).mean(), np.median(usual, axis=0))
+        codes = np.unique(table.codes[table.codes >= 0])
+        on_scales = _of_ranks(values[table.codes >= 0], table.codes[table.codes >= 0])
+        scales.append([Study(each, codes, np.arange(len(genes)), np.full(len(codes), np.inf)) for each in on_scales])
+    roots, logs = (merge_profiles(each, len(classes), np.ones(len(genes), bool)) for each in zip(*scales, strict=True))
+    logs = LogProfiles(*logs._replace(factors=logs.factors[-N_FACTORS:])).rounded()
+    return _without_cells(genes, classes, roots._replace(factors=roots.factors[:0]), logs, "ready-made")
+
+
+def _without_ambient(table: LibraryTable, genes: np.ndarray) -> np.ndarray:
+    """Return each profile's shares of these genes, less what may be stray RNA of the study's type that has most."""
+    place = {gene: number for number, gene in enumerate(table.genes)}
+    column = np.array([place.get(gene, -1) for gene in genes])
+    shares = np.where(column >= 0, table.values[:, column], 0)
+    shares /= shares.sum(axis=1, keepdims=True)
+    # What falls below 0 keeps its order, for only the ranks are used.
+    return np.maximum(shares - NEGLIGIBLE_SHARE * shares.max(axis=0), 1e-3 * shares)
 
 
 def of_markers(genes: np.ndarray, classes: Sequence[str], signs: np.ndarray) -> Components:

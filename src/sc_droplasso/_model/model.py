@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import io
 import json
 from collections.abc import Mapping
 from os import PathLike
@@ -11,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sc_droplasso._atomic import replacing
+from sc_droplasso._atomic import write_whole
 from sc_droplasso._model.components import Components, flattened, needs_refit
 from sc_droplasso._model.legacy import record_of_pickle
 from sc_droplasso._record import FORMAT_VERSION, check_storable
@@ -72,7 +73,8 @@ class Model:
         """Where the model comes from. It is empty for a model of release 0.1.0.
 
         It holds the `description`, the `version` of the package and the `options` of the fit. `n_cells`, and each
-        of the cross-validated scores in `cv`, map classes to numbers.
+        of the cross-validated scores in `cv`, map classes to numbers, and `terms` to ids in the Cell Ontology. A
+        ready-made reference has only its `terms`, `species`, `gene_ids`, `licence` and `citation`.
         """
         published = {} if (metadata := self._components.metadata) is None else metadata._asdict()
         if published:
@@ -95,6 +97,8 @@ class Model:
         """Save to an HDF5 file of arrays and text, with your `description`. The file appears whole or not at all."""
         model = self._components
         if description is not None:
+            if model.is_ready_made:
+                raise ValueError("A ready-made reference takes no `description`. Its `info` has its citation.")
             if model.provenance is None:
                 raise needs_refit("A `description`")
             if not isinstance(description, str):
@@ -114,6 +118,8 @@ class Model:
         Model.__init__(self, Components.from_record(record, "The pickled model"), record)
 
     def __repr__(self) -> str:
+        if self._components.is_ready_made:
+            return f"<Ready-made reference: {len(self.classes):,} classes>"
         is_regression = self.family == "gaussian"
         subject = f"regression of {self.classes[0]!r}" if is_regression else f"{len(self.classes):,} classes"
         return f"<DropLasso model: {subject}, {len(self.genes):,} genes>"
@@ -139,9 +145,11 @@ def components(model: Model) -> Components:
 
 def write_record(path: str | PathLike[str], record: Mapping[str, Any]) -> None:
     """Write dictionaries as groups, arrays as datasets, and single values as attributes."""
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+    # HDF5 does not recover from a full disk, so the file is made in memory.
+    with h5py.File(content := io.BytesIO(), "w") as file:
         file.attrs["format"] = _FORMAT
         _write_group(file, record)
+    write_whole(path, content.getvalue())
 
 
 def _write_group(group: h5py.Group, record: Mapping[str, Any]) -> None:

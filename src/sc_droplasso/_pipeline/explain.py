@@ -123,6 +123,8 @@ def _add_cells(
         out.sqrt_counts[:] += by_group(scale_to(1.0, row_sums(roots)), roots)
         out.detected[:] += by_group(np.ones(len(groups)), roots.sign())
 
+    if model.signature is None:
+        return
     matrix, depth_scale = linear.scaling.apply(cells)
     total_factor = np.bincount(groups, of_signature, len(pairs))
     usual = np.outer(total_factor, model.stats.mean[model.weights.genes][column[model.weights.genes] >= 0])

@@ -34,6 +34,7 @@ from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Evidence, Rule, Signs
 from sc_droplasso._model.derived import of_markers_in_query, of_models, studies_of
 from sc_droplasso._model.match import is_enough, match_genes
+from sc_droplasso._model.vocabulary import subsets_of, terms_of_classes, with_one_vocabulary
 from sc_droplasso._threads import scratch
 
 GeneMap = Sequence[tuple[str, str]]
@@ -182,6 +183,8 @@ class Query(NamedTuple):
     model: Components  # The one that gives the labels
     source: Source  # Converted
     classifier: QueryClassifier
+    terms: tuple[str, ...]  # Of its classes
+    subsets: np.ndarray  # As in `subsets_of`
     column: np.ndarray  # As in `Reading`
     n_matched: tuple[int, int]  # The reference's genes that the query has, and all of them
     evidence: Evidence
@@ -225,10 +228,13 @@ def classify_query(
     for warning in dict.fromkeys(warning for plan in plans for warning in plan.warnings):
         warn(warning)
     evidence, nearest = zip(*parts, strict=True)
+    members = list(planner.models.values())
     return Query(
         model=labelling.model,
         source=source.converted(last.plan.conversion),
         classifier=work.classifier,
+        terms=terms_of_classes(members),
+        subsets=subsets_of(members),
         column=labelling.column,
         n_matched=(int(np.sum(last.column >= 0)), len(last.column)),
         evidence=Evidence.stack(evidence).with_signs(of_query),
@@ -267,6 +273,9 @@ class _Planner:
                 match = self.matches[place] = self._match(model)
             used = np.isin(np.arange(len(names.genes)), match.column, kind="table")
             self.scanned |= used if match.added_to is None else used[match.added_to]
+        if len(models) > 1:
+            unified = with_one_vocabulary(list(models.values()), [match.column for match in self.matches.values()])
+            self.models = dict(zip(models, unified, strict=True))
         self._merged: tuple[np.ndarray, Components, Match] | None = None
 
     def plan(self, query: Description) -> list[Reading]:

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.results import unassigned_label
+from sc_droplasso._anndata.results import SURE, unassigned_label
 from sc_droplasso._anndata.slots import Columns
+from sc_droplasso._anndata.stored import commonest_sure
 from sc_droplasso._record import text_array
 from sc_droplasso._report import cells
 from sc_droplasso._report.cells import MOSTLY, Labels, embedding
 from sc_droplasso._report.markup import Findings, Section, alarming, counted, package_name, percent, remark, some, table
 
-_SURE = 0.9
 _KINDS = {
     "model": "a reference's DropLasso signatures (Khalfaoui and Vert, 2018) and mean expression profiles",
     "signature": "a reference's DropLasso signatures (Khalfaoui and Vert, 2018)",
     "table": "a table of expression profiles",
+    "ready-made": "the mean expression profiles of NanoString's Cell Profile Library (Danaher et al., 2022)",
     "markers": "lists of marker genes",
 }
 _NOT_RECORDED = "The warnings of this annotation are not known: it was joined with others, or made by an old release."
@@ -42,7 +43,11 @@ def of_annotation(
     if len(pairs := record.get("indistinguishable", ())):
         trust.append(f"Their genes cannot tell these types apart: {some([' and '.join(pair) for pair in pairs])}.")
     warnings = list(record.get("warnings", [_NOT_RECORDED]))
-    read_with = {name: value for name, value in record.get("read_with", {}).items() if name != "gene_map"}
+    read_with = {
+        name: value
+        for name, value in record.get("read_with", {}).items()
+        if name not in ("gene_map", "terms", "groups")
+    }
     options = {"adapt": record["adapt"]} if "adapt" in record else {}
     options |= {**record.get("options", {}), **read_with}
     return Findings(found, trust, warnings, sections, options, _methods(record, Columns.of(key).label in obs))
@@ -67,8 +72,8 @@ def _of_labels(
         found.append(f"{percent(shares[labels.names.index(rejected)])} of the cells are left {rejected}.")
 
     is_assigned = np.array([name != rejected for name in labels.names] + [False])[labels.codes]
-    sure = is_assigned & (confidence >= _SURE) & (novel != 1)
-    trust = [f"{percent(sure[used].mean())} of the cells have a sure label: confidence {_SURE} or more, and not novel."]
+    sure = is_assigned & (confidence >= SURE) & (novel != 1)
+    trust = [f"{percent(sure[used].mean())} of the cells have a sure label: confidence {SURE} or more, and not novel."]
     columns: dict[str, Any] = labels.legend() | {
         "Share": map(percent, shares),
         "Confidence": map("{:.2f}".format, labels.means(confidence)),
@@ -80,13 +85,17 @@ def _of_labels(
         columns["Novel"] = [alarming(percent(share), share > MOSTLY) for share in by_label]
         if doubted := [name for name in text_array(labels.names)[by_label > MOSTLY] if name != rejected]:
             trust.append(f"Do not rely on these labels, most of whose cells are novel: {some(doubted)}.")
+    if (sure_labels := obs.get(Columns.of(key).sure_label)) is not None and sure_labels[used].notna().any():
+        trust.append(f"{percent(sure_labels[used].notna().mean())} are sure of their label or of a broader type.")
+        found_sure = [commonest_sure(sure_labels[labels.codes == code]) for code in range(len(labels.names))]
+        columns["Finest sure type"] = [f"{name} ({percent(share)})" if share else "" for name, share in found_sure]
     if np.nansum(mixed):
         found.append(f"{percent(np.nanmean(mixed))} look like two cells together.")
     if {"table", "markers"} & set(record.get("kinds", ())):
         trust.append("A table or a list of markers has no cells to check the confidence on, so take it as a ranking.")
     trust.append("A type or a tissue that the reference lacks can still get a sure label, most often a relative's.")
 
-    listed = table(columns, numbers=[name for name in columns if name != "Label"])
+    listed = table(columns, numbers=[name for name in columns if name not in ("Label", "Finest sure type")])
     reading = remark("Confidence is the probability of a cell's label, averaged here over the label's cells.")
     drawn = embedding(adata, labels.codes, labels.colors, confidence, "confidence")
     sections = [Section("Labels", [*drawn, reading, listed])]

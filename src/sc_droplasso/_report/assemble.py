@@ -16,7 +16,8 @@ from sc_droplasso._anndata.slots import Columns, is_ours
 from sc_droplasso._anndata.stored import fitted_keys, stored_fit
 from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.model import Model
+from sc_droplasso._model.model import Model, components
+from sc_droplasso._model.vocabulary import with_terms
 from sc_droplasso._record import check_version
 from sc_droplasso._report import cells, fit, genes, markup
 from sc_droplasso._report.annotation import of_annotation
@@ -81,14 +82,21 @@ def _with_reference(
     given = [] if reference is None else reference if isinstance(reference, list | tuple) else [reference]
     parts = References.read(reference, key).parts if reference is not None else []
     fitted = {place: Model(part) for place, part in enumerate(parts) if isinstance(part, Components)}
-    classes = [name for each in fitted.values() for name in each.classes]
+    # In a list, a class may go by the name that another reference has for its term.
+    terms = set(record.get("terms", ())) - {""} if len(parts) > 1 else ()
+    named = [
+        with_terms(components(each), dict(record.get("read_with", {}).get("terms", ()))) for each in fitted.values()
+    ]
+    classes = [name for each in named for name, term in zip(each.classes, each.terms, strict=True) if term not in terms]
     if absent := [name for name in classes if name not in record.get("classes", classes)]:
         raise ValueError(
             f"`reference` is not the one that labelled these cells. Its classes {listing(absent, 4)} are absent from "
             "the prediction."
         )
     if Columns.of(key).label in adata.obs.columns:
-        found.sections.append(genes.of_annotation(adata, reference, list(fitted.values()), key))
+        found.sections.append(
+            genes.of_annotation(adata, reference, [each for each in fitted.values() if components(each).signature], key)
+        )
     for place, model in fitted.items():
         whose = "the reference" if len(given) == 1 else f"reference {place + 1}"
         about = model.info

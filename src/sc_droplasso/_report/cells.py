@@ -101,6 +101,8 @@ def clusters(adata: AnnData, groupby: str, key: str) -> tuple[Section, list[str]
         "Confidence": found["confidence"].map("{:.2f}".format),
         "Novel": [alarming(percent(share), share > MOSTLY) for share in found["novel_share"]],
     }
+    if found["sure_label"].notna().any():
+        columns["Finest sure type"] = found["sure_label"].fillna("")
     listed = table(columns, numbers=("Cells", "Share", "Its share", "Confidence", "Novel"))
     return Section("Clusters", [remark(text), *parts, listed]), novel
 

@@ -1,6 +1,6 @@
 """Results as tables and objects."""
 
-from sc_droplasso.get._annotation import clusters, explain, probabilities
+from sc_droplasso.get._annotation import clusters, explain, probabilities, terms
 from sc_droplasso.get._comparison import comparison
 from sc_droplasso.get._fit import cv_results, enrichment, markers, model, panel, signature
 
@@ -15,4 +15,5 @@ __all__ = [
     "panel",
     "probabilities",
     "signature",
+    "terms",
 ]

@@ -1,7 +1,7 @@
 """The tables of an annotation: by cluster, by cell, and the genes behind each label."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,15 @@ from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.references import AnyReference, References, read_pairs
 from sc_droplasso._anndata.slots import Columns, is_ours, read_classes
-from sc_droplasso._anndata.stored import tally
+from sc_droplasso._anndata.stored import commonest_sure, tally
 from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
-from sc_droplasso._model.decision import decide
+from sc_droplasso._model.decision import Decision, decide
+from sc_droplasso._model.vocabulary import Choices, with_terms
+from sc_droplasso._ontology.graph import ontology
+from sc_droplasso._ontology.terms import terms_of
+from sc_droplasso._pipeline.annotation import Annotation, Answer
 from sc_droplasso._pipeline.explain import log_odds, new_genes, split_log_odds
-from sc_droplasso._pipeline.predict import classify_query, evidence_of_query
 from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000
@@ -44,7 +47,8 @@ def clusters(query: AnnData, groupby: str, *, key: str = "droplasso") -> pd.Data
     Returns
     -------
     Indexed by cluster: the commonest `label` and its `share` of the cells, the `runner_up` (missing if there is none)
-    and its `runner_up_share`, the mean `confidence`, the `novel_share`, and `n_cells`.
+    and its `runner_up_share`, the mean `confidence`, the `novel_share`, and `n_cells`. Last come the
+    `sure_label`, the finest type of which most of its cells are sure, such as "T cell", and their `sure_share`.
 
     Examples
     --------
@@ -65,7 +69,45 @@ def clusters(query: AnnData, groupby: str, *, key: str = "droplasso") -> pd.Data
         "novel_share": novel,
         "n_cells": n_cells,
     }
-    return pd.DataFrame(columns, index=counts.index)
+    obs = frames.in_memory(query.obs)
+    labels = obs.get(Columns.of(key).sure_label, pd.Series(None, obs.index, object))  # Earlier releases wrote none.
+    codes, cluster_names = frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
+    by_cluster = labels.groupby(np.where(obs[Columns.of(key).label].notna(), codes, -1))
+    sure = {cluster_names[code]: commonest_sure(cells) for code, cells in by_cluster if code >= 0}
+    found = pd.DataFrame([sure[name] for name in counts.index], counts.index, ["sure_label", "sure_share"])
+    return pd.DataFrame(columns, index=counts.index).join(found)
+
+
+def terms(labels: Iterable[Any]) -> pd.DataFrame:
+    """Return the term of the Cell Ontology that each label is matched with.
+
+    Case, plurals, word order, usual abbreviations and the numbers of subclusters do not matter. A label that is not
+    understood gets no term. To override a match, pass `terms` to :func:`~sc_droplasso.tl.fit` or
+    :func:`~sc_droplasso.tl.predict`; it takes this table too.
+
+    Parameters
+    ----------
+    labels
+        The labels, such as a model's `classes` or a column's categories.
+
+    Returns
+    -------
+    A row for each label, in order: the `label`, the id of its `term`, that term's `name`, and how it was `matched`:
+    by `"id"`, `"name"`, `"synonym"` or `"abbreviation"`, as `"broader"` where the label says more than the term,
+    or by `"context"` where the other labels tell the organ.
+
+    Examples
+    --------
+    >>> sdl.get.terms(["NK cells", "CD4 TCM", "stressed T", "cluster 3"])["name"].tolist()[::2]
+    ['natural killer cell', 'T cell']
+    """
+    given = [labels] if isinstance(labels, str) else list(labels)
+    found = terms_of(["" if pd.isna(label) else frames.spell(label) for label in given])
+    rows = [
+        (label, term or None, ontology().names.get(term), how or None)
+        for label, (term, how) in zip(given, found, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["label", "term", "name", "matched"], dtype=object)
 
 
 def probabilities(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
@@ -171,32 +213,57 @@ def explain(
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(None))
     with silently() if was_predicted else contextlib.nullcontext(), matrix.reading(), computing():
         gene_map = read_pairs(options["gene_map"], "gene_map") if "gene_map" in options else []
-        models = references.models(matrix.names, gene_map)
-        read = classify_query(models, matrix.source, matrix.names, gene_map, matrix.hints)
-        model = read.model
-        evidence = evidence_of_query(read, adapt=bool(options.get("adapt")))
-        final = decide(model.rule, evidence)
-        labels = final.label
+        given = dict(options.get("terms", ()))
+        models = [with_terms(model, given) for model in references.models(matrix.names, gene_map)]
+        found = Annotation.of(models, matrix.source, matrix.names, gene_map, matrix.hints, bool(options.get("adapt")))
+        classes = found.classes
+        by_this_model = tuple(options.get("classes", ())) == classes
+        allowed = (
+            np.isin(classes, options["groups"])
+            if by_this_model and "groups" in options
+            else np.ones(len(classes), bool)
+        )
+        final = found.choices(allowed).apply(found.decide())
         if grouping is None and cells is None:
-            by_this_model = tuple(options.get("classes", ())) == model.classes
-            grouping = _by_label(labels, model.classes, obs.get(Columns.of(key).label) if by_this_model else None)
-        numbers, names = grouping or (0 * labels, ["cells"])
-        numbers = np.where(chosen & ~evidence.empty, numbers, -1)
+            grouping = _by_label(final.label, classes, obs.get(Columns.of(key).label) if by_this_model else None)
+        numbers, names = grouping or (0 * final.label, ["cells"])
+        numbers = np.where(chosen & ~found.evidence.empty, numbers, -1)
         if not len(present := np.unique(numbers[numbers >= 0])):
             raise ValueError("There is nothing to explain: none of these cells has a group and a gene of the model.")
         if len(present) > _MOST_GROUPS:
             raise ValueError(f"{len(present):,} groups are too many to explain. Choose {_MOST_GROUPS:,} with `cells`.")
-        groups = np.where(numbers >= 0, np.searchsorted(present, numbers), -1)
-        members = [np.flatnonzero(groups == number) for number in range(len(present))]
-        pairs = np.array([_label_and_runner_up(final.proba[rows], evidence.logits[rows]) for rows in members])
-        delivered = log_odds(evidence, final, pairs[groups])
-        plain = delivered
-        if evidence.is_adapted:
-            plain = log_odds(read.evidence, decide(model.rule, read.evidence), pairs[groups])
-        split = split_log_odds(read, plain, groups, pairs)
+        # Beside a ready-made reference, each group is explained by the side that has labelled most of it.
+        is_own = final.label < len(found.answers[0].codes)
+        side = np.array([np.mean(is_own[numbers == number]) < 0.5 for number in present], int)
+        tables: dict[int, pd.DataFrame] = {}
+        for place in np.unique(side).tolist():
+            answer = found.answers[place]
+            own = Choices(allowed[answer.codes], answer.query.subsets).apply(answer.decide())
+            tables |= _explained(answer, own, numbers, present[side == place], len(matrix.genes))
+    return (
+        pd.concat({names[number]: tables[number] for number in present}, names=["group"])
+        .reset_index("group")
+        .reset_index(drop=True)
+    )
 
-    tables = []
-    genes = np.empty(len(matrix.genes), object)
+
+def _explained(
+    answer: Answer, final: Decision, numbers: np.ndarray, present: np.ndarray, n_genes: int
+) -> dict[int, pd.DataFrame]:
+    """Return the table of each group that is `present`, by its number."""
+    read, evidence, *_ = answer
+    model = read.model
+    groups = np.where(np.isin(numbers, present), np.searchsorted(present, numbers), -1)
+    members = [np.flatnonzero(groups == number) for number in range(len(present))]
+    pairs = np.array([_label_and_runner_up(final.proba[rows], evidence.logits[rows]) for rows in members])
+    delivered = log_odds(evidence, final, pairs[groups])
+    plain = delivered
+    if evidence.is_adapted:
+        plain = log_odds(read.evidence, decide(model.rule, read.evidence), pairs[groups])
+    split = split_log_odds(read, plain, groups, pairs)
+
+    tables = {}
+    genes = np.empty(n_genes, object)
     for column in read.classifier.columns:
         genes[column[column >= 0]] = model.stats.genes[column >= 0]
     for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
@@ -208,12 +275,14 @@ def explain(
             new = new_genes(model.profiles, column, label, split.sqrt_counts[number], split.detected[number])
             lines = [*((name, 0.0, "new") for name in model.stats.genes[new]), *lines]
         lines.append((np.nan, split.baseline[number], "baseline"))
-        if options.get("adapt"):
+        if evidence.is_adapted:
             lines.append((np.nan, np.mean(delivered[rows] - plain[rows]), "adaptation"))
-        about = {"group": names[present[number]], "label": model.classes[label], "runner_up": model.classes[rival]}
+        about = {"label": model.classes[label], "runner_up": model.classes[rival]}
         table = pd.DataFrame(lines, columns=["gene", "contribution", "evidence"])
-        tables.append(table.assign(**about, log_odds=delivered[rows].mean())[[*about, "log_odds", *table.columns]])
-    return pd.concat(tables, ignore_index=True)
+        tables[present[number]] = table.assign(**about, log_odds=delivered[rows].mean())[
+            [*about, "log_odds", *table.columns]
+        ]
+    return tables
 
 
 def _chosen(query: AnnData, cells: Any) -> np.ndarray:
@@ -251,6 +320,6 @@ def _how_it_was_read(query: AnnData, key: str) -> tuple[Mapping[str, Any], bool]
 
 def _label_and_runner_up(proba: np.ndarray, logits: np.ndarray) -> np.ndarray:
     """Return the two commonest labels, as in `get.clusters`. Classes that no cell has are ranked by probability."""
-    counts = np.bincount(logits.argmax(axis=1), minlength=logits.shape[1])
-    confidence = np.bincount(logits.argmax(axis=1), proba.max(axis=1), logits.shape[1])
+    counts = np.bincount(proba.argmax(axis=1), minlength=logits.shape[1])
+    confidence = np.bincount(proba.argmax(axis=1), proba.max(axis=1), logits.shape[1])
     return np.lexsort((-logits.mean(axis=0), -proba.sum(axis=0), -confidence, -counts))[:2]

@@ -15,8 +15,10 @@ from sc_droplasso._anndata.matrix import warn_of_names, warn_of_non_genes
 from sc_droplasso._anndata.results import fit_slots, over_var
 from sc_droplasso._anndata.slots import Columns, check_destination, write_beside, write_slots
 from sc_droplasso._anndata.stored import class_scores, stability_record, stored_fit, stored_model
+from sc_droplasso._anndata.terms import Terms, terms_of_fit
 from sc_droplasso._anndata.training import FitOptions, Inputs
 from sc_droplasso._messages import kept_warnings, listing, logger, quietly, warn
+from sc_droplasso._model.vocabulary import with_terms
 from sc_droplasso._pipeline.fit import Fit, train
 from sc_droplasso._pipeline.stability import N_SPLITS, Resampling, stability_of_fit
 from sc_droplasso._record import text_array
@@ -37,6 +39,7 @@ def fit(
     use_raw: bool | None = False,
     cv_groups: str | None = None,
     batch_key: str | None = None,
+    terms: Terms | None = None,
     max_genes: int | None = None,
     mask_var: str | ArrayLike | None = None,
     gene_symbols: str | None = None,
@@ -94,6 +97,10 @@ def fit(
 
     Other Parameters
     ----------------
+    terms
+        Each class's term in the Cell Ontology, in place of the one that :func:`~sc_droplasso.get.terms` finds:
+        a mapping to ids, names or `None`, or a column of `obs`, such as CELLxGENE's `cell_type_ontology_term_id`. That
+        column is the default for the `key` `"cell_type"`, if it is there.
     gene_symbols
         A column of `var` to take the genes' names from.
     mask_obs
@@ -183,6 +190,7 @@ def fit(
         use_raw=use_raw,
         cv_groups=cv_groups,
         batch_key=batch_key,
+        terms=terms,
         max_genes=max_genes,
         mask_var=mask_var,
         gene_symbols=gene_symbols,
@@ -223,6 +231,13 @@ def run_fit(adata: AnnData, options: FitOptions, *, copy: bool = False, normalis
         obs = frames.checked(adata.obs, *columns.values())
         inputs = Inputs.read(adata, obs, options)
         labels = inputs.labels
+        of_cellxgene = f"{options.key}_ontology_term_id"
+        terms = (
+            of_cellxgene
+            if options.terms is None and options.key == "cell_type" and of_cellxgene in obs
+            else options.terms
+        )
+        given = terms_of_fit(terms, obs, options.key, labels.order)
         warn_of_names(inputs.matrix)
         warn_of_confounding(obs, options.key, labels.target)
         if inputs.groups is None:
@@ -230,6 +245,7 @@ def run_fit(adata: AnnData, options: FitOptions, *, copy: bool = False, normalis
         with inputs.opened(normalise) as (data, settings):
             warn_of_copies(data.reference.originals, inputs.matrix.cells)
             result = train(data, settings).reorder(labels.order, labels.colors)
+            result = dataclasses.replace(result, model=with_terms(result.model, given))
             results = fit_slots(result, labels, inputs.matrix, adata.var_names, options, settings)
         if options.mask_var is None:
             warn_of_non_genes(result.model.genes)

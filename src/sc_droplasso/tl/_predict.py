@@ -1,6 +1,7 @@
 """`tl.predict`."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -14,12 +15,14 @@ from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.references import AnyReference, References, kind_of_model, read_pairs
 from sc_droplasso._anndata.results import Labelling, annotate, read_hierarchy
 from sc_droplasso._anndata.slots import Columns, check_destination, write_slots
+from sc_droplasso._anndata.terms import Terms, allowed_classes, read_terms
 from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._messages import kept_warnings, warn
-from sc_droplasso._model.decision import decide
+from sc_droplasso._model.components import Metadata
 from sc_droplasso._model.derived import classes_of
 from sc_droplasso._model.match import report_missing_genes
-from sc_droplasso._pipeline.predict import classify_query, evidence_of_query
+from sc_droplasso._model.vocabulary import terms_of_classes, with_terms
+from sc_droplasso._pipeline.annotation import Annotation
 from sc_droplasso._record import text_array
 from sc_droplasso._threads import computing
 
@@ -34,6 +37,8 @@ def predict(
     reference: AnyReference,
     *,
     adapt: bool = False,
+    groups: str | Sequence[str] | None = None,
+    terms: Terms | None = None,
     min_confidence: float | None = None,
     parents: Mapping[str, str] | pd.DataFrame | str | PathLike[str] | None = None,
     reject_novel: bool = False,
@@ -47,7 +52,7 @@ def predict(
     key_added: str = "droplasso",
     copy: bool = False,
 ) -> AnnData | None:
-    """Annotate cells with a fitted model, a table of profiles, lists of markers, or several of those.
+    """Annotate cells with a fitted or ready-made model, a table of profiles, lists of markers, or several of those.
 
     Genes are matched by name, and a query with few of them is labelled from those that it has. Raw counts, other
     normalisations and other logarithms are converted for scoring. A call that fails changes nothing.
@@ -60,11 +65,17 @@ def predict(
         A fitted AnnData or a :class:`~sc_droplasso.Model`. Of several fits in one AnnData, that under `key_added` is
         used. Or a mapping from each type to its marker genes, where `"CD3D-"` is one that it lacks. Or a DataFrame of
         markers, or of genes by types on any scale. Or the file of a model, of markers or of such a table. Or a list of
-        any of these, in which classes of one name are one. :doc:`/references` describes them.
+        any of these, in which classes of one name or term are one. :doc:`/references` describes them.
     adapt
         Let the query's own clusters correct the labels, and average the novelty over similar cells. Use it for cells
         from another lab, platform or species. Without it, each cell is labelled by itself. In both cases, a query
         that is of another tissue as a whole draws a warning, and its cells are novel.
+    groups
+        Give only these classes, or those below these terms, such as `"leukocyte"`. A cell that is surely of another
+        class is novel.
+    terms
+        A term of the Cell Ontology for some classes, in place of the one that :func:`~sc_droplasso.get.terms` finds: a
+        mapping to ids, names or `None`, a table of two columns or its file.
     min_confidence
         Label cells below this probability `"Unassigned"`.
     parents
@@ -99,6 +110,9 @@ def predict(
 
     `obs["droplasso_label"]`, `obs["droplasso_confidence"]`, `obsm["droplasso_proba"]`
         The label, its probability, and the probabilities of all classes (see :func:`~sc_droplasso.get.probabilities`).
+    `obs["droplasso_term"]`, `obs["droplasso_sure_term"]`, `obs["droplasso_sure_label"]`
+        The label's id in the Cell Ontology. The finest term whose classes have a probability of 0.9 together, and its
+        name, such as "T cell" where the subset is in doubt. The last two are missing for a novel cell.
     `obs["droplasso_novelty"]`, `obs["droplasso_novel"]`
         How unlike every class the cell is, and whether that is above 1, as for a type that the reference lacks.
     `obs["droplasso_runner_up"]`
@@ -109,15 +123,15 @@ def predict(
         How many genes of the signature the cell shows; for tables, markers and lists, of those that are compared.
     `obs["droplasso_score_<class>"]`
         Each class's DropLasso score. Regression has `obs["droplasso_score"]`, and no labels. Tables and markers have no
-        DropLasso model, and give NaN.
+        DropLasso model, and give NaN. A ready-made reference writes no scores.
     `obs["droplasso_reference"]`
         With a list, the reference that gave the label: the name of its file, or else its place, from `"0"`.
     `obs["droplasso_vote"]`
         With `vote_by`, the label of the cell's cluster.
     `uns["droplasso"]["prediction"]`
-        The `classes`, the signature's `missing_genes`, the share of each class's weight on them (`lost_weight`), and
-        the pairs of classes that the other genes cannot tell apart (`indistinguishable`), `n_genes_matched`, and
-        the call's `warnings`.
+        The `classes` and their `terms`, the signature's `missing_genes`, the share of each class's weight on them
+        (`lost_weight`), the pairs of classes that the other genes cannot tell apart (`indistinguishable`),
+        `n_genes_matched`, and the call's `warnings`.
 
     Examples
     --------
@@ -134,8 +148,12 @@ def predict(
         matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
         pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
         models = references.models(matrix.names, pairs)
-        if models[0].family == "gaussian" and any(each is not None for each in (min_confidence, parents, vote_by)):
-            raise ValueError("`min_confidence`, `parents` and `vote_by` need classes, but this model is a regression.")
+        if models[0].family == "gaussian" and any(
+            each is not None for each in (groups, terms, min_confidence, parents, vote_by)
+        ):
+            raise ValueError(
+                "`groups`, `terms`, `min_confidence`, `parents` and `vote_by` need classes. This is a regression."
+            )
         if parents is not None and min_confidence is None:
             raise ValueError("`parents` applies to cells below `min_confidence`. Pass that too, such as 0.9.")
         if _checks.flag("reject_novel", reject_novel):
@@ -153,43 +171,65 @@ def predict(
         if _checks.flag("adapt", adapt):
             models[0].require_profiles("`adapt=True`")
 
+        given = read_terms(terms, [name for model in models for name in model.classes])
+        models = [with_terms(model, given) for model in models]
+        allowed_classes(
+            groups, classes_of(models), terms_of_classes(models)
+        )  # A wrong name is refused before any work.
+
         with matrix.reading(), computing():
-            classified = classify_query(models, matrix.source, matrix.names, pairs, matrix.hints)
-            model = classified.model
-            close_pairs = report_missing_genes(model, classified.column)
-            evidence = evidence_of_query(classified, adapt=adapt)
-            decision = decide(model.rule, evidence) if model.family == "binomial" else None
-        doubts = classified.doubts
+            found = Annotation.of(models, matrix.source, matrix.names, pairs, matrix.hints, adapt)
+            first = found.answers[0].query
+            close_pairs = report_missing_genes(first.model, first.column)
+            choices = found.choices(allowed_classes(groups, found.classes, found.terms))
+            decision = choices.apply(found.decide()) if first.model.family == "binomial" else None
+        evidence = found.evidence
+        doubts = first.doubts
         novel = np.zeros(0) if decision is None else decision.is_novel[~evidence.empty]
         if len(novel) >= FEWEST_QUERY_CELLS and novel.mean() > 0.5:
             doubts = [_MOSTLY_NOVEL.format(novel.mean()), *doubts]
         if doubts:  # One warning holds all signs that the query as a whole is unlike the reference.
             warn(" ".join(doubts))
 
-    if len(models) == 1 and model.signature is None:
-        evidence = evidence._replace(scores=evidence.scores * np.nan)
-    results = annotate(model, evidence, decision, key_added, rules)
+    model = first.model
+    if model.is_ready_made:
+        evidence = evidence._replace(scores=evidence.scores[:, :0])
+    elif not evidence.scores.size:
+        evidence = evidence._replace(scores=np.full(evidence.logits.shape, np.nan))
+    if decision is not None and (len(found.answers) > 1 or groups is not None or choices.subsets.any()):
+        evidence = evidence._replace(logits=decision.proba)  # They only serve to find the runner-up.
+    colors = model.colors if found.classes == model.classes else ()
+    whole = dataclasses.replace(model, classes=found.classes, colors=colors, metadata=Metadata(found.terms))
+    hierarchy = rules.hierarchy and read_hierarchy(parents, found.classes) if len(models) > 1 else rules.hierarchy
+    results = annotate(
+        whole, evidence, decision, key_added, dataclasses.replace(rules, choices=choices, hierarchy=hierarchy)
+    )
     if references.names is not None:
-        credited = np.where(evidence.empty, -1, classified.reference)
+        credited = np.where(
+            evidence.empty, -1, found.credit(0 * evidence.n_genes if decision is None else decision.label)
+        )
         names = pd.Index(references.names, dtype=object)
         results.obs[Columns.of(key_added).reference] = pd.Categorical.from_codes(credited, names)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     options = {"min_confidence": rules.min_confidence, "reject_novel": rules.reject_novel, "vote_by": vote_by}
     options |= {"parents": parents is not None, "gene_map": bool(pairs)}
     results.entry["prediction"] = {
-        "classes": text_array(model.classes),
-        "missing_genes": text_array(model.genes[classified.column[model.weights.genes] < 0]),
-        "lost_weight": model.weights.lost_weight(classified.column),
+        "classes": text_array(found.classes),
+        "terms": text_array(found.terms),
+        "missing_genes": text_array(model.genes[first.column[model.weights.genes] < 0]),
+        "lost_weight": np.pad(model.weights.lost_weight(first.column), (0, len(found.classes) - len(model.classes))),
         "indistinguishable": text_array(model.classes)[close_pairs],
         "adapt": bool(adapt),
-        "n_genes_matched": classified.n_matched[0],
-        "n_reference_genes": classified.n_matched[1],
+        "n_genes_matched": first.n_matched[0],
+        "n_reference_genes": first.n_matched[1],
         "kinds": text_array(map(kind_of_model, models)),
         "options": {name: value for name, value in options.items() if value},
         "warnings": text_array(warned),
         "package_version": __version__,
         "read_with": {name: value for name, value in read_with.items() if value is not None}
-        | ({"gene_map": np.array(pairs, object)} if pairs else {}),
+        | ({"gene_map": np.array(pairs, object)} if pairs else {})
+        | ({"terms": np.array(list(given.items()), object)} if given else {})
+        | ({} if groups is None else {"groups": text_array(found.classes)[choices.allowed]}),
     }
 
     query = query.copy() if copy else query

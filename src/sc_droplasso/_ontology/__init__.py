@@ -1,0 +1,1 @@
+"""The Cell Ontology: its graph, and the terms of labels as people write them."""
