@@ -116,6 +116,8 @@ def columns(folder, tissue):
 
 
 def accuracy(folder, listed, with_singler):
+    if with_singler:  # It is slow, so it gets only the first query of each tissue.
+        listed = "\n".join(" ".join(line.split()[:2]) for line in listed.strip().splitlines())
     for name, tissue in queries(listed).items():
         cells = with_terms(tasks.study(folder, name))
         truth = cells.obs["label"].to_numpy(str)
@@ -150,13 +152,13 @@ def speed(folder):
                 [[timed_with_peak(call)[:2] for call in calls] for _ in range(3 if kind == "in memory" else 1)]
             )
             small, large = runs[..., 0].min(axis=0)
-            row(kind + ", adapted" * adapt, small, large, large / small, round(runs[0, 1, 1]))
+            row(kind + ", adapted" * adapt, small, large, large / small, round(runs[0, 1, 1] / 1e6))
 
 
 def main():
     arguments = parser(__doc__, peers=False)
     arguments.add_argument("--only", choices=["accuracy", "speed"])
-    arguments.add_argument("--singler", action="store_true")
+    arguments.add_argument("--singler", action="store_true", help="add SingleR, on one query of each tissue")
     given = arguments.parse_args()
     quiet()
     warnings.simplefilter("ignore")

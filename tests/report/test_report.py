@@ -150,9 +150,9 @@ def test_a_comparison_lists_its_genes_by_direction(report):
     adata.obs["donor"] = np.arange(320) // 40
     sdl.tl.compare(adata, "type", sample_key="donor")
     page = report(adata)
-    assert "“treated” is shown to differ from “control” in 1 of 1" in page.text
+    assert "“treated” against “control” shows in 1 of 1" in page.text
     assert "of which the first are: all cells (GENE" in page.text
-    assert "may well differ" not in page.text
+    assert "cannot tell" not in page.text
     genes = page.table("Group", "Higher in treated").loc["all cells"]
     assert {"GENE8", "GENE9"} <= set(genes["Higher in treated"].split(", ")) - set(
         genes["Higher in control"].split(", ")
@@ -165,7 +165,8 @@ def test_too_few_samples_do_not_read_as_no_effect(report):
     adata.obs["donor"] = np.arange(120) // 40
     with pytest.warns(UserWarning, match="p-value"):
         sdl.tl.compare(adata, "type", sample_key="donor")
-    assert "may well differ, with the smallest p-value that so few samples allow: all cells" in report(adata).text
+    assert "cannot tell whether these differ: 'all cells'" in report(adata).text
+    assert "0 of 1" not in report(adata).text
 
 
 @pytest.mark.usefixtures("_undrawn")

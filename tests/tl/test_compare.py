@@ -16,7 +16,7 @@ def compared(adata, **options):
 
 @pytest.fixture(scope="module")
 def _tissue():
-    parts = {"responds": study(6, fold_change=3), "$x_{$": study(6, seed=1), "rare": study(6, seed=2)[:12]}
+    parts = {"responds": study(7, fold_change=3), "$x_{$": study(7, seed=1), "rare": study(6, seed=2)[:12]}
     parts["one donor"] = study(1, seed=3)
     adata = ad.concat(parts, label="type", index_unique="-")
     return sdl.tl.compare(adata, "condition", sample_key="donor", groupby="type", copy=True)
@@ -31,7 +31,7 @@ def test_the_type_that_responds_is_found_with_its_genes(tissue):
     table = sdl.get.comparison(tissue)
     assert list(table.index) == ["responds", "$x_{$", "rare", "one donor"]
     responds, other, rare, single = table.itertuples()
-    assert (responds.pval, responds.n_samples, responds.n_paired, responds.n_cells) == (2 / 64, 6, 6, 240)
+    assert (responds.pval, responds.n_samples, responds.n_paired, responds.n_cells) == (2 / 128, 7, 7, 280)
     assert responds.auc > 0.95 > 0.7 > other.auc
     assert other.pval > 0.05
     assert set(responds.genes) >= RAISED
@@ -51,16 +51,17 @@ def test_genes_have_a_direction_that_follows_the_conditions():
     )
     means = adata.to_df().groupby(adata.obs["condition"], observed=True).mean()[genes.index]
     np.testing.assert_allclose(genes["difference"], means.loc["treated"] - means.loc["control"], rtol=1e-5)
-    assert genes["higher_in"].tolist() == means.idxmax().tolist() == mirrored["higher_in"].tolist()
-    assert genes["difference"].equals(-mirrored["difference"])
+    assert genes["higher_in"].tolist() == means.idxmax().tolist() == mirrored["higher_in"][genes.index].tolist()
+    for column in ("difference", "log2_fold_change"):
+        np.testing.assert_allclose(genes[column], -mirrored[column][genes.index], rtol=1e-3)
 
 
 @pytest.mark.parametrize(("n_donors", "paired"), [(5, False), (7, True)])
 @pytest.mark.slow
 def test_donor_effects_raise_no_alarm(monkeypatch, n_donors, paired):
-    monkeypatch.setattr(_compare, "N_SPLITS", 3)
-    table = pd.concat(compared(study(n_donors, paired, seed, n_genes=100, n_cells=10)) for seed in range(30))
-    assert np.sum(table["pval"] <= 0.05) <= 4  # A valid test gives more in 1.6% of such trials.
+    monkeypatch.setattr(_compare, "N_SPLITS", 2)
+    table = pd.concat(compared(study(n_donors, paired, seed, n_genes=100, n_cells=10)) for seed in range(120))
+    assert np.sum(table["pval"] <= 0.05) <= 11  # A valid test gives more in 1.7% of such trials.
     assert table["pval"].mean() == pytest.approx(0.5, abs=0.12)
     assert table["auc"].mean() == pytest.approx(0.5, abs=0.07)
     assert table["n_genes"].mean() <= 1
@@ -108,7 +109,7 @@ def test_missing_conditions_and_confounded_batches_are_named():
         assert compared(adata)["n_paired"].item() == 6
     adata = study(8, n_genes=50, n_cells=4)
     adata.obs["batch"] = adata.obs["condition"].cat.codes
-    with pytest.warns(UserWarning, match=r"obs\['batch'\] is obs\['condition'\] under another name"):
+    with pytest.warns(UserWarning, match="has only one 'condition': 'batch'"):
         compared(adata)
 
 
@@ -122,19 +123,28 @@ def test_missing_conditions_and_confounded_batches_are_named():
         ({"sample_key": "absent"}, KeyError, "`sample_key`"),
         ({"groupby": "alias"}, ValueError, "`groupby`.*under another name"),
         ({"groupby": "absent"}, KeyError, "`groupby`"),
-        ({"key": "donor"}, ValueError, "two conditions.*has 4.*`conditions`"),
+        ({"covariates": ["age", "alias"]}, ValueError, "'condition' coincides with 'alias', so"),
+        ({"covariates": "gaps"}, ValueError, "`covariates`.*missing in 1 cells"),
+        ({"covariates": ["absent"]}, KeyError, "`covariates`"),
+        ({"covariates": [f"noise {k}" for k in range(3)]}, ValueError, "8 samples are too few"),
+        ({"counts_layer": "absent"}, KeyError, "`counts_layer`"),
+        ({"counts_layer": "logs"}, ValueError, "holds log-normalised values, not counts"),
         ({"conditions": ["control", "dosed"]}, KeyError, "`conditions` names 'dosed'"),
         ({"conditions": "control"}, ValueError, "two conditions"),
         ({"min_cells": 0}, ValueError, "min_cells"),
         ({"key_added": ""}, ValueError, "key_added"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Each value of", "ignore:These columns")
 def test_a_design_that_tests_nothing_is_refused(options, error, message):
     adata = study(4, n_genes=20, n_cells=5)
     treated = adata.obs["condition"] == "treated"
     adata.obs["alias"] = np.where(treated, "x", "y")
     adata.obs["pooled"] = adata.obs["donor"].where(treated, "pool")
     adata.obs["gaps"] = adata.obs["donor"].where(adata.obs_names != "0")
+    adata.obs["age"] = adata.obs["donor"].str[1].astype(int)
+    adata.obs[[f"noise {k}" for k in range(3)]] = np.random.default_rng(0).random((adata.n_obs, 3))
+    adata.layers["logs"] = adata.X
     before = snapshot(adata)
     with pytest.raises(error, match=message):
         sdl.tl.compare(adata, **{"key": "condition", "sample_key": "donor"} | options)
@@ -147,7 +157,10 @@ def test_the_plot_ranks_the_types_and_keeps_their_names_as_text(tissue):
     ax, table = sdl.pl.comparison(tissue, n_genes=2, show=False), sdl.get.comparison(tissue)
     ax.figure.canvas.draw()
     assert [label.get_text() for label in ax.get_yticklabels()] == list(table.index)
-    np.testing.assert_array_equal(ax.collections[1].get_offsets()[:2, 0], table["auc"][:2])
+    samples = sdl.get.comparison(tissue, per="sample").dropna()
+    np.testing.assert_array_equal(ax.collections[0].get_offsets()[: len(samples), 0], samples["probability"])
+    shares = sdl.pl.comparison(tissue, per="composition", show=False).collections[0].get_offsets()[:, 0]
+    assert shares.sum() == pytest.approx(14)
     remarks = [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
     assert f"{table['genes'].iloc[0][0]}↑" in remarks[0]
     assert remarks[2] == "not tested: too few cells"
@@ -158,7 +171,8 @@ def test_the_command_writes_both_tables(tissue, tmp_path, monkeypatch, capsys):
     ad.AnnData(tissue.layers["counts"], obs=tissue.obs[[]], var=tissue.var).write_h5ad("cells.h5ad")
     tissue.obs.to_csv("labels.csv")
     line = "compare cells.h5ad --labels labels.csv --key condition --groupby type -o types.csv --sample-key"
-    assert main([*line.split(), "donor", "--genes", "genes.tsv"]) == 0
+    assert main([*line.split(), "donor", "--genes", "genes.tsv", "--all-genes", "all.csv"]) == 0
+    assert len(pd.read_csv("all.csv")) == len(sdl.get.comparison(tissue, per="gene", all_genes=True)) > 300
     wanted = sdl.get.comparison(tissue)
     written = pd.read_csv("types.csv", index_col="group").loc[wanted.index]
     np.testing.assert_allclose(written[["auc", "pval"]], wanted[["auc", "pval"]], atol=1e-3)

@@ -35,8 +35,8 @@ def test_markers_are_stable_and_the_table_gains_two_columns(fitted):
 
 
 def test_a_half_selects_what_enters_scikit_learns_lasso_first(adata, monkeypatch):
-    seen, frequencies = [], stability._frequencies
-    monkeypatch.setattr(stability, "_frequencies", lambda *given: seen.append(given[1]) or frequencies(*given))
+    seen, frequencies = [], stability.frequencies
+    monkeypatch.setattr(stability, "frequencies", lambda *given: seen.append(given[1]) or frequencies(*given))
     sdl.tl.fit(adata, "dose", keep_prob=1, alpha=0.1, depth_correction=False, cv_groups="donor")
     sdl.tl.stability(adata, n_genes=12)
     X, y, wanted = dense(adata.X), adata.obs["dose"].to_numpy(), np.zeros(adata.n_vars)

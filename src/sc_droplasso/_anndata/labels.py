@@ -34,7 +34,7 @@ _SAMPLE_WORDS = re.compile(
     r"donor|patient|subject|individual|participant|sample|specimen|replicate|librar|orig ident|batch"
     r"|\b(ind|mouse|animal|embryo|plate|gsm)s?\b"
 )
-_CONDITION_WORDS = re.compile(
+CONDITION_WORDS = re.compile(
     r"condition|disease|diagnos|status|treat|stim|respon|genotype|phenotype|infect|\b(sex|age)\b"
 )
 # Batches are recognised by the column's name, because a coarser annotation can follow the classes just as closely.
@@ -271,8 +271,8 @@ def warn_of_samples(obs: pd.DataFrame, key: str, target: Target) -> None:
     used = target.sample_weight > 0
     labels = np.unique(target.values[used], return_inverse=True)[1]
     # Beside a label that is named like a condition, the samples may have any name.
-    pattern = re.compile("") if _CONDITION_WORDS.search(_words(key)) else _SAMPLE_WORDS
-    columns = sorted(_columns(obs, key, used, pattern), key=lambda each: not _SAMPLE_WORDS.search(_words(each[0])))
+    pattern = re.compile("") if CONDITION_WORDS.search(words_of(key)) else _SAMPLE_WORDS
+    columns = sorted(_columns(obs, key, used, pattern), key=lambda each: not _SAMPLE_WORDS.search(words_of(each[0])))
     for name, codes, values in columns:
         # With one sample to a class there is none to hold out, and `warn_of_confounding` says so.
         if len(target.classes) < len(values) <= len(codes) / _FEWEST_CELLS_PER_SAMPLE and _settles(codes, labels):
@@ -284,33 +284,12 @@ def warn_of_samples(obs: pd.DataFrame, key: str, target: Target) -> None:
             return
 
 
-def check_samples(obs: pd.DataFrame, key: str, sample_key: str, target: Target, samples: np.ndarray) -> None:
-    """Refuse samples that cannot test the condition, and name what else may mislead."""
-    used = target.sample_weight > 0
-    for code, name in enumerate(target.classes):
-        if len(np.unique(samples[used & (target.y == code)])) < 2:
-            is_alias = _is_alias(samples[used], target.y[used])
-            cause = "is the condition under another name" if is_alias else f"has a single sample for {name!r}"
-            raise ValueError(
-                f"`sample_key`: obs[{sample_key!r}] {cause}. A test needs at least two donors, animals or cultures in "
-                f"each {key!r}: name the column that tells them apart. Cells are no replicates."
-            )
-    if len(np.unique(samples[used])) > used.sum() / 2:
-        warn(f"Most values of obs[{sample_key!r}] have a single cell. `sample_key` should name donors, not cells.")
-    for name, codes, values in _columns(obs, key, used, _BATCH_WORDS):
-        if _is_alias(codes, target.y[used]) and set(values) != set(target.classes):
-            warn(
-                f"obs[{name!r}] is obs[{key!r}] under another name. If it is a batch, no test can tell its effect from "
-                "the condition's."
-            )
-
-
 def _columns(
     obs: pd.DataFrame, key: str, used: np.ndarray, pattern: re.Pattern[str]
 ) -> Iterator[tuple[str, np.ndarray, list[str]]]:
     """Yield the name, codes and values of each other column whose name fits the pattern, in the used cells."""
     for name, values in obs.items():
-        words = _words(name)
+        words = words_of(name)
         is_named_so = pattern.search(words) and not _ANNOTATION_WORDS.search(words)
         if name == key or not is_named_so or (values.dtype.kind == "f" and (values.dropna() % 1).any()):
             continue
@@ -321,7 +300,7 @@ def _columns(
         yield str(name), codes, names
 
 
-def _words(name: object) -> str:
+def words_of(name: object) -> str:
     return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold()
 
 
@@ -329,7 +308,3 @@ def _settles(first: np.ndarray, second: np.ndarray) -> bool:
     """Tell whether each known code of the first goes with one code of the second."""
     known = first >= 0
     return len(np.unique(first[known] * (second.max() + 2.0) + second[known])) == len(np.unique(first[known]))
-
-
-def _is_alias(first: np.ndarray, second: np.ndarray) -> bool:
-    return _settles(first, second) and _settles(second, first)

@@ -1,31 +1,27 @@
 """Reading stored results back from an AnnData, and the records of stability and of a comparison."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.stats import false_discovery_control
 
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import check_anndata, loaded
 from sc_droplasso._anndata.slots import Columns, is_ours
-from sc_droplasso._data.sample import FITTED_OF_TWO
 from sc_droplasso._messages import listing
 from sc_droplasso._model.components import Components, needs_refit
 from sc_droplasso._model.model import Model, components
 from sc_droplasso._ontology.graph import ontology
-from sc_droplasso._pipeline.stability import LEAST_STABILITY, Comparison, Stability
-from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
+from sc_droplasso._pipeline.stability import LEAST_STABILITY, Stability
+from sc_droplasso._record import check_version, text_array
 
 _AFTER_CONCAT = (
     "`anndata.concat` drops the fit from `uns`, or with `uns_merge` keeps only parts of it: take `get.model(adata)` "
     "before concatenating."
 )
-# At which results are called significant
-LEVEL = 0.05
 
 
 def fitted_keys(adata: AnnData) -> list[str]:
@@ -110,63 +106,6 @@ def class_stability(record: Mapping[str, Any], code: int) -> pd.DataFrame:
     names = {"stability": "frequency", "stable": "stable", "difference": "difference", "listed": "listed"}
     columns = {name: record[field][:, code] for name, field in names.items()}
     return pd.DataFrame({"gene": text_array(record["genes"]), **columns})
-
-
-class Row(NamedTuple):
-    """One cell type's result in a comparison."""
-
-    group: str
-    n_cells: int
-    n_samples: int
-    n_paired: int
-    note: str
-    result: Comparison | None  # None if it was not tested
-
-
-def comparison_entry(
-    rows: Sequence[Row], genes: np.ndarray, conditions: Sequence[str], sign: int, params: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Return the stored form of a comparison. `sign` makes each difference that of the second condition."""
-    results = {number: row.result for number, row in enumerate(rows) if row.result}
-    auc, pval, pval_adj, least_pval = np.full((4, len(rows)), np.nan)
-    stable = []
-    for number, (auc[number], (pval[number], least_pval[number]), found) in results.items():
-        stability = found.frequency[:, FITTED_OF_TWO]
-        difference = sign * found.difference[:, FITTED_OF_TWO]
-        columns = np.flatnonzero(found.stable[:, FITTED_OF_TWO])
-        for column in columns[np.lexsort((-np.abs(difference[columns]), -stability[columns]))]:
-            stable.append((number, genes[column], stability[column], difference[column]))
-    pval_adj[list(results)] = false_discovery_control(pval[list(results)])
-    counts = {name: np.array([getattr(row, name) for row in rows]) for name in ("n_cells", "n_samples", "n_paired")}
-    return {
-        "format_version": FORMAT_VERSION,
-        "params": dict(params),
-        "conditions": text_array(conditions),
-        "groups": {
-            "group": text_array(row.group for row in rows),
-            "note": text_array(row.note for row in rows),
-            "auc": auc,
-            "pval": pval,
-            "pval_adj": pval_adj,
-            "least_pval": least_pval,
-            **counts,
-        },
-        "genes": {
-            "group": np.array([each[0] for each in stable], np.int64),
-            "gene": text_array(each[1] for each in stable),
-            "stability": np.array([each[2] for each in stable], np.float64),
-            "difference": np.array([each[3] for each in stable], np.float64),
-        },
-    }
-
-
-def stored_comparison(adata: AnnData, key: str) -> Mapping[str, Any]:
-    check_anndata(adata)
-    name = Columns.of(key).comparison
-    if not is_ours(entry := adata.uns.get(name)) or "groups" not in entry:
-        raise KeyError(f"There is no comparison in uns[{name!r}]. Run `sc_droplasso.tl.compare` first.")
-    check_version(entry, f"uns[{name!r}]")
-    return loaded(entry)
 
 
 class Tally(NamedTuple):

@@ -77,8 +77,12 @@ _PREDICT: _Options = {
 }
 _COMPARE: _Options = {
     "groupby": ("the obs column of cell types (default: all cells as one)", _COLUMN),
-    "conditions": ("the two conditions to compare, the control first", {"nargs": 2, "metavar": "NAME"}),
+    "covariates": ("obs columns to allow for, such as the batch or the age", {"nargs": "+", **_COLUMN}),
+    "conditions": ("the conditions to compare, the control first (default: all)", {"nargs": "+", "metavar": "NAME"}),
     "genes": ("also write a table with a row for each stable gene", _FILE),
+    "all_genes": ("also write a table with every tested gene's fold change and p-value", _FILE),
+    "composition": ("also write a table that tests each type's share of the cells", _FILE),
+    "counts_layer": ("the layer of raw counts (default: they are recovered)", {"metavar": "LAYER"}),
     "min_cells": ("the fewest cells of a type in each condition (default: 10)", _WHOLE),
     "max_false": ("the expected number of false genes for a type (default: 1)", _NUMBER),
     "labels": _LABELS["labels"],
@@ -125,8 +129,8 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     _add(predict, _REFERENCES | _SOURCE | _PREDICT | _MATRIX | _FORMAT | _PIPELINE)
 
     compare = command("compare", "Find the cell types and genes that show a condition.")
-    compare.add_argument("inputs", type=Path, nargs=1, metavar="cells", help=_FORMATS_HELP)
-    compare.add_argument("--key", required=True, metavar="COLUMN", help="the obs column with the condition")
+    compare.add_argument("inputs", nargs="?", metavar="cells", help=_FORMATS_HELP)
+    compare.add_argument("--key", required=True, metavar="COLUMN", help="the obs column with the condition or score")
     compare.add_argument("--sample-key", required=True, metavar="COLUMN", help="the obs column of donors or animals")
     _add_output(compare, "a table (.csv, .tsv)")
     _add(compare, _COMPARE | _MATRIX | _FORMAT | _PIPELINE)
@@ -145,6 +149,11 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     _add(command("compile", "Fill the cache of compiled code, for container images and clusters."), _QUIET)
 
     arguments = vars(root.parse_args(argv))
+    if arguments["command"] == "compare":
+        # `--conditions` takes any number of names, so a file that follows them ends up among them.
+        if "inputs" not in arguments and len(arguments.get("conditions", ())) < 3:
+            root.error("the following arguments are required: cells")
+        arguments["inputs"] = [Path(arguments.get("inputs") or arguments["conditions"].pop())]
     if arguments["command"] == "predict" and _REFERENCES.keys().isdisjoint(arguments):
         root.error("a reference is required: --tissue, --model, --profiles or --markers")
     if arguments["command"] == "references" and "output" in arguments and "tissue" not in arguments:

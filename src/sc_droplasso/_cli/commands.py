@@ -101,27 +101,35 @@ def compare(
     output: Path,
     labels: Path | None = None,
     genes: Path | None = None,
+    all_genes: Path | None = None,
+    composition: Path | None = None,
     report: Path | None = None,
     **options: Any,
 ) -> None:
-    """Compare two conditions, and save a row for each cell type."""
+    """Compare conditions, and save a row for each cell type."""
     (outcome,) = run.outcomes
     inputs = [outcome.input] if labels is None else [outcome.input, labels]
     writing.check_extras(run, report, inputs)
-    writing.check_output(output, inputs, writing.TABLES)
-    if genes is not None:
-        writing.check_output(genes, inputs, writing.TABLES)
-        if genes.resolve() == output.resolve():
-            raise ValueError("`--genes` and `--output` name the same file. Choose two.")
+    outputs = [path for path in (output, genes, all_genes, composition) if path is not None]
+    for path in outputs:
+        writing.check_output(path, inputs, writing.TABLES)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError("Two of `--output`, `--genes`, `--all-genes` and `--composition` name the same file.")
+    if composition is not None and "groupby" not in options:
+        raise ValueError("`--composition` needs the cell types. Name their column with `groupby`.")
     names = [options["sample_key"], options.get("groupby")]
-    adata, key = _read_labelled(outcome.input, labels, key, names, "binomial", options, report is not None)
+    family = "binomial" if "conditions" in options else None
+    adata, key = _read_labelled(outcome.input, labels, key, names, family, options, report is not None)
     tl.compare(adata, key, **options)
     table = get.comparison(adata)
     outcome.facts |= {"n_cells": int(table["n_cells"].sum()), "label_counts": table["n_cells"].to_dict()}
+    kinds: dict[Any, Any] = {genes: {"per": "gene"}, all_genes: {"per": "gene", "all_genes": True}}
+    kinds[composition] = {"per": "composition"}
+    tables = {path: get.comparison(adata, **kind) for path, kind in kinds.items() if path is not None}
+    tables[output] = table.assign(genes=table["genes"].map(";".join)).reset_index()
     with writing.results(run, outcome, output, report, adata):
-        if genes is not None:
-            writing.write_table(get.comparison(adata, per="gene"), genes)
-        writing.write_table(table.assign(genes=table["genes"].map(";".join)).reset_index(), output)
+        for path, each in tables.items():
+            writing.write_table(each, path)
 
 
 def _read_labelled(
@@ -136,10 +144,12 @@ def _read_labelled(
     """Read cells with the column `key`, as it is spelt there, and the columns `names`."""
     table = None if labels is None else LabelTable(labels, key)
     clues = Clues(key=key) if table is None else Clues(cells=table.possible_cells())
-    adata = read_for_command(path, options, clues, [key, *names, options.get("mask_obs")], with_embeddings)
+    covariates = options.get("covariates", [])
+    columns = [key, *names, *covariates, options.get("mask_obs")]
+    adata = read_for_command(path, options, clues, columns, with_embeddings)
     if table is not None:
         key = table.key
-        adata.obs = table.join(adata.obs, key, family, names, options.get("mask_obs"))
+        adata.obs = table.join(adata.obs, key, family, names, covariates, options.get("mask_obs"))
     elif adata.obs.columns.empty:
         raise ValueError(f"{str(path)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
     return adata, key

@@ -111,11 +111,18 @@ class LabelTable:
         return [name for column in distinct or columns for name in column]
 
     def join(
-        self, obs: pd.DataFrame, key: str, family: str | None, names: Sequence[str | None], mask: str | None
+        self,
+        obs: pd.DataFrame,
+        key: str,
+        family: str | None,
+        names: Sequence[str | None],
+        covariates: Sequence[str],
+        mask: str | None,
     ) -> pd.DataFrame:
         """Return `obs` with the columns that a call uses, of which `names` stay text. Other cells get no label."""
         mask, *names = (title and closest_name(title, self._header) for title in (mask, *names))
         wanted = [title for title in (key, *names, mask) if title is not None]
+        wanted += [closest_name(title, self._header) for title in covariates]
         elsewhere = [title for title in wanted if title not in self._header]
         if absent := [title for title in elsewhere if closest_name(title, obs.columns) not in obs]:
             raise KeyError(f"{named(self._path)} has no column {listing(absent)}. It has: {listing(self._header, 30)}.")

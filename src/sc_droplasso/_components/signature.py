@@ -85,7 +85,9 @@ class Signature(NamedTuple):
             np.searchsorted(np.flatnonzero(linear.scaling.gene_mask), linear.columns),
             linear.coef,
             linear.intercept,
-            np.where(linear.coef != 0, linear.coef * _excess(matrix, scale, sample.target)[linear.columns], 0),
+            np.where(
+                linear.coef != 0, linear.coef * excess_in_classes(matrix, scale, sample.target)[linear.columns], 0
+            ),
             np.bincount(y, empty) / np.bincount(y) if sample.target.family == "binomial" else None,
         )
 
@@ -132,7 +134,7 @@ class Signature(NamedTuple):
         )
 
 
-def _excess(matrix: sparse.csr_array, scale: np.ndarray, target: Target) -> np.ndarray:
+def excess_in_classes(matrix: sparse.csr_array, scale: np.ndarray, target: Target) -> np.ndarray:
     """Return each gene's mean in each class less that in the other cells; for a number, its slope per deviation."""
     weight = target.cell_weights(0)
     share = np.bincount(target.y, weight)

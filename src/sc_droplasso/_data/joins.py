@@ -83,6 +83,21 @@ def unmeasured_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> li
     return _incomplete_batches(sample, level, zero_filled, _FEWEST_IN_REFERENCE)
 
 
+def unmeasured_in_conditions(counts: np.ndarray) -> np.ndarray:
+    """Return the genes that some condition lacks, given the counts of conditions by genes.
+
+    A few genes may truly vanish, as those of the Y chromosome do. A gap takes many.
+    """
+    missing = np.zeros(counts.shape[1], bool)
+    for own in counts:
+        others = counts.sum(axis=0) - own
+        expected = others * own.sum() / max(others[own > 0].sum(), 1e-300)
+        sure = expected >= _SURE_CELLS
+        fewest = max(_FEWEST_IN_REFERENCE, 0.01 * sure.sum(), 2 * np.sum(sure & (own > 0) & (own < 0.1 * expected)))
+        missing |= (own == 0) & (others > 0) & (np.sum(sure & (own == 0)) >= fewest)
+    return missing
+
+
 def padding_in_reference(detected: np.ndarray, names: np.ndarray) -> np.ndarray:
     """Return a mask of the genes that are zero in all cells because they were probably not measured.
 

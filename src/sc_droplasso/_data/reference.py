@@ -13,7 +13,7 @@ from sc_droplasso._data.scan import IN_WORDS, UNLOGGED, Scan, Units, find_origin
 from sc_droplasso._data.units import SAME_TOTALS, TRANSFORM_IN_WORDS, Description, Hints, describe, unevenness
 from sc_droplasso._kernels import csr
 from sc_droplasso._kernels.products import column_sums
-from sc_droplasso._messages import listing, logger, warn
+from sc_droplasso._messages import counts_are_expected, listing, logger, warn
 from sc_droplasso._record import RecordReader, text_array
 
 TARGET_SUM = 10_000
@@ -57,6 +57,7 @@ class Reference(NamedTuple):
     measured: np.ndarray  # Those that are neither padding nor left out
     left_out: np.ndarray  # Features that the conversion sets to zero
     originals: np.ndarray  # For each cell, the first of which it is a copy, or itself
+    depth: float  # The counts of a typical cell; 0 if they cannot be recovered
 
     def columns(self, gene_mask: np.ndarray) -> np.ndarray:
         """Return the column of each gene of the mask, or -1 where it was not measured."""
@@ -98,7 +99,8 @@ def prepare_reference(
         )
     originals = find_originals(np.concatenate(keys), target.sample_weight > 0)
     converted = source.converted(conversion)
-    return Reference(converted, genes, units, same_totals, detected, ~left_out & ~padding, left_out, originals)
+    measured = ~left_out & ~padding
+    return Reference(converted, genes, units, same_totals, detected, measured, left_out, originals, found.depth())
 
 
 def _without_nan(chunk: sparse.csr_array) -> sparse.csr_array:
@@ -125,7 +127,7 @@ def _remark(found: Description, normalise: bool) -> None:
         )
     elif found.units == "scaled":
         warn(f"{holds} Dropout is meant for log-normalised values: pass `use_raw=True` or `layer=` if you kept them.")
-    elif found.units in UNLOGGED and normalise:
+    elif found.units in UNLOGGED and (normalise or counts_are_expected.get()):
         logger.info(f"{holds} They are normalised to {TARGET_SUM:,} per cell, then log1p.")
     elif found.units in UNLOGGED:
         warn(f"{holds} Normalise it first for a better model: `sc.pp.normalize_total`, then `sc.pp.log1p`.")

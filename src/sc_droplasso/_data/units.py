@@ -322,6 +322,12 @@ class Description(NamedTuple):
         part = self.sample[:_CELLS_FOR_TOTALS]
         return csr.undo_log(part) if self.units == "log" else part
 
+    def depth(self) -> float:
+        """Return the counts of a typical cell, or 0 if those of most cells cannot be recovered."""
+        linear = self.linear_sample()
+        depths = csr.row_sums(linear) if self.units == "counts" else recover_counts(linear)[1]
+        return float(np.median(depths)) if len(depths) and self.units != "scaled" else 0.0
+
 
 def describe(scan: Scan, hints: Hints) -> Description:
     """Tell what the values of a scanned matrix are, and how to convert them."""

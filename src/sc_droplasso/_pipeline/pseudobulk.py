@@ -1,146 +1,250 @@
-"""Tests that take the donor as the replicate, in paired, unpaired and mixed designs: of single genes, and of all.
+"""Tests on a table of summed counts, of samples by genes or by cell types: of each column, and of all together.
 
-A sample is one donor's cells on one side: in a class, or outside it. Without donors, each cell is a sample.
+A count has a log-linear mean m, and the variance s (m + dispersion m^2) / weight. The dispersion is one number, the
+factor s is the gene's own and the weight is the sample's own. docs/method.md gives the reasons.
 """
 
-import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, polygamma, stdtr
+from scipy.special import chdtri, digamma, fdtrc, polygamma
 
-from sc_droplasso._threads import threaded
+from sc_droplasso._data.sample import FEWEST_GENES_FOR_DEPTH
+from sc_droplasso._pipeline.design import ROUNDING, DesignMatrix
+from sc_droplasso._threads import checkpoint, threaded
 
-# However alike the genes' variances seem, the prior counts for no more than about 40 degrees of freedom.
+# A gene with fewer counts than this, in units of its burst size, could show no difference and is not tested.
+LEAST_COUNT = 10
+# So many of the most abundant genes give the samples' sizes and weights, and the dispersion.
+_ABUNDANT = 500
+_DISPERSIONS = np.geomspace(1e-3, 3, 30)
+# However alike the genes' variances seem, their prior counts for no more than about 40 degrees of freedom.
 _LEAST_SPREAD = 0.05
 _FEWEST_FOR_PRIOR = 20
-# Designs with more relabellings than this get a random draw of them.
-_MOST_PERMUTATIONS = 2000
-_AT_ONCE = 50
-# The statistic is the mean square of this many of the largest t statistics. A few strong genes lift it, as do many
-# weak ones.
+# Where a rough variance will do, it is shrunk toward the usual one by so many degrees of freedom.
+_PRIOR_DF = 4
+# The statistic of all genes is the mean of this many of the largest. A few strong genes lift it, as do many weak ones.
 _STRONGEST = 30
+_MOST_STEPS = 30
+_LONGEST_STEP = 2.0
+_TOLERANCE = 3e-3
+_VALUES_AT_ONCE = 200_000
+
+
+def burst_sizes(counts: np.ndarray, size: np.ndarray, n_cells: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return each gene's variance between the cells of a sample, over its mean. `squares` are those of `Sums`.
+
+    Counts that are divided by it vary as a Poisson count does. So a sample of few cells counts for little, and so
+    does a gene that one cell shows a hundred times.
+    """
+    if np.sum(n_cells - 1) < max(len(n_cells), 10):  # The rows are sums already.
+        return np.ones(counts.shape[1])
+    spread = squares - (1 / size) @ counts**2
+    return np.maximum(spread / np.maximum(((n_cells - 1) / size) @ counts, 1e-300), 1)
+
+
+def corrected_sizes(counts: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return sizes that follow the genes that vary least, so that one gene's rise is not a fall of all others.
+
+    Unlike a median or a mean of log ratios, this is linear in the counts, and so has no bias in a small sample.
+    """
+    if np.count_nonzero(counts.sum(axis=0)) < FEWEST_GENES_FOR_DEPTH / 2:
+        return size
+    counts = _abundant(counts)
+    for _ in range(3):
+        ratios = counts / np.outer(size / size.sum(), counts.sum(axis=0))
+        variance = size @ (ratios - 1) ** 2 / size.sum()
+        # No gene is trusted much more than the best tenth are.
+        weight = 1 / (variance + np.quantile(variance, 0.1) + 1e-12) ** 2
+        size = size * np.maximum(ratios @ weight / weight.sum(), 1e-3)
+    return size
+
+
+def _abundant(counts: np.ndarray) -> np.ndarray:
+    totals = counts.sum(axis=0)
+    return counts[:, np.argsort(-totals, kind="stable")[: min(_ABUNDANT, np.count_nonzero(totals))]]
+
+
+class Fitted(NamedTuple):
+    """Arrays are samples by genes."""
+
+    coef: np.ndarray  # Genes by the design's columns
+    deviance: np.ndarray  # Its signed root
+    pearson: np.ndarray  # The squared residual over the variance
+    information: np.ndarray  # About the logarithm of the mean
+
+
+class Table(NamedTuple):
+    """Counts with their model of noise."""
+
+    counts: np.ndarray
+    size: np.ndarray  # Laid out like the counts
+    weight: np.ndarray
+    dispersion: float
+
+    @classmethod
+    def of(cls, counts: np.ndarray, size: np.ndarray, design: DesignMatrix) -> "Table":
+        """Estimate the samples' weights, and then the dispersion under this design.
+
+        A sample that strays in many genes weighs less in all. The condition has no part in that, or the samples that
+        speak against an effect would be weighed down.
+        """
+        size = np.broadcast_to(size, counts.shape)
+        # One count, spread over the samples, keeps a fold change finite.
+        table = cls(counts + size / size.sum(axis=0), size, np.ones((len(counts), 1)), 0.05)
+        part = table.take(np.argsort(-counts.sum(axis=0), kind="stable")[:_ABUNDANT])
+        null = design.without()
+        for _ in range(2 * (counts.shape[1] >= FEWEST_GENES_FOR_DEPTH)):
+            part = part.with_dispersion(null)
+            _, _, pearson, information = part.fit(null, 1)
+            pearson /= (pearson.sum(axis=0) + _PRIOR_DF) / (null.df + _PRIOR_DF)
+            free = 1 - null.leverage(information.mean(axis=1))
+            ratio = (pearson.sum(axis=1) + _PRIOR_DF) / (free * pearson.shape[1] + _PRIOR_DF)
+            part = part._replace(weight=part.weight * (ratio.mean() / ratio)[:, None])
+        return table._replace(weight=part.weight, dispersion=part.with_dispersion(design).dispersion)
+
+    def with_dispersion(self, design: DesignMatrix) -> "Table":
+        """Return it with the dispersion at which the median gene varies as much as expected."""
+        mean = self.means(design)[1]
+        squares = self.weight * (self.counts - mean) ** 2 / mean
+        medians = [-np.median(np.sum(squares / (1 + each * mean), axis=0)) for each in _DISPERSIONS]
+        return self._replace(dispersion=float(np.interp(-chdtri(design.df, 0.5), medians, _DISPERSIONS)))
+
+    def take(self, genes: np.ndarray | slice) -> "Table":
+        return self._replace(counts=self.counts[:, genes], size=self.size[:, genes])
+
+    def fit(self, design: DesignMatrix, n_jobs: int) -> Fitted:
+        """Fit every gene."""
+        step = max(_VALUES_AT_ONCE // max(len(self.counts), design.columns.shape[1] ** 2), 1)
+        parts = [self.take(slice(first, first + step)) for first in range(0, self.counts.shape[1], step)]
+        coefs, means = zip(*threaded(lambda part: part.means(design), parts, n_jobs), strict=True)
+        counts, _, weight, dispersion = self
+        mean = np.hstack(means)
+        excess = 1 + dispersion * mean
+        half = counts * np.log(counts / mean) - (counts + 1 / dispersion) * np.log((1 + dispersion * counts) / excess)
+        deviance = np.sign(counts - mean) * np.sqrt(2 * weight * np.abs(half))
+        return Fitted(
+            np.vstack(coefs), deviance, weight * (counts - mean) ** 2 / (mean * excess), weight * mean / excess
+        )
+
+    def means(self, design: DesignMatrix) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients and the means of greatest likelihood, by iteratively reweighted least squares."""
+        columns = design.columns
+        members = design.members
+        n_columns = columns.shape[1]
+        by_block = sparse.vstack([members, *(members.multiply(column) for column in columns.T)], format="csr")
+        products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), n_columns**2)
+        logs = np.log((self.counts / self.size + self.counts.sum(axis=0) / self.size.sum(axis=0)) / 2)
+        coef = np.zeros((logs.shape[1], n_columns))
+        genes = np.arange(len(coef))
+        for number in range(_MOST_STEPS):
+            checkpoint()
+            last = logs[:, genes]
+            mean = np.exp(last) * self.size[:, genes]
+            weight = self.weight * mean / (1 + self.dispersion * mean)
+            response = weight * (last + self.counts[:, genes] / mean - 1)
+            # The blocks' intercepts are eliminated from the equations, so hundreds of pairs cost little.
+            total, sums = np.split((by_block @ weight).T.reshape(len(genes), n_columns + 1, -1), [1], axis=1)
+            level = (members @ response).T[:, None] / total
+            moments = (weight.T @ products).reshape(len(genes), n_columns, n_columns)
+            moments += 1e-10 * np.eye(n_columns) - (sums / total) @ sums.transpose(0, 2, 1)
+            found = np.linalg.solve(moments, (response.T @ columns)[..., None] - sums @ level.transpose(0, 2, 1))
+            coef[genes] = found[..., 0]
+            level -= found.transpose(0, 2, 1) @ sums / total
+            step = columns @ found[..., 0].T + level[:, 0].T[design.blocks] - last
+            length = np.abs(step).max(axis=0)
+            logs[:, genes] = last + step / np.maximum(length / _LONGEST_STEP * (number > 0), 1)
+            if not len(genes := genes[length > _TOLERANCE]):
+                break
+        return coef, np.exp(logs) * self.size
 
 
 class Differences(NamedTuple):
-    """The differences between two sides. Arrays are assignments of the sides by genes."""
+    """Arrays are genes by the columns of the condition."""
 
-    mean: np.ndarray  # Inside less outside
-    t: np.ndarray
-    df: np.ndarray
-
-    def pvals(self) -> np.ndarray:
-        return 2 * stdtr(self.df, -np.abs(self.t))
+    log2_fold_change: np.ndarray
+    pval: np.ndarray
 
 
-class Samples(NamedTuple):
-    """The mean expression of each sample. They are sorted by donor, so the two samples of a pair are neighbours."""
-
-    means: sparse.csr_array  # Samples by genes
-    inside: np.ndarray
-    n_cells: np.ndarray
-    pairs: np.ndarray  # The first sample of each unit that has two
-    cell_variance: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array, inside: np.ndarray, donors: np.ndarray) -> "Samples":
-        """Average the cells of each donor and side."""
-        keys, sample, n_cells = np.unique(2 * donors + inside, return_inverse=True, return_counts=True)
-        matrix = matrix.astype(np.float64)
-        means = sparse.csr_array((1 / n_cells[sample], (sample, np.arange(len(sample))))) @ matrix
-        variance = np.maximum(matrix.power(2).mean(axis=0) - matrix.mean(axis=0) ** 2, 0)
-        return cls(means, keys % 2 == 1, n_cells, np.flatnonzero(np.diff(keys // 2) == 0), variance)
-
-    @property
-    def is_paired(self) -> np.ndarray:
-        """For each sample, whether its donor has another."""
-        return np.isin(np.arange(len(self.inside)), [self.pairs, self.pairs + 1])
-
-    @property
-    def is_replicated(self) -> bool:
-        """Whether each side has two samples, without which nothing tells how donors vary."""
-        return bool(np.bincount(self.inside, minlength=2).min() > 1)
-
-    def differences(self, inside: np.ndarray) -> Differences:
-        """Return moderated t statistics for each row of `inside`, which is the true sides or a permutation of them.
-
-        The variance is Welch's less the covariance of the pairs, so that it is the paired test's if all are paired.
-        """
-        n_in = int(self.inside.sum())
-        n_out = len(self.inside) - n_in
-        sides = inside.astype(np.float64), (~inside).astype(np.float64)
-        mean_in = sides[0] @ self.means / n_in
-        mean_out = sides[1] @ self.means / n_out
-        squares = self.means.power(2)
-        variance = (sides[0] @ squares / n_in - mean_in**2) / (n_in - 1)
-        variance += (sides[1] @ squares / n_out - mean_out**2) / (n_out - 1)
-        if len(self.pairs):
-            paired_in, paired_out = ((side * self.is_paired) @ self.means for side in sides)
-            products = (self.means[self.pairs] * self.means[self.pairs + 1]).sum(axis=0)
-            covariance = products - mean_in * (paired_out - len(self.pairs) * mean_out) - mean_out * paired_in
-            variance -= 2 * covariance / np.sqrt(n_in * (n_in - 1.0) * n_out * (n_out - 1.0))
-        # Satterthwaite's degrees of freedom, if both sides vary alike
-        df = (1 / n_in + 1 / n_out) ** 2 / (1 / (n_in**2 * (n_in - 1)) + 1 / (n_out**2 * (n_out - 1)))
-        df = min(df, len(self.inside) - len(self.pairs) - 1)
-
-        # The variance is measured in units of the sampling variance of the cells, and cannot be below that.
-        share = (sides[0] / n_in**2 + sides[1] / n_out**2) @ (1 / self.n_cells)
-        unit = np.maximum(np.outer(share, self.cell_variance), 1e-20)
-        is_common = np.bincount(self.means.indices, minlength=unit.shape[1]) > len(self.inside) / 2
-        ratio, moderated_df = _moderated(variance / unit, df, is_common & (self.cell_variance > 0))
-        difference = mean_in - mean_out
-        return Differences(difference, difference / np.sqrt(unit * np.maximum(ratio, 1)), moderated_df)
+def differences(
+    counts: np.ndarray, size: np.ndarray, design: DesignMatrix, n_jobs: int, *, jointly: bool = False
+) -> Differences:
+    """Test each column of the condition, or all `jointly`, by the quasi-likelihood F-test (Lund et al. 2012)."""
+    table = Table.of(counts, size, design)
+    full = table.fit(design, n_jobs)
+    variance, df = _moderated(full.pearson.sum(axis=0) / design.df, design.df, counts.sum(axis=0))
+    # Samples that agree by luck count for no more than their counts allow.
+    of_counting = np.sum(full.information * (table.weight - table.dispersion * full.information), axis=0)
+    variance = np.maximum(variance, of_counting / full.information.sum(axis=0))
+    n_columns = design.condition.shape[1]
+    pvals = []
+    for null in [design.without()] if jointly else map(design.without, range(n_columns)):
+        drop = np.maximum(np.sum(table.fit(null, n_jobs).deviance ** 2 - full.deviance**2, axis=0), 0)
+        pvals.append(fdtrc(null.df - design.df, df, drop / (null.df - design.df) / variance))
+    return Differences(full.coef[:, -n_columns:] / np.log(2), np.transpose(pvals))
 
 
-def _moderated(variance: np.ndarray, df: float, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Shrink variances toward a prior that is fitted to the moments of their logarithms (Smyth 2004)."""
-    if informative.sum() < _FEWEST_FOR_PRIOR:
-        return variance, np.full((len(variance), 1), df)
-    logs = np.log(np.maximum(variance[:, informative], 1e-6))
-    spread = np.maximum(logs.var(axis=1, keepdims=True) - polygamma(1, df / 2), _LEAST_SPREAD)
+def _moderated(variance: np.ndarray, df: float, abundance: np.ndarray) -> tuple[np.ndarray, float]:
+    """Shrink variances toward a trend in abundance, by the moments of their logarithms (Smyth 2004)."""
+    if len(variance) < _FEWEST_FOR_PRIOR:
+        return variance, df
+    logs = np.log(np.maximum(variance, 1e-3))
+    rank = np.argsort(np.argsort(abundance, kind="stable")) / len(abundance)
+    trend = np.polyval(np.polyfit(rank, logs, 2), rank)
+    spread = max(np.var(logs - trend) - polygamma(1, df / 2), _LEAST_SPREAD)
     prior_df = 2 / spread + 1  # The trigamma function is about 1 / (x - 1/2).
-    bias = digamma(df / 2) - np.log(df / 2) - digamma(prior_df / 2) + np.log(prior_df / 2)
-    prior = np.exp(logs.mean(axis=1, keepdims=True) - bias)
-    return (df * variance + prior_df * prior) / (df + prior_df), df + prior_df
+    prior = np.exp(trend - digamma(df / 2) + np.log(df / 2) + digamma(prior_df / 2) - np.log(prior_df / 2))
+    shrunk = (df * variance + prior_df * prior) / (df + prior_df)
+    # Some genes vary far more between donors than this prior allows, so a high variance is shrunk only half as far.
+    return np.maximum(shrunk, np.sqrt(shrunk * variance)), df + prior_df
+
+
+def differences_of_shares(n_cells: np.ndarray, design: DesignMatrix) -> Differences:
+    """Test each cell type against the half of the others that change least. `n_cells` is samples by types."""
+    change = differences(n_cells, n_cells.sum(axis=1, keepdims=True), design, 1, jointly=True).log2_fold_change
+    unusual = np.linalg.norm(change - np.median(change, axis=0), axis=1)
+    ranks = np.argsort(np.argsort(np.where(np.eye(len(change)), -1, unusual), kind="stable"))
+    size = n_cells @ (ranks <= len(change) // 2).T  # Each type with its own reference
+    pval = differences(n_cells, size + 0.5, design, 1, jointly=True).pval
+    return Differences(differences(n_cells, size - n_cells + 0.5, design, 1, jointly=True).log2_fold_change, pval)
 
 
 class PermutationTest(NamedTuple):
-    """A two-sided test."""
+    """A test of any difference in any gene."""
 
     pval: float
     least_pval: float  # What the design could give at best
 
 
-def permutation_test(samples: Samples, seed: int, n_jobs: int) -> PermutationTest:
-    """Test whether the sides differ at all, by swapping them within pairs and shuffling the other samples."""
-    single = samples.inside[~samples.is_paired]
-    n_inside = int(single.sum())
-    n_possible = 2 ** len(samples.pairs) * math.comb(len(single), n_inside)
-    is_exact = n_possible <= _MOST_PERMUTATIONS
-    if is_exact:
-        swaps = itertools.product([False, True], repeat=len(samples.pairs))
-        ways = list(itertools.product(swaps, itertools.combinations(range(len(single)), n_inside)))
-        firsts = np.array([first for first, _ in ways], bool)
-        singles = np.array([np.isin(np.arange(len(single)), chosen) for _, chosen in ways])
-    else:
-        rng = np.random.default_rng(seed)
-        firsts = rng.random((_MOST_PERMUTATIONS - 1, len(samples.pairs))) < 0.5
-        singles = rng.permuted(np.tile(single, (len(firsts), 1)), axis=1)
-    sides = np.empty((len(firsts), len(samples.inside)), bool)
-    sides[:, samples.pairs] = firsts
-    sides[:, samples.pairs + 1] = ~firsts
-    sides[:, ~samples.is_paired] = singles
+def permutation_test(
+    counts: np.ndarray, size: np.ndarray, design: DesignMatrix, rng: np.random.Generator, n_jobs: int
+) -> PermutationTest:
+    """Compare how well the true condition explains the genes' residuals with how well its relabellings do.
 
-    def statistic(inside: np.ndarray) -> np.ndarray:
-        squares = samples.differences(inside).t ** 2
-        count = min(_STRONGEST, squares.shape[1])
-        return np.partition(squares, -count, axis=1)[:, -count:].mean(axis=1)
+    The residuals and weights are made without the condition. So with no covariates, the test is exact wherever the
+    samples of a block are exchangeable.
+    """
+    fitted = Table.of(counts, size, design.without()).fit(design.without(), n_jobs)
+    weight = fitted.information.mean(axis=1)
+    root = np.sqrt(weight)[:, None]
+    residuals = root * design.residuals(fitted.deviance / root, weight)
+    squares = np.sum(residuals**2, axis=0)
+    squares += 2 * _PRIOR_DF * np.median(squares) / design.without().df + 1e-12
+    residuals = (residuals / np.sqrt(squares)).astype(np.float32)
 
-    observed = statistic(samples.inside[None])
-    blocks = np.split(sides, range(_AT_ONCE, len(sides), _AT_ONCE))
-    null = np.concatenate([*threaded(statistic, blocks, n_jobs), [] if is_exact else observed])
-    # With sides of one size, the mirror image of the true labels does just as well.
-    n_best = 2 if is_exact and 2 * n_inside == len(single) else 1
-    return PermutationTest(float(np.mean(null >= observed * (1 - 1e-7))), n_best / len(null))
+    ways = design.relabellings(rng)
+    ways = root * design.residuals(np.hstack(list(ways)), weight)
+    bases, lengths = np.linalg.qr(ways.reshape(len(ways), -1, design.condition.shape[1]).transpose(1, 0, 2))
+    is_estimable = np.abs(lengths.diagonal(axis1=1, axis2=2)).min(axis=1) > ROUNDING * root.min()
+    bases = bases[is_estimable].transpose(0, 2, 1).astype(np.float32)
+    count = min(_STRONGEST, residuals.shape[1])
+
+    def statistic(bases: np.ndarray) -> np.ndarray:
+        products = np.square(np.vstack(list(bases)) @ residuals)
+        explained = np.partition(products.reshape(*bases.shape[:2], -1).sum(axis=1), -count)[:, -count:]
+        return np.sum(explained.astype(np.float64) / (1 - explained + 1e-6), axis=1)
+
+    found = np.concatenate(list(threaded(statistic, np.split(bases, range(50, len(bases), 50)), n_jobs)))
+    is_as_true = np.sum((bases @ bases[0].T) ** 2, axis=(1, 2)) > bases.shape[1] - 1e-4  # Such as the mirror image
+    return PermutationTest(float(np.mean(is_as_true | (found >= found[0]))), float(is_as_true.mean()))

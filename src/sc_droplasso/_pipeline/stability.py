@@ -1,4 +1,4 @@
-"""What holds beyond the cells at hand: stability selection, and the comparison of two conditions in one cell type.
+"""Stability selection: which genes of a fit would be found again.
 
 A gene's stability is how often it is among the first to enter the path, in halves of the cells or donors. The usual
 bound on false genes assumes that all null genes are selected equally often. Variable genes, and genes that differ
@@ -7,21 +7,22 @@ between donors, are selected far more often. So here a stable gene must also pas
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.metrics import roc_auc_score
 
 from sc_droplasso._components.profile_fit import Profiler
-from sc_droplasso._components.signature import NegativeSampling, OneVsRest, Samplings
-from sc_droplasso._data.reference import Reference
-from sc_droplasso._data.sample import FITTED_OF_TWO, Sample, Target, draw_sample
-from sc_droplasso._kernels.csr import detection_counts, scaled_rows
+from sc_droplasso._components.signature import NegativeSampling, OneVsRest, Samplings, excess_in_classes
+from sc_droplasso._data.counts import Counter, Sums
+from sc_droplasso._data.sample import FITTED_OF_TWO
+from sc_droplasso._kernels.csr import detection_counts
 from sc_droplasso._messages import progress
+from sc_droplasso._pipeline import pseudobulk
+from sc_droplasso._pipeline.design import DesignMatrix
 from sc_droplasso._pipeline.paths import Data, FitSettings, problems_of, read_sample
-from sc_droplasso._pipeline.pseudobulk import PermutationTest, Samples, permutation_test
-from sc_droplasso._solver.path import first_genes, fit_null_model, solve_grid
+from sc_droplasso._solver.path import first_genes
 from sc_droplasso._threads import threaded
 
 # A gene that one donor alone supports is selected in half of the halves.
@@ -30,9 +31,6 @@ N_SPLITS = 25
 # By default a half selects this many genes, and at most this share of all.
 _N_GENES = 30
 _LARGEST_SHARE = 0.2
-# The samples share this many cells of a type evenly. Beyond that, only more samples would tell more.
-_MOST_CELLS = 5000
-_MOST_CELLS_PER_SAMPLE = 50
 
 
 class Resampling(NamedTuple):
@@ -44,136 +42,124 @@ class Resampling(NamedTuple):
     seed: int
     n_jobs: int
 
+    def n_selected(self, n_allowed: int) -> int:
+        return self.n_genes or max(min(_N_GENES, math.ceil(_LARGEST_SHARE * n_allowed)), 1)
+
+    def halves(self, y: np.ndarray, donors: np.ndarray) -> np.ndarray:
+        """Return a mask for each half. A few donors have only a few distinct halves."""
+        rng = np.random.default_rng(self.seed)
+        splits = np.array([deal_donors(y, donors, 2, rng) for _ in range(self.n_splits)])
+        return np.unique(np.vstack([splits == 0, splits == 1]), axis=0)
+
 
 class Stability(NamedTuple):
     """The result of stability selection. Its tables are genes by classes."""
 
     frequency: np.ndarray
-    difference: np.ndarray  # The mean of the class's samples less that of the others; 0 if it was never selected
+    difference: np.ndarray  # The mean of the class's cells less that of the others; 0 if it was never selected
     stable: np.ndarray
     is_tested: np.ndarray  # For each class: whether it and the rest each have two donors
     n_selected: int
     n_halves: int
 
 
-def measure_stability(
-    problem: OneVsRest,
-    matrix: sparse.csr_array,
-    target: Target,
-    groups: np.ndarray | None,
-    sampling: NegativeSampling | None,
-    options: Resampling,
-) -> Stability:
-    """Select genes in many halves, and test them. `matrix` and `target` must hold no downsampled copies."""
-    penalty_factor = problem.objective.penalty_factor
-    allowed = np.isfinite(penalty_factor) & (np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0)
-    n_selected = options.n_genes or max(min(_N_GENES, math.ceil(_LARGEST_SHARE * allowed.sum())), 1)
+def stability_of_fit(data: Data, settings: FitSettings, options: Resampling) -> Stability:
+    """Set up a fit's problem again, select genes in many halves, and test them. `settings` have one keep_prob."""
+    cells = read_sample(data, None, settings)
+    sample = cells.sample
+    target = sample.target
+    (problem,) = problems_of(sample, cells.counts, cells.downsampling, settings)
+    sampling = None
+    if len(target.classes) > 2:
+        profiler = Profiler(sample, np.isfinite(settings.penalty_factor), settings.dropout_groups)
+        profiles = profiler.learn(problem.scaling.gene_mask, settings.keep_probs[0])
+        sampling = Samplings.of(profiler.closeness(profiles, settings.n_jobs), problem.target, is_large=False).of_fold
+    allowed = np.isfinite(settings.penalty_factor) & (detection_counts(sample.matrix) > 0)
     y = target.values
     if target.family == "gaussian":  # The halves are balanced, and the genes tested, around the median.
-        y = (y > np.median(y) if np.median(y) < y.max() else y >= np.median(y)).astype(np.int64)
-    donors = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    rng = np.random.default_rng(options.seed)
-    splits = np.array([deal_donors(y, donors, 2, rng) for _ in range(options.n_splits)])
-    halves = np.unique(np.vstack([splits == 0, splits == 1]), axis=0)  # A few donors have only a few halves.
-    frequency = _frequencies(problem, halves, sampling, n_selected, options.n_jobs)
+        y = above_median(y).astype(np.int64)
+    donors = None if data.groups is None else np.unique(data.groups[sample.rows], return_inverse=True)[1]
+    halves = options.halves(y, np.arange(len(y)) if donors is None else donors)
+    n_selected = options.n_selected(allowed.sum())
+    frequency = frequencies(lambda half: problem.without(~half), halves, sampling, n_selected, options.n_jobs)
 
-    # The prior of the donors' variance needs all genes. Cells are many, and do without it.
-    columns = np.flatnonzero(allowed if groups is not None else allowed & frequency.any(axis=1))
-    matrix = matrix[:, columns]
-    difference = np.zeros_like(frequency)
+    is_frequent = frequency >= LEAST_STABILITY
+    counts, size = Counter.of(data.reference).read(sample.matrix)
     pval = np.ones_like(frequency)
-    is_tested = np.zeros(frequency.shape[1], bool)
     for code in range(frequency.shape[1]):
-        samples = Samples.of(matrix, y == (code if target.family == "binomial" else 1), donors)
-        is_tested[code] = samples.is_replicated
-        if is_tested[code]:
-            found = samples.differences(samples.inside[None])
-            difference[columns, code] = found.mean[0]
-            pval[columns, code] = found.pvals()[0]
-    stable = (frequency >= LEAST_STABILITY) & (pval * allowed.sum() <= options.max_false) & is_tested
-    return Stability(frequency, difference * (frequency > 0), stable, is_tested, n_selected, len(halves))
+        inside = y == (code if target.family == "binomial" else 1)
+        # The variances of a few donors need the prior of all genes. Cells are many, and do without it.
+        genes = allowed if donors is not None else allowed & is_frequent[:, code]
+        pval[:, code] = _pvals(counts, size, inside, donors, target.batches, genes, options.n_jobs)
+    stable = is_frequent & (pval * allowed.sum() <= options.max_false)
+    difference = excess_in_classes(*problem.scaling.apply(sample.matrix), target) * (frequency > 0)
+    return Stability(frequency, difference, stable, ~np.isnan(pval[0]), n_selected, len(halves))
 
 
-def _frequencies(
-    problem: OneVsRest, halves: np.ndarray, sampling: NegativeSampling | None, n_selected: int, n_jobs: int
+def above_median(values: np.ndarray) -> np.ndarray:
+    """Split values in two, so that neither side is empty."""
+    return values > np.median(values) if np.median(values) < values.max() else values >= np.median(values)
+
+
+def _pvals(
+    counts: sparse.csr_array,
+    size: np.ndarray,
+    inside: np.ndarray,
+    donors: np.ndarray | None,
+    batches: np.ndarray | None,
+    genes: np.ndarray,
+    n_jobs: int,
+) -> np.ndarray | float:
+    """Test these genes between the cells inside and outside a class. It is NaN if a side lacks replicates."""
+    cells = np.flatnonzero(size > 0)
+    units = cells if donors is None else donors[cells]
+    keys, sample, n_cells = np.unique(2 * units + inside[cells], return_inverse=True, return_counts=True)
+    if np.bincount(keys % 2, minlength=2).min() < 2:
+        return np.nan
+    batch = 0 * cells if batches is None else batches[cells]
+    shares = sparse.csr_array((1 / n_cells[sample], (sample, batch))).toarray()
+    design = DesignMatrix.of(keys // 2, shares, keys[:, None] % 2 * 1.0)
+    if design.is_confounded or design.df < 1:  # The fit sets a class without a shared batch against all cells.
+        design = design._replace(covariates=shares[:, :0])
+    places = np.stack([sample, 0 * sample])
+    sums = Sums.of((counts[:, genes] if donors is None else counts)[cells], size[cells], places, (len(keys), 1))
+    table = sums.counts.toarray().astype(np.float64)
+    if donors is not None:
+        table /= pseudobulk.burst_sizes(table, sums.size, n_cells, sums.squares.toarray()[0])
+        sums = sums._replace(size=pseudobulk.corrected_sizes(table, sums.size))
+        genes = genes & (table.sum(axis=0) >= pseudobulk.LEAST_COUNT)
+        table = table[:, genes]
+    pval = np.ones(len(genes))
+    if genes.any():
+        pval[genes] = pseudobulk.differences(table, sums.size[:, None], design, n_jobs).pval[:, 0]
+    return pval
+
+
+def frequencies(
+    problem_of: Callable[[np.ndarray], OneVsRest],
+    halves: np.ndarray,
+    sampling: NegativeSampling | None,
+    n_selected: int,
+    n_jobs: int,
 ) -> np.ndarray:
+    """Return the share of the halves that select each gene, by classes. `problem_of` poses the problem of a mask."""
+
     def select(task: tuple[np.ndarray, int]) -> np.ndarray:
         half, code = task
-        part = problem.without(~half)
-        if code not in part.fitted:
+        if code not in (part := problem_of(half)).fitted:
             return np.empty(0, np.int64)
         return first_genes(part.sampled_for(code, sampling).subproblem(code), n_selected)
 
-    counts = np.zeros((problem.design.n_genes, len(problem.target.classes)))
-    tasks = list(itertools.product(halves, problem.fitted))
+    whole = problem_of(np.ones_like(halves[0]))
+    counts = np.zeros((whole.design.n_genes, len(whole.target.classes)))
+    tasks = list(itertools.product(halves, whole.fitted))
     with progress(len(tasks), "Stability", "fits") as bar:
         for (_, code), genes in zip(tasks, threaded(select, tasks, n_jobs), strict=True):
             counts[genes, code] += 1
             bar.update()
-    if problem.is_mirrored:
+    if whole.is_mirrored:
         counts[:, 1 - FITTED_OF_TWO] = counts[:, FITTED_OF_TWO]
     return counts / len(halves)
-
-
-def stability_of_fit(data: Data, settings: FitSettings, options: Resampling) -> Stability:
-    """Set up a fit's problem again, and measure the stability of its genes. `settings` have one keep_prob."""
-    cells = read_sample(data, None, settings)
-    sample = cells.sample
-    (problem,) = problems_of(sample, cells.counts, cells.downsampling, settings)
-    sampling = None
-    if len(sample.target.classes) > 2:
-        profiler = Profiler(sample, np.isfinite(settings.penalty_factor), settings.dropout_groups)
-        profiles = profiler.learn(problem.scaling.gene_mask, settings.keep_probs[0])
-        sampling = Samplings.of(profiler.closeness(profiles, settings.n_jobs), problem.target, is_large=False).of_fold
-    groups = None if data.groups is None else data.groups[sample.rows]
-    matrix = scaled_rows(*problem.scaling.apply(sample.matrix))
-    return measure_stability(problem, matrix, sample.target, groups, sampling, options)
-
-
-class Comparison(NamedTuple):
-    """The result in one cell type."""
-
-    auc: float
-    test: PermutationTest
-    stability: Stability
-
-
-def compare_cells(
-    reference: Reference, target: Target, donors: np.ndarray, settings: FitSettings, options: Resampling
-) -> Comparison:
-    """Compare the two classes of `target`, which weighs only one type's cells. Each class has two donors or more."""
-    keys, strata = np.unique(np.where(target.sample_weight > 0, 2 * donors + target.y, -1), return_inverse=True)
-    size = max(_MOST_CELLS, _MOST_CELLS_PER_SAMPLE * len(keys))
-    sample = draw_sample(reference.source, reference.units, target._replace(values=strata), size, settings.seed, None)
-    sample = sample._replace(target=target.take(sample.rows))
-    donors = np.unique(donors[sample.rows], return_inverse=True)[1]
-    (problem,) = problems_of(sample, None, None, settings)
-    matrix = scaled_rows(*problem.scaling.apply(sample.matrix))
-    tested = np.isfinite(settings.penalty_factor) & (detection_counts(matrix) > 0)
-    samples = Samples.of(matrix[:, tested] if tested.any() else matrix, sample.target.y == FITTED_OF_TWO, donors)
-    n_folds = min(settings.cv, int(np.bincount(samples.inside).min()))
-    folds = deal_donors(sample.target.y, donors, n_folds, np.random.default_rng(settings.seed))
-    return Comparison(
-        _held_out_auc(problem, sample, folds, settings),
-        permutation_test(samples, settings.seed, settings.n_jobs),
-        measure_stability(problem, matrix, sample.target, donors, None, options),
-    )
-
-
-def _held_out_auc(problem: OneVsRest, sample: Sample, folds: np.ndarray, settings: FitSettings) -> float:
-    """Return the AUC on held-out donors. Each fold's model is the end of its path, so they take no part in a choice.
-
-    The folds' areas are averaged: pooled scores would mix their intercepts, and fall below chance.
-    """
-
-    def area(fold: int) -> float:
-        held = folds == fold
-        subproblem = problem.without(held).subproblem(FITTED_OF_TWO)
-        *_, last = solve_grid(subproblem, fit_null_model(subproblem), settings.grid, settings.solver)[1]
-        linear = problem.linear({FITTED_OF_TWO: last.solution.point})
-        return roc_auc_score(sample.target.y[held], linear.score(sample.matrix[held])[0][:, FITTED_OF_TWO])
-
-    return float(np.mean(list(threaded(area, range(folds.max() + 1), settings.n_jobs))))
 
 
 def deal_donors(y: np.ndarray, donors: np.ndarray, n_parts: int, rng: np.random.Generator) -> np.ndarray:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import get, pl
-from sc_droplasso._anndata.stored import LEVEL, stored_comparison
+from sc_droplasso._anndata.comparison import LEVEL, shortage_of_samples, stored_comparison
 from sc_droplasso._report.markup import PAPER, Findings, Section, counted, image, package_name, remark, some, table
 
 _MOST_IN_PLOT = 60
@@ -15,55 +16,73 @@ _MOST_GENES = 100
 
 
 def of_comparison(adata: AnnData, key: str) -> Findings:
-    """Rank the cell types, and list their stable genes."""
+    """Rank the cell types, and list their genes and their shares."""
     entry = stored_comparison(adata, key)
-    first, second = entry["conditions"]
+    params = entry["params"]
     types = get.comparison(adata, key=key).sort_values(["pval_adj", "auc"], ascending=[True, False], kind="stable")
     tested = types["pval"].notna()
     showing = types.index[types["pval_adj"] <= LEVEL].tolist()
-    found = [
-        f"“{second}” is shown to differ from “{first}” in {len(showing):,} of {counted(tested.sum(), 'tested group')} "
-        f"of cells, at an adjusted p-value of {LEVEL}" + (f": {some(showing, 10)}." if showing else ".")
-    ]
-    groups = entry["groups"]
-    is_limited = (groups["pval"] <= groups["least_pval"]) & (groups["pval_adj"] > LEVEL)
-    if limited := groups["group"][is_limited].tolist():
-        found.append(f"These may well differ, with the smallest p-value that so few samples allow: {some(limited)}.")
+    found = [shortage] if (shortage := shortage_of_samples(entry["groups"])) else []
+    if showing or not shortage:
+        where = f"{len(showing):,} of {counted(tested.sum(), 'tested group')} of cells"
+        named = f": {some(showing, 10)}." if showing else "."
+        found.insert(0, f"An effect of {_effect(entry)} shows in {where}, at an adjusted p-value of {LEVEL}{named}")
     if stable := [f"{name} ({', '.join(genes[:3])})" for name, genes in types["genes"].items() if len(genes)]:
         found.append(f"These groups have stable genes, of which the first are: {some(stable)}.")
+    allowed = f"The analysis allows for {some(list(params['covariates']), 20, ',')}. " if "covariates" in params else ""
     trust = [
-        f"The unit of the test is the sample ({entry['params']['sample_key']}), not the cell. A group has at most "
+        f"The unit of the test is the sample ({params['sample_key']}), not the cell. A group has at most "
         f"{types['n_samples'].max():,} samples, {types['n_paired'].max():,} of them paired.",
-        f"Among a group's stable genes, at most {entry['params']['max_false']:g} is expected to be false.",
-        "Whatever else differs between the samples of the two conditions, such as a batch, is found too.",
+        f"Among a group's stable genes, at most {params['max_false']:g} is expected to be false.",
+        f"{allowed}Whatever else differs between the samples of the conditions, such as a batch, is found too.",
     ]
     if not tested.all():
         trust.append(f"Too few cells or samples left these groups untested: {some(types.index[~tested].tolist())}.")
 
-    def rounded(column: str, form: str) -> list[str]:
-        return ["" if np.isnan(value) else format(value, form) for value in types[column]]
-
     columns = {
         "Group": types.index,
-        "AUC": rounded("auc", ".2f"),
-        "p": rounded("pval", ".2g"),
-        "Adjusted p": rounded("pval_adj", ".2g"),
+        "AUC": _rounded(types["auc"], ".2f"),
+        "p": _rounded(types["pval"], ".2g"),
+        "Adjusted p": _rounded(types["pval_adj"], ".2g"),
         "Samples": types["n_samples"],
         "Cells": types["n_cells"].map("{:,}".format),
         "Stable genes": types["n_genes"],
     }
+    if "tested" in entry:
+        genes = get.comparison(adata, per="gene", all_genes=True, key=key).query(f"pval_adj <= {LEVEL}")
+        columns["Genes that differ"] = genes.groupby("group")["gene"].nunique().reindex(types.index, fill_value=0)
     numbers = list(columns)[1:]
     columns |= {"Note": types["note"]} if (types["note"] != "").any() else {}
-    parts = [remark("The AUC says how well the condition of a cell from an unseen sample can be told: 0.5 is chance.")]
-    if len(types) <= _MOST_IN_PLOT:
-        parts.append(image("The AUC of each group", pl.comparison, adata, key=key))
-    parts.append(table(columns, numbers=numbers))
-    sections = [Section("Comparison", parts), _genes(adata, types.index.tolist(), key)]
-    return Findings(found, trust, list(entry.get("warnings", ())), sections, dict(entry["params"]), _methods(entry))
+    text = (
+        "Each point is a sample, judged by models that have not seen it. The AUC says how well the condition of one of "
+        f"its cells can be told: 0.5 is chance. A gene differs if its adjusted p-value is at most {LEVEL}."
+    )
+    plots = [image("The samples of each group", pl.comparison, adata, key=key)] if len(types) <= _MOST_IN_PLOT else []
+    sections = [Section("Comparison", [remark(text), *plots, table(columns, numbers=numbers)])]
+    sections.append(_genes(adata, types.index.tolist(), key))
+    if "composition" in entry:
+        shares = get.comparison(adata, per="composition", key=key).sort_values("pval", kind="stable")
+        changed = shares["group"][shares["pval_adj"] <= LEVEL].tolist()
+        found.append(
+            f"The abundance of {some(changed) or 'no group'} is shown to change, relative to the other groups."
+        )
+        sections.append(_composition(adata, shares, key))
+    return Findings(found, trust, list(entry.get("warnings", ())), sections, dict(params), _methods(entry))
+
+
+def _effect(entry: Mapping[str, Any]) -> str:
+    first, *others = (f"“{name}”" for name in entry["conditions"])
+    if "score" in entry.get("samples", ()):
+        return f"the score “{entry['params']['key']}”"
+    return f"{' or '.join(others)} against {first}"
+
+
+def _rounded(values: pd.Series, form: str) -> list[str]:
+    return ["" if np.isnan(value) else format(value, form) for value in values]
 
 
 def _genes(adata: AnnData, order: list[str], key: str) -> Section:
-    genes = get.comparison(adata, per="gene", key=key)
+    genes = get.comparison(adata, per="gene", key=key).drop_duplicates(["group", "gene", "higher_in"])
     if genes.empty:
         return Section("Stable genes", [remark("No gene is stable in any group.")])
     groups = [name for name in order if name in set(genes["group"])]
@@ -71,22 +90,35 @@ def _genes(adata: AnnData, order: list[str], key: str) -> Section:
     for condition in stored_comparison(adata, key)["conditions"][::-1]:
         higher = genes[genes["higher_in"] == condition]
         lists = (higher["gene"][higher["group"] == name].tolist() for name in groups)
-        columns[f"Higher in {condition}"] = [
-            ", ".join(each[:_MOST_GENES]) + ", …" * (len(each) > _MOST_GENES) for each in lists
-        ]
+        columns[f"Higher in {condition}"] = [some(each, _MOST_GENES, ",") for each in lists]
     text = "These genes are chosen in most halves of the samples, and pass a test. The most stable come first."
     return Section("Stable genes", [remark(text), table(columns)])
 
 
+def _composition(adata: AnnData, shares: pd.DataFrame, key: str) -> Section:
+    of_conditions = {
+        f"Share in {name[6:]}": shares[name].map("{:.1%}".format) for name in shares.filter(regex="^share_")
+    }
+    columns = {"Group": shares["group"], **of_conditions, "Adjusted p": _rounded(shares["pval_adj"], ".2g")}
+    text = "Shares add up to one, so each group is tested against the half of the other groups that change least."
+    parts = [remark(text), table(columns, numbers=list(columns)[1:])]
+    if len(shares) <= _MOST_IN_PLOT:
+        parts.insert(1, image("Each group's share of each sample", pl.comparison, adata, per="composition", key=key))
+    return Section("Composition", parts)
+
+
 def _methods(entry: Mapping[str, Any]) -> str:
-    first, second = entry["conditions"]
     params = entry["params"]
     within = f" within each group of cells (“{params['groupby']}”)" if "groupby" in params else ""
-    return (
-        f"The condition “{second}” was compared with “{first}”{within} "
-        f"using {package_name(entry.get('package_version'))}, with {params['sample_key']} as the unit. "
-        f"The AUC is that of {PAPER}, on held-out samples. P-values come from "
-        "permuting whole samples, and were adjusted by the method of Benjamini and Hochberg. Genes were found by "
-        f"stability selection on halves of the samples, with the expected number of false genes held to "
-        f"{params['max_false']:g}."
+    allowed = f" and {', '.join(params['covariates'])} as covariates" if "covariates" in params else ""
+    text = (
+        f"The effect of {_effect(entry)} was tested{within} using {package_name(entry.get('package_version'))}, with "
+        f"{params['sample_key']} as the unit{allowed}. The AUC is that of {PAPER}, on held-out samples. A group's "
+        "p-value comes from permuting whole samples. Stable genes were found by stability selection on halves of the "
+        f"samples, with the expected number of false genes held to {params['max_false']:g}."
     )
+    if "tested" in entry:
+        text += " Genes were tested on each sample's summed values, by a quasi-likelihood F-test (Lund et al., 2012)."
+    if "composition" in entry:
+        text += " So were the groups' numbers of cells, relative to the groups that changed least."
+    return f"{text} P-values were adjusted by the method of Benjamini and Hochberg."

@@ -2,7 +2,8 @@
 
 from sc_droplasso.get._annotation import clusters, explain, probabilities, terms
 from sc_droplasso.get._comparison import comparison
-from sc_droplasso.get._fit import cv_results, enrichment, markers, model, panel, signature
+from sc_droplasso.get._enrichment import enrichment
+from sc_droplasso.get._fit import cv_results, markers, model, panel, signature
 
 __all__ = [
     "clusters",

@@ -274,6 +274,8 @@ def enrichment(
     >>> ax = sdl.pl.enrichment(pbmc, sets, show=False)
     """
     table = get.enrichment(adata, gene_sets, groups=groups, direction=direction, key=key)
+    if "condition" in table and table["condition"].nunique() > 1:
+        table["group"] += ": " + table["condition"]
     classes = list(dict.fromkeys(table["group"]))
     shared = table[table["n_shared"] > 0]
     best = shared.groupby("group", sort=False).head(_checks.whole("n_sets", n_sets, 1))
