@@ -15,9 +15,23 @@ import h5py
 import numpy as np
 import pandas as pd
 import tasks
-from common import hardware, log_normalised, parser, quiet, read_counts, resampled, row, table, timed_with_peak
+from common import (
+    hardware,
+    log_normalised,
+    normalised,
+    parser,
+    quiet,
+    read_counts,
+    resampled,
+    row,
+    table,
+    timed_with_peak,
+)
 from pydeseq2.dds import DeseqDataSet
 from pydeseq2.ds import DeseqStats
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
 import sc_droplasso as sdl
 
@@ -25,6 +39,7 @@ import sc_droplasso as sdl
 STUDIES = [("onek1k_sex", "bmem", 14), ("autism_velmeshev", "Microglia", 12)]
 DESIGNS = ["plain", "a third of the depth", "5 cells a donor", "a batch", "three groups", "a score"]
 N_TRUE = 40
+PATIENTS = [("lupus_neharbelaid_1145g", "condition"), ("melanoma_tpm", "condition"), ("autism_velmeshev", "sex")]
 
 
 @functools.cache
@@ -91,6 +106,31 @@ def errors(folder):
     )
 
 
+def patients(folder):
+    def auc(cells):
+        found = sdl.get.cv_results(sdl.tl.fit(cells, "condition", cv_groups="donor", copy=True), per="sample")
+        first = found["truth"].iloc[0]
+        return roc_auc_score(found["truth"] == first, found[f"proba_{first}"])
+
+    table("The AUC over held-out donors", "data", "donors", "genes", "ours", "ridge on their means", "ours, shuffled")
+    rng = np.random.default_rng(0)
+    for name, key in PATIENTS:
+        cells = normalised(ad.read_h5ad(folder / f"cond_{name}.h5ad"))
+        cells.obs = pd.DataFrame({"donor": cells.obs["donor"], "condition": cells.obs[key]}).astype(str)
+        truth = cells.obs.groupby("donor")["condition"].first()
+        ridge = LogisticRegression(class_weight="balanced", max_iter=500)
+        means = cells.to_df().groupby(cells.obs["donor"]).mean()
+        folds = StratifiedKFold(5, shuffle=True, random_state=0)
+        peer = roc_auc_score(truth, cross_val_predict(ridge, means, truth, cv=folds, method="decision_function"))
+        n_genes = len(sdl.get.model(sdl.tl.fit(cells, "condition", cv_groups="donor", copy=True)).genes)
+        real = auc(cells)
+        shuffled = []
+        for _ in range(8):
+            cells.obs["condition"] = cells.obs["donor"].map(dict(zip(truth.index, rng.permutation(truth), strict=True)))
+            shuffled.append(auc(cells))
+        row(f"{name}: {key}", len(truth), n_genes, real, peer, np.mean(shuffled))
+
+
 def speed(folder):
     counts = ad.read_h5ad(folder / "cond_autism_velmeshev.h5ad")
     cells = ad.AnnData(log_normalised(counts.X), obs=counts.obs, var=counts.var)
@@ -124,7 +164,7 @@ def scale(folder, n_cells=1_000_000, n_donors=200, n_types=20, step=50_000):
     row(seconds, peak / 1e9, n_donors * n_types * counts.n_vars * 8 / 1e9)
 
 
-PARTS = {part.__name__: part for part in (errors, speed, scale)}
+PARTS = {part.__name__: part for part in (errors, patients, speed, scale)}
 
 
 def main():

@@ -171,10 +171,12 @@ def replication(folder, n):
             order = of_donor.sample(frac=1, random_state=rng).sort_values(kind="stable").index
             halves = [cells[cells.obs["donor"].isin(order[start::2])].copy() for start in (0, 1)]
             for name, method in {"DropLasso": gene_lists.signature, **PEERS}.items():
-                first, second = (method(half)["effect"][:N_FIRST] for half in halves)
-                signs = np.sign(first * second).dropna()
-                rows.append((" ".join(filter(None, task)), name, len(signs) / N_FIRST, np.sum(signs > 0) / N_FIRST))
-    found = pd.DataFrame(rows, columns=["task", "method", "shared", "shared, in one direction"])
+                tables = [method(half)[:N_FIRST] for half in halves]
+                signs = np.sign(tables[0]["effect"] * tables[1]["effect"]).dropna()
+                reported = set.intersection(*(set(table.index[table["reported"].to_numpy(bool)]) for table in tables))
+                shares = np.array([len(signs), np.sum(signs > 0), len(reported)]) / N_FIRST
+                rows.append((" ".join(filter(None, task)), name, *shares))
+    found = pd.DataFrame(rows, columns=["task", "method", "shared", "shared, in one direction", "reported by both"])
     for figure in found.columns[2:]:
         table = found.pivot_table(figure, "task", "method", sort=False)
         tasks.print_frame(f"First 20 genes {figure}", pd.concat([table, table.mean().to_frame("mean").T]))

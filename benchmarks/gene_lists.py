@@ -89,6 +89,7 @@ def signature(cells, **options):
     cells = sdl.tl.fit(cells, "condition", cv_groups="donor", copy=True, **options)
     sdl.tl.stability(cells)
     table = sdl.get.signature(cells, groups=max(cells.obs["condition"].to_numpy(str))).set_index("gene")
+    table = table[table["stability"] > 0]  # A gene that no half selects is not one to publish.
     table = table.iloc[np.lexsort((-table["contribution"].abs(), -table["stability"]))]
     second = _is_second(cells)
     values = cells[:, table.index].X.toarray()

@@ -28,7 +28,7 @@ def compare(task, interferon=()):
     """Return the macro-F1 of each way to treat the programmes, for the classifier and for the signature alone."""
     groups, results = programmes(task.reference.var_names, interferon), []
     for way, options in {
-        "no groups": {},
+        "no groups": {"dropout_groups": None},
         "groups": {"dropout_groups": groups},
         "masked": {"mask_var": groups == ""},
     }.items():

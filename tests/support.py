@@ -102,7 +102,7 @@ def enumerated(X, y, weights, intercept, keep_prob, family="binomial", sample_we
     return share @ loss @ chance, ((slope @ masks) * X / keep).sum(axis=0), slope.sum()
 
 
-def generic_optimum(X, y, alpha, keep_prob, *, penalty=1.0, fit_intercept=True, positive=False, **options):
+def generic_optimum(X, y, alpha, keep_prob, *, penalty=1.0, fit_intercept=True, positive=False, negative=1, **options):
     """Minimise the enumerated objective with L-BFGS-B, on the weights' positive and negative parts."""
     n_genes = X.shape[1]
     threshold = alpha * np.broadcast_to(penalty, n_genes)
@@ -110,7 +110,9 @@ def generic_optimum(X, y, alpha, keep_prob, *, penalty=1.0, fit_intercept=True, 
     def objective(parts):
         up, down = parts[:n_genes], parts[n_genes:-1]
         loss, gradient, shift = enumerated(X, y, up - down, parts[-1], keep_prob, **options)
-        return loss + threshold @ (up + down), np.concatenate([threshold + gradient, threshold - gradient, [shift]])
+        return loss + threshold @ (up + negative * down), np.concatenate(
+            [threshold + gradient, negative * threshold - gradient, [shift]]
+        )
 
     bounds = [(0, None)] * n_genes + [(0, 0 if positive else None)] * n_genes
     bounds.append((None, None) if fit_intercept else (0, 0))

@@ -66,9 +66,9 @@ def test_subtypes_and_pairs_are_not_taken_for_such_samples():
 
 def test_each_class_stops_at_its_budget_and_is_the_optimum_there():
     adata = toy(150, 1500, fold_change=2)
-    sdl.tl.fit(adata, "type", depth_correction=False, cv=2)
+    sdl.tl.fit(adata, "type", depth_correction=False, penalty_factor=1, cv=2)
     entry = adata.uns["droplasso"]
-    np.testing.assert_allclose(np.diff(entry["path"]["coef"].indptr).reshape(3, 20)[:, -1], 120, atol=10)
+    np.testing.assert_allclose(np.diff(entry["path"]["coef"].indptr).reshape(3, 20)[:, -1], 80, atol=10)
     assert np.all(np.diff(entry["path"]["alphas"]) < 0)
     alone = sdl.DropLassoClassifier(entry["alpha"][2], class_weight="balanced")
     wanted = alone.fit(dense(adata.X), adata.obs["type"] == "T").coef_[0]

@@ -11,7 +11,7 @@ from sc_droplasso._data.sample import Target, stratified_part
 from sc_droplasso._pipeline import cross_validation, fit
 from sc_droplasso._solver import path
 
-PLAIN = {"depth_correction": False}
+PLAIN = {"penalty_factor": 1, "depth_correction": False}
 
 
 def one_class(adata, name, alpha, cells=slice(None), **options):

@@ -43,7 +43,8 @@ def test_lazy_shrinking_is_the_dense_algorithm(square, batch_size, positive):
         weights = np.sign(weights) * np.maximum(np.abs(weights) - step * threshold, 0)
         weights = np.maximum(weights, 0) if positive else weights
 
-    problem = sgd.Pass(as_rows(as_csr(X)), y, keep_prob, np.arange(len(keep_prob)), threshold, square, 1.0, positive)
+    factor = np.inf if positive else 1.0
+    problem = sgd.Pass(as_rows(as_csr(X)), y, keep_prob, np.arange(len(keep_prob)), threshold, square, 1.0, factor)
     found = sgd.run_pass(problem, order, steps, batch_size, key, start, 0.1, np.empty(len(y)), np.zeros(len(start)))
     assert found == pytest.approx(intercept, abs=1e-12)
     np.testing.assert_allclose(start, weights, rtol=0, atol=1e-12)

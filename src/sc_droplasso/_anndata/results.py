@@ -25,6 +25,7 @@ from sc_droplasso._model.markers import gene_importance, markers_first
 from sc_droplasso._model.vocabulary import Choices
 from sc_droplasso._ontology.graph import Graph, Hierarchy, ontology
 from sc_droplasso._ontology.terms import term_of
+from sc_droplasso._pipeline.donors import describes_donors
 from sc_droplasso._pipeline.fit import CrossValidation, Fit
 from sc_droplasso._pipeline.paths import FitSettings
 from sc_droplasso._record import text_array
@@ -202,6 +203,8 @@ def fit_slots(
     coef[fit.columns] = model.weights.coef
     slots.varm[Columns.of(key).coef] = over_var(coef, matrix.var.index, var_names)
     params = _params(fit, options, settings)
+    if fit.donors is not None and describes_donors(fit.donors.donor):
+        params["donors_weigh_alike"] = True
     cv = None if fit.cv is None else _cv(fit.cv, labels, settings)
     scores: Mapping[str, Any] = {}
     if cv is not None:
@@ -238,7 +241,7 @@ def fit_slots(
     }
     if fit.panel is not None:
         genes, eligible = (text_array(matrix.genes[each]) for each in (fit.panel.columns, fit.eligible))
-        slots.entry["panel"] = {"genes": genes, "gain": fit.panel.gain, "eligible": eligible}
+        slots.entry["panel"] = {"genes": genes, "level": fit.panel.level, "gain": fit.panel.gain, "eligible": eligible}
         slots.entry["panel"] |= {} if fit.panel.f1 is None else {"cv_scores": fit.panel.f1}
     if cv is not None:
         slots.entry["cv"] = cv | {"candidate": fit.candidate}
@@ -273,8 +276,11 @@ def _params(fit: Fit, options: FitOptions, settings: FitSettings) -> dict[str, A
     params = _single_values({name: value for name, value in vars(options).items() if name != "n_jobs"})
     if not isinstance(options.keep_prob, str):
         params["keep_prob"] = float(settings.keep_probs[fit.candidate][0])
+    if settings.dropout_groups is None and params.get("dropout_groups") == "auto":
+        del params["dropout_groups"]
     return params | {
         "family": fit.model.family,
+        "weighted_penalty": settings.weighs_penalty,
         "depth_correction": bool(fit.model.stats.depth_total or fit.model.stats.renormalise),
         "solver": "exact" if isinstance(settings.solver, ExactSolver) else "sgd",
         "solver_settings": _single_values(dataclasses.asdict(settings.solver)),

@@ -1,6 +1,7 @@
 """From an AnnData and the options of a fit to checked settings and training data."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,8 +18,11 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.labels import Labels, read_groups, read_labels
 from sc_droplasso._anndata.matrix import Matrix, not_genes, read_counts, read_matrix
 from sc_droplasso._anndata.terms import Terms
+from sc_droplasso._data.gene_names import gene_families
 from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._data.sample import Target
+from sc_droplasso._messages import logger
+from sc_droplasso._pipeline.donors import weighed_by_donor
 from sc_droplasso._pipeline.paths import Data, FitSettings
 from sc_droplasso._solver.path import MIN_RATIO, Grid
 from sc_droplasso._solver.problem import Family
@@ -29,7 +33,7 @@ MAX_FOLDS = 100
 MAX_KEEP_PROBS = 20
 # By default the path of a class ends at this many genes. More add little to the labels, since the profiles hold them
 # all. A regression has no profiles, and so no such limit.
-_GENES_PER_CLASS = 120
+_GENES_PER_CLASS = 80
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +58,7 @@ class FitOptions:
     min_depth: float | None = None
     counts_layer: str | None = None
     keep_prob: float | Sequence[float] | str = 0.5
-    dropout_groups: str | ArrayLike | None = None
+    dropout_groups: str | ArrayLike | None = "auto"
     alpha: float | None = None
     alphas: int | ArrayLike = 20
     alpha_min_ratio: float | None = None
@@ -94,6 +98,7 @@ class Inputs(NamedTuple):
         labels = labels._replace(target=_with_batches(obs, labels.target, options))
         settings = _read_settings(options, matrix, labels.target.family, n_jobs)
         groups = read_groups(obs, options.cv_groups, labels.target)
+        labels = labels if groups is None else labels._replace(target=weighed_by_donor(labels.target, groups))
         counts = read_counts(adata, options.counts_layer, matrix)
         asked_for = None if options.mask_var is None else np.isfinite(settings.penalty_factor)
         return cls(matrix, labels, settings, groups, counts, not_genes(matrix, asked_for))
@@ -134,6 +139,9 @@ def _read_settings(options: FitOptions, matrix: Matrix, family: Family, n_jobs: 
     penalty = np.where(used, penalty, np.inf)
     keep_probs = _keep_probs(options.keep_prob, matrix, used)
     groups: Any = options.dropout_groups
+    if isinstance(groups, str) and groups == "auto" and groups not in matrix.var.columns:
+        # A panel has few genes of a programme, and loses accuracy if it must do without them.
+        groups = _programmes(matrix, used, keep_probs) if options.max_genes is None else None
     groups = frames.column(matrix.var, groups, "dropout_groups", "var") if isinstance(groups, str) else groups
     if np.shape(groups) == used.shape:
         groups = np.where(used, np.asarray(groups, dtype=object), np.array(None))
@@ -148,6 +156,9 @@ def _read_settings(options: FitOptions, matrix: Matrix, family: Family, n_jobs: 
     else:
         is_open = isinstance(alphas, int) and last is None and max_genes is None
         grid = Grid(alphas, MIN_RATIO, last, _GENES_PER_CLASS if is_open and family == "binomial" else None)
+
+    # A penalty that the user has set, and the lasso, mean exactly what they say.
+    is_ours = options.penalty_factor is None and (max_genes is not None or (isinstance(alphas, int) and last is None))
 
     if options.class_weight is not None:
         _checks.choice("class_weight", options.class_weight, ("balanced",))
@@ -172,11 +183,32 @@ def _read_settings(options: FitOptions, matrix: Matrix, family: Family, n_jobs: 
         min_depth=None if options.min_depth is None else _checks.number("min_depth", options.min_depth, 1),
         penalty_factor=penalty,
         positive=_checks.flag("positive", options.positive),
+        weighs_penalty=is_ours and any(keep.min() < 1 for keep in keep_probs),
         dropout_groups=_checks.dropout_groups(groups, keep_probs),
         solver=solver,
         seed=seed,
         n_jobs=n_jobs,
     )
+
+
+def _programmes(matrix: Matrix, used: np.ndarray, keep_probs: list[np.ndarray]) -> np.ndarray:
+    """Label the ribosomal and the mitochondrial genes, by their names or else by a column of `var`."""
+    family = gene_families(matrix.genes)
+    if family.max() < 0:
+        family = max(
+            map(gene_families, matrix.other_gene_names().values()), key=lambda each: np.sum(each >= 0), default=family
+        )
+    labels = np.full(len(family), None)
+    for code, name in enumerate(("ribosomal", "mitochondrial")):
+        genes = used & (family == code)
+        if genes.sum() > 1 and not any(np.ptp(keep[genes]) for keep in keep_probs) and np.min(keep_probs) < 1:
+            labels[genes] = name
+    if found := [f"{count:,} {name}" for name, count in Counter(filter(None, labels)).items()]:
+        logger.info(
+            f"The {' and the '.join(found)} genes are dropped together in training, so that the signature does not "
+            "lean on them. `dropout_groups=None` turns that off."
+        )
+    return labels
 
 
 def _from_var(value: Any, option: str, matrix: Matrix, used: np.ndarray) -> Any:

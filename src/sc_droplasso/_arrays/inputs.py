@@ -60,7 +60,7 @@ def read_objective(
         keep,
         _checks.penalty_factor(penalty_factor, n_genes),
         _checks.flag("fit_intercept", fit_intercept),
-        _checks.flag("positive", positive),
+        np.inf if _checks.flag("positive", positive) else 1.0,
         _checks.dropout_groups(dropout_groups, [keep]),
     )
 

@@ -46,7 +46,10 @@ _FIT: _Options = {
     "cv_rule": ("1se takes a sparser model (default: best)", {"choices": ["best", "1se"]}),
     "family": ("classes or regression (default: by the column)", {"choices": ["binomial", "gaussian"]}),
     "positive": ("use up-regulated markers only", _SWITCH),
-    "dropout_groups": ("the var column whose genes of one label are dropped together", _COLUMN),
+    "dropout_groups": (
+        "the var column whose genes of one label are dropped together, or None (default: ribosomal, mitochondrial)",
+        {"type": lambda name: None if name == "None" else name, **_COLUMN},
+    ),
     "mask_var": ("the boolean var column of the genes that may be used", _COLUMN),
     "mask_obs": ("the boolean obs column of the cells to train on", _COLUMN),
     "groups": ("the classes to train on", {"nargs": "+", "metavar": "CLASS"}),
@@ -87,6 +90,7 @@ _COMPARE: _Options = {
     "max_false": ("the expected number of false genes for a type (default: 1)", _NUMBER),
     "labels": _LABELS["labels"],
     "mask_var": _FIT["mask_var"],
+    "dropout_groups": _FIT["dropout_groups"],
     "mask_obs": ("the boolean obs column of the cells to compare", _COLUMN),
     "rng": _FIT["rng"],
 }

@@ -149,7 +149,7 @@ def _read_labelled(
     adata = read_for_command(path, options, clues, columns, with_embeddings)
     if table is not None:
         key = table.key
-        adata.obs = table.join(adata.obs, key, family, names, covariates, options.get("mask_obs"))
+        adata.obs = table.join(adata.obs, key, family, names, options.get("mask_obs"), covariates)
     elif adata.obs.columns.empty:
         raise ValueError(f"{str(path)!r} holds no labels. Pass them in a table, with `--labels FILE`.")
     return adata, key

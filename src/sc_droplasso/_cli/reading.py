@@ -116,8 +116,8 @@ class LabelTable:
         key: str,
         family: str | None,
         names: Sequence[str | None],
-        covariates: Sequence[str],
         mask: str | None,
+        covariates: Sequence[str] = (),
     ) -> pd.DataFrame:
         """Return `obs` with the columns that a call uses, of which `names` stay text. Other cells get no label."""
         mask, *names = (title and closest_name(title, self._header) for title in (mask, *names))

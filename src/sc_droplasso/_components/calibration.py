@@ -38,6 +38,7 @@ class Calibration(NamedTuple):
     profile_weight_alone: float = 1.0  # For a query without any gene of the signature
     depths: np.ndarray = np.empty(0)  # Numbers of detected genes, among those that are compared with the profiles
     inverse_temperature: np.ndarray = np.empty(0)  # At each of them
+    of_donors: float = 0.0  # The factor from a donor's mean scores to its logits; 0 without `cv_groups`
 
     @classmethod
     def plain(cls, n_classes: int) -> "Calibration":
@@ -72,7 +73,8 @@ class Calibration(NamedTuple):
 
     def to_record(self) -> dict[str, Any]:
         names = "mixing", "offset", "profile_weight", "profile_weight_alone", "depths", "sharpness"
-        return dict(zip(names, self if len(self.depths) else self[:2], strict=False))
+        record = dict(zip(names, self if len(self.depths) else self[:2], strict=False))
+        return record | ({"donor_sharpness": self.of_donors} if self.of_donors else {})
 
     @classmethod
     def from_record(cls, read: RecordReader) -> "Calibration":
@@ -81,7 +83,9 @@ class Calibration(NamedTuple):
         if "sharpness" not in read.record:
             return cls(mixing, offset)
         weight, alone = (float(read.numbers(name)) for name in ("profile_weight", "profile_weight_alone"))
-        return cls(mixing, offset, weight, alone, read.depths(), read.numbers("sharpness", len(read.depths())))
+        sharpness = read.numbers("sharpness", len(read.depths()))
+        of_donors = float(read.numbers("donor_sharpness")) if "donor_sharpness" in read.record else 0.0
+        return cls(mixing, offset, weight, alone, read.depths(), sharpness, of_donors)
 
 
 def log_losses(logits: np.ndarray, y: np.ndarray) -> np.ndarray:

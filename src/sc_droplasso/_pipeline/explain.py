@@ -3,16 +3,18 @@
 Both parts of the classifier are linear in what a cell shows: the scores in its depth-corrected values, and the
 similarities in its roots or logarithms over their length. Each gene is measured from an ordinary cell of the
 reference, so that a rival's marker counts when it is absent too. What that ordinary cell gets is the baseline.
+A platform raises or lowers some genes in all types of a query. That part of a gene's term goes to the baseline too.
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sc_droplasso._components.profiles import Profiles, sqrt_counts
-from sc_droplasso._kernels.csr import only_columns, row_sums, scale_to
+from sc_droplasso._kernels.csr import only_columns, row_sums, scale_to, scaled_rows
 from sc_droplasso._model.classifier import Classifier
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Decision, Evidence
@@ -22,6 +24,10 @@ from sc_droplasso._pipeline.predict import Query, QueryClassifier
 _NEW_FOLD = 4.0
 _NEW_DETECTED = 0.2
 _MOST_NEW = 50
+# A class has a gene if it is among those where the gene is highest, at this share of the roots.
+_NEARLY_HIGHEST = 0.6
+# A label or a group tells of the platform if it has so many cells.
+FEWEST_CELLS = 10
 
 
 class Split(NamedTuple):
@@ -55,16 +61,52 @@ def split_log_odds(query: Query, plain: np.ndarray, groups: np.ndarray, pairs: n
     return Split(*((values.T / sizes).T for values in sums))
 
 
+def mean_roots(query: Query, partitions: np.ndarray) -> np.ndarray:
+    """Return the mean roots of each set of cells, by columns. Each row of `partitions` numbers the sets, or has -1."""
+    parts = [sparse.csr_array((np.ones(len(row)), (row + 1, np.arange(len(row)))))[1:] for row in partitions]
+    members = sparse.vstack(parts, format="csr")
+    members = members[members.sum(axis=1) >= FEWEST_CELLS].tocsc()
+    work = functools.partial(_sum_roots, query.classifier)
+    sums = query.source.reduce(lambda rows: functools.partial(work, members[:, rows]), operator.add, "Explaining")
+    return sums / members.sum(axis=1)[:, None]
+
+
+def _sum_roots(batches: QueryClassifier, members: sparse.csc_array, chunk: sparse.csr_array) -> np.ndarray:
+    sums = np.zeros((members.shape[0], chunk.shape[1]))
+    for number, rows in batches.split(chunk):
+        sums += (members[:, rows] @ _scaled_roots(batches.of_batch[number], chunk[rows])).toarray()
+    return sums
+
+
+def _scaled_roots(classifier: Classifier, cells: sparse.csr_array) -> sparse.csr_array:
+    roots = only_columns(sqrt_counts(cells, classifier.units), classifier.linear.scaling.gene_mask)
+    return scaled_rows(roots, scale_to(1.0, row_sums(roots)))
+
+
+def net_of_platform(split: Split, profiles: Profiles, column: np.ndarray, of_sets: np.ndarray) -> Split:
+    """Move to the baseline the part of each gene's departure from the reference that all sets of the query share."""
+    ordinary = np.zeros(split.sqrt_counts.shape[1])
+    ordinary[column[column >= 0]] = profiles.ordinary[column >= 0]
+    ordinary /= max(ordinary.sum(), 1e-300)
+    departure = split.sqrt_counts - ordinary
+    shared = np.clip(ordinary, of_sets.min(axis=0), of_sets.max(axis=0)) - ordinary
+    moved = split.contribution * np.clip(np.divide(shared, departure, out=0 * departure, where=departure != 0), 0, 1)
+    return split._replace(contribution=split.contribution - moved, baseline=split.baseline + moved.sum(axis=1))
+
+
 def new_genes(
-    profiles: Profiles, column: np.ndarray, code: int, mean_sqrt: np.ndarray, detected: np.ndarray
+    profiles: Profiles, column: np.ndarray, code: int, mean_sqrt: np.ndarray, detected: np.ndarray, usual: np.ndarray
 ) -> np.ndarray:
-    """Return the reference genes that some cells have and a class lacks, the clearest first."""
+    """Return the genes that some cells have, and that a class and the query's `usual` cells lack, clearest first."""
     genes = np.flatnonzero(column >= 0)
     theirs = profiles.mean[code, genes]
-    found = mean_sqrt[column[genes]]
-    found = found * theirs.sum() / max(found.sum(), 1e-300)
-    new = np.flatnonzero((found**2 > _NEW_FOLD * theirs**2) & (detected[column[genes]] >= _NEW_DETECTED))
-    return genes[new[np.argsort(2 * theirs[new] - found[new], kind="stable")[:_MOST_NEW]]]
+    scale = theirs.sum() / max(mean_sqrt[column[genes]].sum(), 1e-300)
+    found = scale * mean_sqrt[column[genes]]
+    expected = np.maximum(theirs, scale * usual[column[genes]])
+    is_its_own = (theirs > _NEARLY_HIGHEST * profiles.mean[:, genes].max(axis=0)) & (theirs > theirs.mean())
+    is_new = (found**2 > _NEW_FOLD * expected**2) & (detected[column[genes]] >= _NEW_DETECTED) & ~is_its_own
+    new = np.flatnonzero(is_new)
+    return genes[new[np.argsort(2 * expected[new] - found[new], kind="stable")[:_MOST_NEW]]]
 
 
 def _split_chunk(

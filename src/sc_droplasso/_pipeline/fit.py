@@ -24,6 +24,7 @@ from sc_droplasso._model.classifier import Classifier, usable_coverage
 from sc_droplasso._model.components import Components, Provenance
 from sc_droplasso._model.decision import Evidence, Rule, decide
 from sc_droplasso._pipeline.cross_validation import Folds, Validation, cross_validate
+from sc_droplasso._pipeline.donors import HeldOutDonors
 from sc_droplasso._pipeline.folds import (
     HeldOut,
     HeldOutProfiles,
@@ -84,6 +85,7 @@ class Fit:
     candidate: int
     step: int
     cv: CrossValidation | None
+    donors: HeldOutDonors | None
     eligible: np.ndarray  # The genes of the matrix that could have got a weight
     panel: PanelResult | None
     n_sampled: int
@@ -99,6 +101,8 @@ class Fit:
             cv = cv._replace(y_pred=y_pred, class_loss=cv.class_loss[:, :, order])
         if (panel := self.panel) is not None:
             panel = panel._replace(gain=panel.gain[:, order], f1=None if panel.f1 is None else panel.f1[:, order])
+        if (donors := self.donors) is not None and model.family == "binomial":
+            donors = donors._replace(truth=np.argsort(order)[donors.truth], scores=donors.scores[:, order])
         scores, logits, *_ = self.evidence
         return dataclasses.replace(
             self,
@@ -106,6 +110,7 @@ class Fit:
             evidence=self.evidence._replace(scores=scores[:, order], logits=logits[:, order[: logits.shape[1]]]),
             classes=[self.classes[k] for k in order],
             cv=cv,
+            donors=donors,
             panel=panel,
         )
 
@@ -181,9 +186,16 @@ def train(data: Data, settings: FitSettings) -> Fit:
 
     column = np.flatnonzero(linear.scaling.gene_mask)
     scaling = model.stats.scaling(column, len(eligible), renormalise=model.stats.renormalise, from_log=True)
-    classify = functools.partial(_classify, Classifier.align(model, column, scaling), fold_models)
+    classify = functools.partial(
+        _classify, Classifier.align(model, column, scaling), fold_models, data.groups is not None
+    )
     parts = source.collect(lambda rows: functools.partial(classify, folds[rows]), "Scoring")
-    evidence, y_pred = zip(*parts, strict=True)
+    evidence, y_pred, held_out_scores = zip(*parts, strict=True)
+    donors = None
+    if validation and data.groups is not None:
+        donors = HeldOutDonors.of(data.target, data.groups, np.concatenate(held_out_scores))
+        if target.family == "binomial":
+            model = dataclasses.replace(model, calibration=calibration._replace(of_donors=donors.sharpness()))
     return Fit(
         model=model,
         columns=linear.columns,
@@ -192,6 +204,7 @@ def train(data: Data, settings: FitSettings) -> Fit:
         candidate=selection.candidate,
         step=selection.step,
         cv=CrossValidation.of(validation, cells.downsampling, np.concatenate(y_pred)) if validation else None,
+        donors=donors,
         eligible=eligible,
         panel=selection.panels.result() if selection.panels else None,
         n_sampled=len(cells.sample.rows),
@@ -206,7 +219,9 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     problems = problems_of(sample, counts, downsampling, settings)
     all_genes = problems[0].scaling.gene_mask
     held_out = HeldOut.of(cells, settings)
-    panels = None if settings.max_genes is None else choose_panels(held_out, problems[0].scaling, settings)
+    panels = (
+        None if settings.max_genes is None else choose_panels(held_out, problems[0].scaling, sample.units, settings)
+    )
 
     profiler = None
     tried: list[HeldOutProfiles] = []
@@ -369,14 +384,21 @@ def _classifier_of(
 
 
 def _classify(
-    final: Classifier, models: Sequence[Fold], folds: np.ndarray, chunk: sparse.csr_array
-) -> tuple[Evidence, np.ndarray]:
-    """Return the final model's evidence on a chunk, and its out-of-fold labels or values. A cell in no fold has NaN."""
+    final: Classifier, models: Sequence[Fold], with_scores: bool, folds: np.ndarray, chunk: sparse.csr_array
+) -> tuple[Evidence, np.ndarray, np.ndarray]:
+    """Return the final model's evidence on a chunk, and its out-of-fold labels or values, and scores if wanted.
+
+    A cell in no fold has NaN. A class that a fold lacks scores below all others.
+    """
     y_pred = np.full(len(folds), np.nan)
+    scores = np.zeros((len(folds), len(final.linear.intercept) * with_scores))
     for fold, (classifier, classes) in enumerate(models):
         if (held_out := folds == fold).any():
             evidence = classifier.evidence(chunk[held_out])
             is_regression = classifier.calibration is None
             found = evidence.scores[:, 0] if is_regression else classes[decide(classifier.rule, evidence).label]
             y_pred[held_out] = found
-    return final.evidence(chunk), y_pred
+            if with_scores:
+                scores[held_out] = evidence.scores.min(axis=1, keepdims=True) - 1
+                scores[np.ix_(held_out, classes)] = evidence.scores
+    return final.evidence(chunk), y_pred, scores

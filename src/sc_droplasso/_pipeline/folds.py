@@ -115,6 +115,8 @@ class HeldOut(NamedTuple):
 
         copies = list(threaded(downsampled, range(folds.max() + 1), settings.n_jobs))
         target = sample.target.take(rows)._replace(sample_weight=weight[order])
+        if target.batches is not None:
+            target = target._replace(sample_weight=_within_batches(target))
         return cls(target, folds[rows], sample.matrix, folds, rows, copies)
 
     @property
@@ -139,6 +141,14 @@ class HeldOut(NamedTuple):
 
         list(threaded(fill, range(self.n_folds), n_jobs))
         return results
+
+
+def _within_batches(target: Target) -> np.ndarray:
+    """Weigh down the classes that prevail in a batch, so that a model gains nothing by recognising the batch."""
+    sizes = target.batch_sizes()
+    share = (sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300))[target.batches, target.y]
+    weight = target.sample_weight * np.maximum(1 - share, 0.01)
+    return weight * target.class_sizes()[target.y] / np.bincount(target.y, weight)[target.y]
 
 
 class Loss(NamedTuple):

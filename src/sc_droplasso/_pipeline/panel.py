@@ -17,7 +17,7 @@ from sc_droplasso._components.signature import OneVsRest
 from sc_droplasso._data.reference import Scaling
 from sc_droplasso._data.sample import Target, stratified_part
 from sc_droplasso._data.scan import Units
-from sc_droplasso._kernels.csr import only_columns, row_sums, scaled_rows, undo_log, with_values
+from sc_droplasso._kernels.csr import only_columns, row_sums, scale_to, scaled_rows, undo_log, with_values
 from sc_droplasso._kernels.products import column_sums
 from sc_droplasso._pipeline.folds import HeldOut
 from sc_droplasso._pipeline.paths import FitSettings
@@ -32,6 +32,10 @@ _FINALISTS = 30
 _MAX_ITER = 6
 # Shares among fewer genes than this say too little.
 _FEWEST_TO_RENORMALISE = 10
+# A gene crowds an image if it has this share of the counts in most classes, and this many times the mean gene's.
+# Its cost then rises steeply. A marker that is abundant in its own class alone stays, since a panel needs those.
+_CROWDING_SHARE = 0.015
+_CROWDING_FOLD = 30
 _CANDIDATES = 600
 _CHOOSING_CELLS = 2000
 _CHOOSING_CELLS_PER_CLASS = 40
@@ -167,6 +171,7 @@ class PanelResult(NamedTuple):
     """The genes of a panel in their order of choice."""
 
     columns: np.ndarray
+    level: np.ndarray
     gain: np.ndarray  # Genes by classes: how much each was expected to help when it was chosen
     f1: np.ndarray | None  # Likewise: the out-of-fold F1 with the genes up to that one
 
@@ -177,11 +182,12 @@ class Panels(NamedTuple):
     whole: Order
     of_fold: list[Order]
     target: Target  # Of the held-out cells
+    level: np.ndarray  # Of the panel's genes, as a share of all counts
 
     def result(self) -> PanelResult:
         """Return the order, and the out-of-fold F1 or R2 after each gene."""
         if not self.of_fold or not all(len(order.genes) for order in self.of_fold):
-            return PanelResult(self.whole.genes, self.whole.gain, None)
+            return PanelResult(self.whole.genes, self.level, self.whole.gain, None)
         family, classes, truth, sample_weight, _ = self.target
         by_size = (
             np.concatenate([order.predictions[min(size, len(order.genes) - 1)] for order in self.of_fold])
@@ -196,10 +202,10 @@ class Panels(NamedTuple):
             for found in by_size:
                 called, right = (np.bincount(found, sample_weight * kind, len(classes)) for kind in (1, found == truth))
                 scores.append(2 * right / (called + class_sizes))
-        return PanelResult(self.whole.genes, self.whole.gain, np.reshape(scores, self.whole.gain.shape))
+        return PanelResult(self.whole.genes, self.level, self.whole.gain, np.reshape(scores, self.whole.gain.shape))
 
 
-def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) -> Panels:
+def choose_panels(held_out: HeldOut, scaling: Scaling, units: Units, settings: FitSettings) -> Panels:
     """Order the genes on all cells and, where the fit is cross-validated, without each fold."""
     target = held_out.target
     folds = held_out.folds
@@ -209,6 +215,12 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
         sparse.vstack(of_folds, format="csr")
         for of_folds in list(zip(*map(held_out.at_depths, range(held_out.n_folds)), strict=True))[:_N_DEPTHS]
     ]
+    shares = _shares_by_class(at_depths[0], units, target)
+    level = np.bincount(target.strata, target.sample_weight) @ shares
+    cost = settings.penalty_factor
+    if settings.weighs_penalty:
+        crowding = max(_CROWDING_SHARE, _CROWDING_FOLD / max(int(np.count_nonzero(level)), 1))
+        cost = cost * np.maximum(np.median(shares, axis=0) / crowding, 1) ** 4
     at_depths = [scaled_rows(*scaling.apply(at_depth)) for at_depth in at_depths]
     is_regression = target.family == "gaussian"
     n_classes = len(target.classes)
@@ -223,7 +235,7 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
         part = target.take(rows)._replace(sample_weight=sample_weight)
         weight = part.cell_weights(0.5 * settings.balanced)
         cells = [at_depth[rows] for at_depth in at_depths]
-        genes = _candidates(cells[0], part, settings.penalty_factor, max(_CANDIDATES, 3 * budget // 2))
+        genes = _candidates(cells[0], part, cost, max(_CANDIDATES, 3 * budget // 2))
         training = ChoosingCells(
             np.hstack([_dense(at_depth, genes) for at_depth in cells]),
             np.tile(response[rows], len(at_depths)),
@@ -232,12 +244,20 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, settings: FitSettings) ->
             _RIDGE_IN_CELLS * unit / len(rows),
         )
         unseen = _dense(at_depths[0][held], genes)
-        order = select_forward(training, settings.penalty_factor[genes], settings.positive, budget, unseen)
+        order = select_forward(training, cost[genes], settings.positive, budget, unseen)
         return order._replace(genes=genes[order.genes])
 
     parts = [folds == fold for fold in range(-1, held_out.n_folds * settings.cross_validates)]
     whole, *of_fold = threaded(choose, parts, settings.n_jobs)
-    return Panels(whole, of_fold, target)
+    return Panels(whole, of_fold, target, level[whole.genes])
+
+
+def _shares_by_class(matrix: sparse.csr_array, units: Units, target: Target) -> np.ndarray:
+    """Return each gene's mean share of a cell's counts, as classes by genes."""
+    linear = undo_log(matrix) if units == "log" else with_values(matrix, np.abs(matrix.data))
+    strata = target.strata
+    weight = scale_to(1.0, row_sums(linear)) / np.bincount(strata)[strata]
+    return (sparse.csr_array((weight, (strata, np.arange(len(strata))))) @ linear).toarray()
 
 
 def _standardised(target: Target) -> np.ndarray:

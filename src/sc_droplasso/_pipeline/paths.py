@@ -21,7 +21,8 @@ from sc_droplasso._data.sample import (
     two_halves,
 )
 from sc_droplasso._data.scan import IN_WORDS
-from sc_droplasso._kernels.csr import only_columns
+from sc_droplasso._kernels.csr import only_columns, with_values
+from sc_droplasso._kernels.products import column_sums
 from sc_droplasso._messages import logger, progress
 from sc_droplasso._solver import out_of_core
 from sc_droplasso._solver.newton import genes_over
@@ -36,6 +37,12 @@ _SAMPLE_SIZE_PER_CLASS = 100
 _IMMINENT = 0.95
 # How many passes a class usually takes. Only the progress bar relies on it.
 _USUAL_PASSES = 9
+# A marker's absence says little on a platform that detects less, so a negative weight costs this many times as much.
+_NEGATIVE_PENALTY = 1.5
+# A platform moves the genes that all cells have. Their penalty grows with this power of mean square over variance.
+_EVENNESS_POWER = 0.75
+# That ratio counts up to this value only, because in deep cells such genes may be all that tells the classes apart.
+_MOST_EVEN = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +60,7 @@ class FitSettings:
     min_depth: float | None
     penalty_factor: np.ndarray  # Infinite outside the gene mask
     positive: bool
+    weighs_penalty: bool  # Whether the penalty favours the weights that carry over to other platforms
     dropout_groups: np.ndarray | None
     solver: Solver
     seed: int
@@ -117,9 +125,24 @@ def problems_of(
     if downsampling and settings.min_depth:
         matrix, target = downsampling.stacked(matrix, counts, target)
     design = Design.of(*scaling.apply(matrix)).with_transpose()
-    rules = settings.penalty_factor, settings.fit_intercept, settings.positive, settings.dropout_groups
+    penalty_factor = settings.penalty_factor
+    negative_factor = 1.0
+    # Of two classes, a negative weight marks the other. A panel has weighed its genes already.
+    if settings.weighs_penalty and len(target.classes) > 2 and settings.max_genes is None:
+        penalty_factor = penalty_factor * _evenness(sample) ** _EVENNESS_POWER
+        negative_factor = _NEGATIVE_PENALTY
+    negative_factor = np.inf if settings.positive else negative_factor
+    rules = penalty_factor, settings.fit_intercept, negative_factor, settings.dropout_groups
     objectives = (Objective(target.family, keep_prob, *rules) for keep_prob in settings.keep_probs)
     return [OneVsRest(design, scaling, target, objective, settings.balanced) for objective in objectives]
+
+
+def _evenness(sample: Sample) -> np.ndarray:
+    """Return each gene's mean square over its variance. It is 1 for a gene of few cells, and large for one of all."""
+    weight = sample.target.cell_weights(1)
+    mean = column_sums(sample.matrix, weight)
+    square = column_sums(with_values(sample.matrix, np.square(sample.matrix.data)), weight)
+    return np.clip(square / np.maximum(square - mean**2, 1e-4 * square + 1e-300), 1, _MOST_EVEN)
 
 
 class ClassPath(NamedTuple):
@@ -196,7 +219,9 @@ def _fit_path(
         if gradient is not None:
             screened = screen_genes(subproblem, solution.point, gradient, alpha)
             factor = problem.objective.penalty_factor[screened]
-            near = genes_over(gradient[screened], factor, _IMMINENT * alpha, problem.objective.positive, len(screened))
+            near = genes_over(
+                gradient[screened], factor, _IMMINENT * alpha, problem.objective.negative_factor, len(screened)
+            )
             imminent = np.append(screened[near], imminent)
         path.solutions.append(solution)
         path.screened.append(screened)

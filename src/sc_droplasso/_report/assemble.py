@@ -23,6 +23,7 @@ from sc_droplasso._report import cells, fit, genes, markup
 from sc_droplasso._report.annotation import of_annotation
 from sc_droplasso._report.cells import MOSTLY
 from sc_droplasso._report.comparison import of_comparison
+from sc_droplasso._report.samples import add_samples
 
 _LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
 
@@ -62,8 +63,13 @@ def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> 
         record = frames.loaded(entry.get("prediction", {}))
         found = of_annotation(adata, obs, record, groupby, key)
         kinds["annotation"] = _with_reference(found, adata, reference, record, key)
+        # Cell types were perhaps fitted with donors held out too, but a donor is not of one type.
+        if (donors := record.get("donors", {})).get("is_their_label") and donors["key"] in obs.columns:
+            add_samples(found, adata, donors["key"], key)
     if "model" in entry:
         kinds["signature"] = fit.of_fit(adata, obs if has_results and not is_annotated else None, groupby, key)
+        if "donors" in entry.get("cv", {}):
+            add_samples(kinds["signature"], adata, None, key)
     if Columns.of(key).comparison in adata.uns:
         kinds["comparison"] = of_comparison(adata, key)
     if not kinds:

@@ -88,7 +88,10 @@ def evidence(adata: AnnData, key: str, suffix: str = "") -> list[markup.Section]
     sizes = pd.Series(model.info.get("n_cells") or dict.fromkeys(model.classes, 0))
     names = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]
     images = [markup.image("The loss along the path", pl.cv, adata, key=key)] if "cv" in entry else []
-    images += [markup.image(f"The path of {name}", pl.path, adata, groups=[name], key=key) for name in names]
+    if len(sizes) == 2:
+        images.append(markup.image("The path", pl.path, adata, key=key))
+    else:
+        images += [markup.image(f"The path of {name}", pl.path, adata, groups=[name], key=key) for name in names]
     text = "From left to right the penalty, alpha, falls and genes enter. The dashed line is the model that was chosen."
     if len(names) < len(sizes):
         text += f" The weights are shown for the {len(names)} largest types."

@@ -76,7 +76,7 @@ class Penalty(NamedTuple):
 
     threshold: np.ndarray  # alpha times the gene's penalty factor
     ridge: np.ndarray  # See `separation`.
-    positive: bool
+    negative_factor: float
     fit_intercept: bool
     magnitude: float  # The intercept counts as a gene on this scale, so that the units of X do not matter.
 
@@ -92,9 +92,15 @@ class Position(NamedTuple):
 
 
 @inlined
-def descent_rate(gradient: float, positive: bool) -> float:
-    """How strongly the loss draws a zero weight in a direction that is allowed."""
-    return -gradient if positive else abs(gradient)
+def _threshold_below(threshold: float, negative_factor: float) -> float:
+    """The penalty on each unit of a negative weight. An infinite factor forbids one, even where there is no penalty."""
+    return negative_factor * threshold if negative_factor < np.inf else np.inf
+
+
+@inlined
+def _excess(gradient: float, threshold: float, negative_factor: float) -> float:
+    """How much more strongly the loss draws a zero weight than the penalty holds it."""
+    return max(-gradient - threshold, gradient - _threshold_below(threshold, negative_factor))
 
 
 @kernel
@@ -103,9 +109,10 @@ def violation(here: Position, genes: np.ndarray, penalty: Penalty) -> float:
     worst = abs(here.intercept_gradient) * penalty.magnitude if penalty.fit_intercept else 0.0
     for j in genes:
         if here.coef[j] == 0:
-            worst = max(worst, descent_rate(here.gradient[j], penalty.positive) - penalty.threshold[j])
+            worst = max(worst, _excess(here.gradient[j], penalty.threshold[j], penalty.negative_factor))
         else:
-            worst = max(worst, abs(here.gradient[j] + np.copysign(penalty.threshold[j], here.coef[j])))
+            side = 1.0 if here.coef[j] > 0 else -penalty.negative_factor
+            worst = max(worst, abs(here.gradient[j] + side * penalty.threshold[j]))
     return worst if here.loss < np.inf else np.inf
 
 
@@ -114,7 +121,9 @@ def predicted_change(here: Position, coef: np.ndarray, intercept: float, penalty
     """Return what a move would do to the objective if the data term were linear."""
     change = here.intercept_gradient * (intercept - here.intercept)
     for j in range(len(coef)):
-        growth = abs(coef[j]) - abs(here.coef[j])
+        growth = max(coef[j], 0.0) - max(here.coef[j], 0.0)
+        if min(coef[j], here.coef[j]) < 0:
+            growth += penalty.negative_factor * (min(here.coef[j], 0.0) - min(coef[j], 0.0))
         change += here.gradient[j] * (coef[j] - here.coef[j]) + penalty.threshold[j] * growth
     return change
 
@@ -135,23 +144,25 @@ def satisfies_armijo(here: Position, there: Position, predicted: float, accuracy
     return loss_change - slope + predicted <= 0.1 * predicted
 
 
-def largest_excess(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool) -> float:
+def largest_excess(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, negative_factor: float) -> float:
     """Return the largest violation among genes without a weight."""
-    return float(_excesses(gradient, penalty_factor, alpha, positive)[1].max(initial=0))
+    return float(_excesses(gradient, penalty_factor, alpha, negative_factor)[1].max(initial=0))
 
 
-def genes_over(gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool, most: int) -> np.ndarray:
+def genes_over(
+    gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, negative_factor: float, most: int
+) -> np.ndarray:
     """Return the genes whose gradient exceeds alpha times their factor: `most` of the largest, with ties."""
-    genes, excess = _excesses(gradient, penalty_factor, alpha, positive)
+    genes, excess = _excesses(gradient, penalty_factor, alpha, negative_factor)
     return genes[excess >= np.partition(excess, -most)[-most]] if len(genes) > most else genes.copy()
 
 
 def _excesses(
-    gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, positive: bool
+    gradient: np.ndarray, penalty_factor: np.ndarray, alpha: float, negative_factor: float
 ) -> tuple[np.ndarray, np.ndarray]:
     genes = np.empty(len(gradient), np.int64)
     excess = np.empty(len(gradient))
-    found = _list_excesses(gradient, penalty_factor, float(alpha), positive, genes, excess)
+    found = _list_excesses(gradient, penalty_factor, float(alpha), negative_factor, genes, excess)
     return genes[:found], excess[:found]
 
 
@@ -160,15 +171,15 @@ def _list_excesses(
     gradient: np.ndarray,
     penalty_factor: np.ndarray,
     alpha: float,
-    positive: bool,
+    negative_factor: float,
     genes: np.ndarray,
     excess: np.ndarray,
 ) -> int:
     found = 0
     for j in range(len(gradient)):  # No branch: it could not be predicted.
         genes[found] = j
-        excess[found] = descent_rate(gradient[j], positive) - alpha * penalty_factor[j]
-        found += excess[found] > 0  # False for a gene that is kept out, even at alpha = 0, where the excess is NaN.
+        excess[found] = _excess(gradient[j], alpha * penalty_factor[j], negative_factor)
+        found += (excess[found] > 0) & (penalty_factor[j] < np.inf)
     return found
 
 
@@ -184,7 +195,7 @@ def working_set(
     n_waiting = 0
     high = 0.0
     for j in range(len(coef)):
-        excess[j] = descent_rate(gradient[j], penalty.positive) - penalty.threshold[j] if coef[j] == 0 else 0.0
+        excess[j] = _excess(gradient[j], penalty.threshold[j], penalty.negative_factor) if coef[j] == 0 else 0.0
         high = max(high, excess[j])
         n_weights += coef[j] != 0
         n_waiting += excess[j] > 0
@@ -215,7 +226,7 @@ class _Quadratic(NamedTuple):
     diagonal: np.ndarray
     threshold: np.ndarray
     start: np.ndarray
-    positive: bool
+    negative_factor: float
     tolerance: float
 
 
@@ -241,7 +252,7 @@ def newton_point(
 ) -> float:
     """Find the minimum of the quadratic model, in which only `genes` move. Fill in `coef`, and return the intercept."""
     vectors = memory.vectors
-    model = _Quadratic(vectors[0], vectors[1], vectors[2], vectors[3], penalty.positive, tolerance)
+    model = _Quadratic(vectors[0], vectors[1], vectors[2], vectors[3], penalty.negative_factor, tolerance)
     moved = vectors[4][: len(genes)]
     # No step can gain more than the whole loss. That bounds the curvature where the cells show none.
     floor = 1 / (2 * max(here.loss, 1e-300))
@@ -269,9 +280,9 @@ def newton_point(
 
 
 @inlined
-def soft_threshold(value: float, threshold: float, positive: bool) -> float:
+def soft_threshold(value: float, threshold: float, negative_factor: float) -> float:
     """The proximal map of the L1 penalty."""
-    return max(value - threshold, 0.0) + (0.0 if positive else min(value + threshold, 0.0))
+    return max(value - threshold, 0.0) + min(value + _threshold_below(threshold, negative_factor), 0.0)
 
 
 @inlined
@@ -280,7 +291,7 @@ def _move(model: _Quadratic, coef: np.ndarray, j: int, product: float) -> float:
     hessian = model.diagonal[j]
     before = coef[j]
     pull = before * hessian - model.gradient[j] - product
-    coef[j] = soft_threshold(pull, model.threshold[j], model.positive) / hessian
+    coef[j] = soft_threshold(pull, model.threshold[j], model.negative_factor) / hessian
     return coef[j] - before
 
 

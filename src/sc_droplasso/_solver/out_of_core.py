@@ -157,7 +157,7 @@ class _Search:
         gradient = np.asarray(self.term.all_gradient)
         others = np.array(self.term.all_gradient)
         others[genes] = 0
-        outside = newton.largest_excess(others, objective.penalty_factor, stop.alpha, objective.positive)
+        outside = newton.largest_excess(others, objective.penalty_factor, stop.alpha, objective.negative_factor)
         error = stop.error_at(self.accuracy)
         if outside + error > stop.tolerance:
             all_coef = np.zeros(len(gradient))
@@ -207,7 +207,7 @@ class _Search:
         objective = self.objective
         threshold = self.stop.alpha * objective.penalty_factor[genes]
         ridge = self._ridge.on(genes)
-        return newton.Penalty(threshold, ridge, objective.positive, objective.fit_intercept, self.stop.magnitude)
+        return newton.Penalty(threshold, ridge, objective.negative_factor, objective.fit_intercept, self.stop.magnitude)
 
 
 def _position(point: Point, term: DataTerm) -> newton.Position:

@@ -109,7 +109,7 @@ class ScreenedSet:
             weight[cells.searchsorted(part.response.cells)] = part.response.weight
         ridge = (part or self.problem).ridge.on(self.genes)
         threshold = stop.alpha * self.penalty_factor
-        penalty = newton.Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
+        penalty = newton.Penalty(threshold, ridge, objective.negative_factor, objective.fit_intercept, stop.magnitude)
         _, coef, intercept = Spread.of(start, self.genes)
         accuracy = stop.accuracy
         n_steps = 0
@@ -153,7 +153,7 @@ class ScreenedSet:
             gradients = problem.design.gradients(problem.response.cells, residuals, objective.groups, errors)
         for (stop, solution, _, screened, _), gradient in zip(attempts, gradients, strict=True):
             gradient[self.genes] = 0
-            outside = newton.largest_excess(gradient, objective.penalty_factor, stop.alpha, objective.positive)
+            outside = newton.largest_excess(gradient, objective.penalty_factor, stop.alpha, objective.negative_factor)
             outside += stop.error_at(stop.accuracy) * (outside > 0)
             gradient[self.genes] = screened
             solution = solution._replace(violation=max(solution.violation, outside / stop.unit))
@@ -193,7 +193,7 @@ def screen_genes(
     room = 0.9 * most_stored(problem.design) / len(problem.response.y)  # The list may yet be extended.
     most = min((1 + _GROWTH) * n_weights + _SPARE, max(room, (1 + _LEAST_GROWTH) * n_weights + _SPARE))
     most = len(gradient) if alpha == 0 else int(most)
-    near = newton.genes_over(gradient, objective.penalty_factor, share * alpha, objective.positive, most)
+    near = newton.genes_over(gradient, objective.penalty_factor, share * alpha, objective.negative_factor, most)
     return np.append(near, point.genes)
 
 
@@ -291,7 +291,7 @@ def fit_null_model(problem: Subproblem) -> NullModel:
         (found,) = solve_everywhere(ScreenedSet(problem, point.genes), stop, point, [None])
         point = found.solution.point
         gradient = found.gradient
-    rate = -gradient if objective.positive else np.abs(gradient)
+    rate = np.maximum(-gradient, gradient / objective.negative_factor)
     alpha_max = float((rate[penalised] / objective.penalty_factor[penalised]).max(initial=0))
     return NullModel(PathPoint(alpha_max if alpha_max >= _NO_SIGNAL else scale, point, gradient), scale, magnitude)
 

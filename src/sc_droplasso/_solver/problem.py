@@ -35,8 +35,12 @@ class Objective:
     keep_prob: np.ndarray  # Per gene
     penalty_factor: np.ndarray  # Per gene: 0 forces it in, infinity keeps it out.
     fit_intercept: bool = True
-    positive: bool = False
+    negative_factor: float = 1.0  # On the penalty of a negative weight. Infinity allows none.
     groups: np.ndarray | None = None  # Per gene: those with one number are dropped together, and -1 on its own.
+
+    @property
+    def positive(self) -> bool:
+        return self.negative_factor == math.inf
 
     @functools.cached_property
     def unpenalised(self) -> np.ndarray:

@@ -38,7 +38,7 @@ class Pass(NamedTuple):
     threshold: np.ndarray  # alpha times each gene's penalty
     square: bool
     intercept_rate: float  # The intercept's step as a multiple of the genes', or 0
-    positive: bool
+    negative_factor: float
 
 
 def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGDSolver, share: float = 1.0) -> Solution:
@@ -59,7 +59,7 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
     if objective.groups is not None:
         mask = np.where(objective.groups[genes] < 0, mask, len(genes) + objective.groups[genes])
     threshold = stop.alpha * objective.penalty_factor[genes]
-    inputs = Pass(rows, response.y, keep_prob, mask, threshold, square, rate, objective.positive)
+    inputs = Pass(rows, response.y, keep_prob, mask, threshold, square, rate, objective.negative_factor)
 
     draws = np.clip(_ENTRY_BUDGET * n_cells / max(len(rows.value), 1), _FEWEST_DRAWS, _MOST_DRAWS)
     n_passes = math.ceil(share * (settings.n_passes or max(draws / n_cells, 20)))
@@ -90,7 +90,7 @@ def descend(problem: Subproblem, stop: StoppingRule, start: Point, settings: SGD
         raise ValueError(f"SGD diverged with a first step of {first_step:.3g}. Pass a smaller `step`, or leave it out.")
     sums = problem.ridge.added_to(problem.answer(Request(point, stop.accuracy, all_genes=True)), point)
     found = Position(coef, float(intercept), sums.loss, np.asarray(sums.all_gradient)[genes], sums.intercept_gradient)
-    penalty = Penalty(threshold, ridge, objective.positive, objective.fit_intercept, stop.magnitude)
+    penalty = Penalty(threshold, ridge, objective.negative_factor, objective.fit_intercept, stop.magnitude)
     worst = violation(found, np.arange(len(genes), dtype=np.uint32), penalty)
     return Solution(point, worst / stop.unit, True, n_passes)
 
@@ -154,7 +154,9 @@ def run_pass(
             score = intercept
             for entry in range(rows.start[i], rows.start[i + 1]):
                 j = rows.column[entry]
-                coef[j] = soft_threshold(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
+                coef[j] = soft_threshold(
+                    coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.negative_factor
+                )
                 shrunk_at[j] = travelled
                 score += coef[j] * _kept(inputs, entry, mask)
             residuals[k] = (score if inputs.square else 1 / (1 + math.exp(-score))) - inputs.y[i]
@@ -167,5 +169,5 @@ def run_pass(
             intercept -= move * inputs.intercept_rate
         travelled += step
     for j in range(len(coef)):
-        coef[j] = soft_threshold(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.positive)
+        coef[j] = soft_threshold(coef[j], inputs.threshold[j] * (travelled - shrunk_at[j]), inputs.negative_factor)
     return intercept

@@ -4,6 +4,7 @@ from sc_droplasso.get._annotation import clusters, explain, probabilities, terms
 from sc_droplasso.get._comparison import comparison
 from sc_droplasso.get._enrichment import enrichment
 from sc_droplasso.get._fit import cv_results, markers, model, panel, signature
+from sc_droplasso.get._samples import samples
 
 __all__ = [
     "clusters",
@@ -15,6 +16,7 @@ __all__ = [
     "model",
     "panel",
     "probabilities",
+    "samples",
     "signature",
     "terms",
 ]

@@ -23,7 +23,14 @@ from sc_droplasso._model.vocabulary import Choices, with_terms
 from sc_droplasso._ontology.graph import ontology
 from sc_droplasso._ontology.terms import terms_of
 from sc_droplasso._pipeline.annotation import Annotation, Answer
-from sc_droplasso._pipeline.explain import log_odds, new_genes, split_log_odds
+from sc_droplasso._pipeline.explain import (
+    FEWEST_CELLS,
+    log_odds,
+    mean_roots,
+    net_of_platform,
+    new_genes,
+    split_log_odds,
+)
 from sc_droplasso._threads import computing
 
 _MOST_GROUPS = 1000
@@ -188,10 +195,11 @@ def explain(
     `"for"`, `"against"`
         A gene, measured from an ordinary cell of the reference. The absence of a marker of the runner-up counts too.
     `"baseline"`, `"adaptation"`
-        No gene: what an ordinary cell would get, and what `adapt=True` has added.
+        No gene: what an ordinary cell would get, with what is higher or lower in all types of this query; and what
+        `adapt=True` has added.
     `"new"`
-        In a group that is mostly novel, a gene that it has and its label's class lacks. These rows come first, the
-        clearest at the top, and contribute 0.
+        In a group that is mostly novel, a gene that it has, and that its label's class and some other cells of the
+        query lack. These rows come first, the clearest at the top, and contribute 0.
 
     Examples
     --------
@@ -261,18 +269,26 @@ def _explained(
     if evidence.is_adapted:
         plain = log_odds(read.evidence, decide(model.rule, read.evidence), pairs[groups])
     split = split_log_odds(read, plain, groups, pairs)
+    column = model.stats.measured(read.column)
+    usual = np.zeros(n_genes)
+    labels = np.where(evidence.empty, -1, final.label)
+    # In a query of one type, nothing tells the platform from the type.
+    is_mixed = max(np.sum(np.bincount(each + 1)[1:] >= FEWEST_CELLS) for each in (labels, numbers)) > 1
+    if model.profiles is not None and not model.is_list and is_mixed:
+        of_sets = mean_roots(read, np.stack([labels, numbers]))
+        split = net_of_platform(split, model.profiles, column, of_sets)
+        usual = np.quantile(of_sets, 0.25, axis=0, method="lower")
 
     tables = {}
     genes = np.empty(n_genes, object)
-    for column in read.classifier.columns:
-        genes[column[column >= 0]] = model.stats.genes[column >= 0]
+    for of_batch in read.classifier.columns:
+        genes[of_batch[of_batch >= 0]] = model.stats.genes[of_batch >= 0]
     for number, (rows, (label, rival)) in enumerate(zip(members, pairs, strict=True)):
         terms = split.contribution[number]
         used = np.flatnonzero(terms)[np.argsort(-terms[terms != 0], kind="stable")]
-        lines = [(genes[column], terms[column], "for" if terms[column] > 0 else "against") for column in used]
+        lines = [(genes[each], terms[each], "for" if terms[each] > 0 else "against") for each in used]
         if model.profiles is not None and np.mean(final.is_novel[rows]) > 0.5:
-            column = model.stats.measured(read.column)
-            new = new_genes(model.profiles, column, label, split.sqrt_counts[number], split.detected[number])
+            new = new_genes(model.profiles, column, label, split.sqrt_counts[number], split.detected[number], usual)
             lines = [*((name, 0.0, "new") for name in model.stats.genes[new]), *lines]
         lines.append((np.nan, split.baseline[number], "baseline"))
         if evidence.is_adapted:

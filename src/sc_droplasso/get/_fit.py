@@ -21,6 +21,7 @@ from sc_droplasso._model.markers import (
     without_own_marker,
 )
 from sc_droplasso._model.model import Model
+from sc_droplasso.get._samples import held_out_samples
 
 # A gene serves the classes that gain at least this share of what the first one does.
 _SERVES = 0.3
@@ -179,7 +180,9 @@ def _against(model: Components, others: dict[str, list[str]], n_genes: int) -> d
     return found
 
 
-def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key: str = "droplasso") -> pd.DataFrame:
+def cv_results(
+    adata: AnnData, *, per: Literal["class", "alpha", "sample"] = "class", key: str = "droplasso"
+) -> pd.DataFrame:
     """Return the results of cross-validation.
 
     Parameters
@@ -200,16 +203,21 @@ def cv_results(adata: AnnData, *, per: Literal["class", "alpha"] = "class", key:
     out-of-fold `loss` and its `loss_se`, `n_genes`, whether it was `chosen`, and whether the loss was `measured`.
     Between the measured alphas it is interpolated; list the `alphas` of the fit to measure them all.
 
+    Per sample, after a fit with `cv_groups`: a row for each donor and true label. It has the `truth`, and the columns
+    of :func:`samples` from a model that has not seen the donor.
+
     Examples
     --------
     >>> table = sdl.get.cv_results(pbmc)
     >>> bool(table.loc["CD19+ B", "f1"] > 0.9)
     True
     """
+    if _checks.choice("per", per, ("class", "alpha", "sample")) == "sample":
+        return held_out_samples(adata, key)
     cv = stored.stored_cv(adata, key)
     entry = stored.stored_fit(adata, key)
     model = stored.stored_model(adata, key)
-    if _checks.choice("per", per, ("class", "alpha")) == "class":
+    if per == "class":
         if model.family == "binomial":
             columns = stored.class_scores(cv["confusion"]) | {"n_cells": cv["confusion"].sum(axis=1)}
         else:
@@ -250,7 +258,8 @@ def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
     -------
     A row for each `gene`, with the `size` of the panel up to it, the classes that it `serves`, and whether it is
     `in_model`, that is, has a weight. With cross-validation there follow that panel's `macro_f1`, and `f1_<class>` for
-    each class. Regression has `r2` instead.
+    each class. Regression has `r2` instead. Last comes `count_share`, the gene's share of the whole panel's counts in
+    the reference; it is NaN for a fit of release 0.3.0 or earlier.
 
     Examples
     --------
@@ -270,9 +279,10 @@ def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
         "serves": pd.Series(serves, dtype=object),
         "in_model": pd.Index(genes).isin(model.genes),
     }
+    level = record.get("level", np.full(len(genes), np.nan))
     if (scores := record.get("cv_scores")) is not None and model.family == "gaussian":
         columns["r2"] = scores[:, 0]
     elif scores is not None:
         columns["macro_f1"] = scores.mean(axis=1)
         columns |= {f"f1_{name}": values for name, values in zip(model.classes, scores.T, strict=True)}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"count_share": level / level.sum()})

@@ -4,5 +4,17 @@ from sc_droplasso.pl._comparison import comparison
 from sc_droplasso.pl._genes import enrichment, panel, signature, stability
 from sc_droplasso.pl._labels import clusters, confusion
 from sc_droplasso.pl._path import cv, path
+from sc_droplasso.pl._samples import samples
 
-__all__ = ["clusters", "comparison", "confusion", "cv", "enrichment", "panel", "path", "signature", "stability"]
+__all__ = [
+    "clusters",
+    "comparison",
+    "confusion",
+    "cv",
+    "enrichment",
+    "panel",
+    "path",
+    "samples",
+    "signature",
+    "stability",
+]

@@ -51,8 +51,8 @@ def comparison(
 
     Examples
     --------
-    >>> adata = sdl.datasets.simulate(400, effect=0.15)
-    >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(400)]
+    >>> adata = sdl.datasets.simulate(1600, effect=0.2, correlation=0)
+    >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(1600)]
     >>> sdl.tl.compare(adata, "label", sample_key="donor")
     >>> axes = sdl.pl.comparison(adata, show=False)
     """

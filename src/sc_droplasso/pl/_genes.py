@@ -42,7 +42,7 @@ def signature(
     adata
         A fitted AnnData, or a model.
     groups
-        The classes to draw, a panel each; by default all.
+        The classes to draw, a panel each. By default all are, but two classes share one panel.
     n_genes
         How many genes to draw.
     by
@@ -63,13 +63,13 @@ def signature(
     >>> axes = sdl.pl.signature(pbmc, groups=["CD19+ B", "CD56+ NK"], show=False)
     """
     model = stored_model(adata, key)
-    names = pick_groups(model.classes, groups)
+    names = _layout.classes_to_draw(model, groups, ax, 24)
     n_genes = _checks.whole("n_genes", n_genes, 1, 200)
     by = ranking(model, by)
     lacking = without_own_marker(model)
     importance = gene_importance(model, by)
     axes = _layout.panels(ax, len(names), (3.2, 1.2 + 0.18 * n_genes))
-    for panel, name, title in zip(axes, names, _layout.shortened(names, 24, 3), strict=True):
+    for panel, (name, title) in zip(axes, names.items(), strict=True):
         genes = most_important(model, code := model.classes.index(name), importance)
         length = np.sign(model.weights.coef[:, code]) * np.maximum(importance[:, code], 0)
         top = genes[:n_genes][np.argsort(-length[genes[:n_genes]], kind="stable")]
@@ -106,7 +106,7 @@ def stability(
     adata
         The AnnData with the fit.
     groups
-        The classes to draw, a panel each; by default all.
+        The classes to draw, a panel each. By default all are, but two classes share one panel.
     n_genes
         How many genes to draw.
     key
@@ -127,12 +127,12 @@ def stability(
     """
     if (record := stored_fit(adata, key).get("stability")) is None:
         raise KeyError(f"The fit in uns[{key!r}] has no stability. Run `sc_droplasso.tl.stability` first.")
-    classes = stored_model(adata, key).classes
-    names = pick_groups(classes, groups)
+    model = stored_model(adata, key)
+    names = _layout.classes_to_draw(model, groups, ax, 24)
     n_genes = _checks.whole("n_genes", n_genes, 1, 200)
     axes = _layout.panels(ax, len(names), (3.2, 1.3 + 0.15 * n_genes))
-    for panel, name, title in zip(axes, names, _layout.shortened(names, 24, 3), strict=True):
-        table = class_stability(record, classes.index(name))
+    for panel, (name, title) in zip(axes, names.items(), strict=True):
+        table = class_stability(record, model.classes.index(name))
         top = table.iloc[np.lexsort((-table["difference"].abs(), -table["stability"]))].query("stability > 0")[:n_genes]
         colors = np.where(top["stable"], np.where(top["difference"] > 0, _layout.UP, _layout.DOWN), _layout.MUTED)
         panel.barh(np.arange(len(top)), top["stability"], color=colors.tolist() or None)

@@ -12,7 +12,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._colors import distinct_colors
+from sc_droplasso._model.components import Components
 
 # Users' text is never read as mathematics or as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -40,6 +42,16 @@ def panels(ax: Axes | Sequence[Axes] | None, n_panels: int, size: tuple[float, f
     n_columns = math.ceil(n_panels / n_rows)
     figure = plt.figure(figsize=(size[0] * n_columns, size[1] * n_rows), layout="constrained")
     return [figure.add_subplot(n_rows, n_columns, number + 1) for number in range(n_panels)]
+
+
+def classes_to_draw(model: Components, groups: Any, ax: Any, width: int) -> dict[str, str]:
+    """Return the title of each class that gets a panel. Two classes share one model, and by default one panel."""
+    names = pick_groups(model.classes, groups)
+    is_mirrored = len(model.classes) == 2 and np.array_equal(model.weights.coef[:, 0], -model.weights.coef[:, 1])
+    if is_mirrored and groups is None and np.size(np.array(ax, dtype=object)) == 1:
+        down, up = shortened(names, width - 4, 2)
+        return {names[1]: f"up: {up}\ndown: {down}"}
+    return dict(zip(names, shortened(names, width, 3), strict=True))
 
 
 def finish(axes: list[Axes], given: Any, show: bool | None) -> Axes | list[Axes] | None:

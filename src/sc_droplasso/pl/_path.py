@@ -17,7 +17,17 @@ from sc_droplasso._anndata.stored import stored_cv, stored_fit, stored_model
 from sc_droplasso._colors import distinct_colors
 from sc_droplasso._model.markers import gene_importance, most_important, ranking
 from sc_droplasso.get import cv_results
-from sc_droplasso.pl._layout import MUTED, PLAIN, finish, legend_size, line_styles, panels, plain_legend, shortened
+from sc_droplasso.pl._layout import (
+    MUTED,
+    PLAIN,
+    classes_to_draw,
+    finish,
+    legend_size,
+    line_styles,
+    panels,
+    plain_legend,
+    shortened,
+)
 
 _MOST_COUNTS = 6  # Of genes, along the top of a panel
 _LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel
@@ -40,7 +50,7 @@ def path(
     adata
         A fitted AnnData.
     groups
-        The classes to draw, a panel each; by default all.
+        The classes to draw, a panel each. By default all are, but two classes share one panel.
     n_genes
         How many genes to name: the most important ones at the chosen `alpha`.
     by
@@ -64,10 +74,10 @@ def path(
     entry = stored_fit(adata, key)
     model = stored_model(adata, key)
     importance = gene_importance(model, ranking(model, by))
-    names = pick_groups(model.classes, groups)
+    names = classes_to_draw(model, groups, ax, 32)
     n_genes = _checks.whole("n_genes", n_genes, 0, 50)
     axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
-    for panel, name, title in zip(axes, names, shortened(names, 32, 3), strict=True):
+    for panel, (name, title) in zip(axes, names.items(), strict=True):
         code = model.classes.index(name)
         best = model.genes[most_important(model, code, importance)[:n_genes]]
         _draw_path(panel, entry["path"], code, best, n_genes)

@@ -36,6 +36,7 @@ def compare(
     conditions: Sequence[str] | None = None,
     min_cells: int = 10,
     max_false: float = 1,
+    dropout_groups: str | ArrayLike | None = "auto",
     counts_layer: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = False,
@@ -77,6 +78,8 @@ def compare(
 
     Other Parameters
     ----------------
+    dropout_groups
+        The genes that the models drop together, as in :func:`fit`.
     counts_layer
         The layer of raw counts, which is then the only matrix that is read. By default counts are recovered.
     layer, use_raw, gene_symbols, mask_obs, mask_var
@@ -97,8 +100,8 @@ def compare(
 
     Examples
     --------
-    >>> adata = sdl.datasets.simulate(400, effect=0.15)
-    >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(400)]
+    >>> adata = sdl.datasets.simulate(1600, effect=0.2, correlation=0)
+    >>> adata.obs["donor"] = [f"donor {cell % 8}" for cell in range(1600)]
     >>> sdl.tl.compare(adata, "label", sample_key="donor")
     >>> float(sdl.get.comparison(adata)["pval"].iloc[0]) < 0.05
     True
@@ -118,10 +121,12 @@ def compare(
         cohort, donors, types = read_cohort(obs, of_cells, key, sample_key, groupby, covariates)
         warn_of_design(obs, cohort, key, sample_key, covariates)
         matrix: Any = {"layer": layer, "use_raw": use_raw} if counts_layer is None else {"layer": counts_layer}
-        matrix |= {"gene_symbols": gene_symbols, "mask_var": mask_var}
+        matrix |= {"gene_symbols": gene_symbols, "mask_var": mask_var, "dropout_groups": dropout_groups}
         options = FitOptions(key="condition", family="binomial", rng=rng, n_jobs=n_jobs, **matrix)
         with silently():  # Its remarks speak of a fit.
             inputs = Inputs.read(adata, of_cells, options)
+        if inputs.settings.dropout_groups is not None and isinstance(dropout_groups, str) and dropout_groups == "auto":
+            logger.info("The models drop the ribosomal genes together, and the mitochondrial genes.")
         resampling = Resampling(max_false, None, N_SPLITS, inputs.settings.seed, inputs.settings.n_jobs)
         with expecting_counts(), inputs.opened(normalise=False) as (data, settings):
             _check_values(data.reference, cohort, sample_key, counts_layer)

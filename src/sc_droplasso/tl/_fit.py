@@ -52,7 +52,7 @@ def fit(
     min_depth: float | None = None,
     counts_layer: str | None = None,
     keep_prob: float | Sequence[float] | str = 0.5,
-    dropout_groups: str | ArrayLike | None = None,
+    dropout_groups: str | ArrayLike | None = "auto",
     alpha: float | None = None,
     alphas: int | ArrayLike = 20,
     alpha_min_ratio: float | None = None,
@@ -85,7 +85,8 @@ def fit(
         Use `raw.X`. It is never chosen unasked.
     cv_groups
         A column of `obs`, such as the donor, whose groups are held out whole. The accuracy then holds for new donors.
-        The whole fit is repeated without each fold, which takes about four times as long.
+        The whole fit is repeated without each fold, which takes about four times as long. If the label describes
+        the donor, each donor weighs the same, and :func:`~sc_droplasso.get.samples` labels new ones.
     batch_key
         A column of `obs` with the studies or batches of a joined reference, which may be an outer join. They are not
         learnt as types, and a gene that one never shows counts as not measured there. See :doc:`/references`.
@@ -113,7 +114,8 @@ def fit(
         Use up-regulated markers only.
     penalty_factor
         A factor on the penalty for each gene, or a column of `var` that holds it. Values above 1 penalise a gene
-        more, and 0 forces it in.
+        more, and 0 forces it in. By default, with three or more classes, negative weights and genes that all cells have
+        are penalised more, and a panel avoids the most abundant genes. Your own factors take the place of that.
     cv_rule
         `"best"` takes the model of least cross-validated loss, `"1se"` the sparsest within one standard error of it.
     min_depth
@@ -125,7 +127,8 @@ def fit(
         A name is a column of `var` with a value per gene.
     dropout_groups
         A label for each gene, or a column of `var` that holds it. Genes with one label are dropped together, so that
-        the model does not lean on a whole programme. Genes without a label are dropped on their own.
+        the model does not lean on a whole programme. Genes without a label are dropped on their own. `"auto"` makes
+        one group of the ribosomal genes and one of the mitochondrial genes, and `None` makes no groups.
     alpha
         The strength of the L1 penalty. By default cross-validation chooses it. A number skips that, and with it
         the calibration of the probabilities, unless `keep_prob` has several values.
@@ -133,7 +136,7 @@ def fit(
         The regularisation path: its values, or their number. A counted path starts at each class's own `alpha_max`,
         where its first gene enters, and is cross-validated at a few of its values. Listed values are all tried.
     alpha_min_ratio
-        Where a counted path ends, as a share of `alpha_max`. By default each class's path ends where it has about 120
+        Where a counted path ends, as a share of `alpha_max`. By default each class's path ends where it has about 80
         genes, or else at 0.01, as do the paths of regression and of a panel.
     cv
         The number of stratified folds.
@@ -247,6 +250,9 @@ def run_fit(adata: AnnData, options: FitOptions, *, copy: bool = False, normalis
             result = train(data, settings).reorder(labels.order, labels.colors)
             result = dataclasses.replace(result, model=with_terms(result.model, given))
             results = fit_slots(result, labels, inputs.matrix, adata.var_names, options, settings)
+        if result.donors is not None:
+            names = text_array(sorted(frames.as_names(obs[options.cv_groups])[1]))
+            results.entry["cv"]["donors"] = result.donors._asdict() | {"donor": names[result.donors.donor]}
         if options.mask_var is None:
             warn_of_non_genes(result.model.genes)
         _summarise(result, results.entry, inputs)
@@ -269,6 +275,13 @@ def _summarise(result: Fit, entry: Mapping[str, Any], inputs: Inputs) -> None:
         warn(f"Out of fold, the model is no better than chance, so do not trust its genes. {advice}")
     elif empty:
         warn(f"These classes have no genes, only an intercept: {listing(empty)}. A smaller `alpha` may give them some.")
+
+    panel = entry.get("panel", {"genes": ()})
+    if len(panel["genes"]) >= 10 and len(crowding := panel["genes"][5 * panel["level"] > panel["level"].sum()]):
+        logger.info(
+            f"These genes each have over a fifth of the panel's counts, and may crowd an image: {listing(crowding)}. "
+            "`mask_var` can leave them out."
+        )
 
     subject = f"{len(model.classes):,} classes" if model.family == "binomial" else repr(model.classes[0])
     line = f"Fitted {subject} with {len(model.genes):,} genes."
@@ -349,7 +362,7 @@ def stability(
         raise ValueError("`tl.stability` needs what fits of releases 0.1.0 and 0.2.0 do not hold. Run `tl.fit` again.")
     if entry["inputs"]["n_obs"] != adata.n_obs:
         raise ValueError(_CHANGED)
-    stored = {"class_weight": None, **entry["params"], **entry["inputs"]}
+    stored = {"class_weight": None, "dropout_groups": None, **entry["params"], **entry["inputs"]}
     given = {name: stored[name] for name in stored.keys() & FitOptions.__annotations__.keys() - _OF_THE_SEARCH}
     classes = model.classes if model.family == "binomial" else None
     options = FitOptions(**given, groups=classes, rng=resampling.seed, n_jobs=n_jobs)
@@ -366,7 +379,8 @@ def stability(
         if not is_same or np.count_nonzero(target.sample_weight) != entry["n_cells"]:
             raise ValueError(_CHANGED)
         with inputs.opened(normalise=False) as (data, settings):
-            found = stability_of_fit(data, settings, resampling)
+            is_weighted = bool(stored.get("weighted_penalty")) and "max_genes" not in stored
+            found = stability_of_fit(data, dataclasses.replace(settings, weighs_penalty=is_weighted), resampling)
     with kept_warnings() as warned:
         halved = "cells" if options.cv_groups is None else f"values of {options.cv_groups!r}"
         if untested := text_array(target.classes)[~found.is_tested].tolist():

@@ -1,6 +1,7 @@
 """`tl.predict`."""
 
 import dataclasses
+import json
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
@@ -231,6 +232,11 @@ def predict(
         | ({"terms": np.array(list(given.items()), object)} if given else {})
         | ({} if groups is None else {"groups": text_array(found.classes)[choices.allowed]}),
     }
+
+    if len(models) == 1 and model.provenance and "cv_groups" in (fitted := json.loads(model.provenance.options)):
+        sharpness = model.calibration.of_donors if model.calibration else 0.0
+        results.entry["prediction"]["donors"] = {"key": fitted["cv_groups"], "sharpness": sharpness}
+        results.entry["prediction"]["donors"]["is_their_label"] = bool(fitted.get("donors_weigh_alike"))
 
     query = query.copy() if copy else query
     write_slots(query, results, keep_fit=True)
