@@ -152,11 +152,13 @@ def scale(folder, n_cells=1_000_000, n_donors=200, n_types=20, step=50_000):
     donor = np.arange(n_cells) * n_donors // n_cells
     obs = pd.DataFrame({"donor": donor, "condition": donor % 2, "type": rng.integers(n_types, size=n_cells)})
     obs = obs.astype("category").assign(age=rng.uniform(20, 80, n_donors)[donor]).rename(index=str)
-    with tempfile.TemporaryDirectory() as scratch, h5py.File(Path(scratch, "cells.h5"), "w") as file:
+    with tempfile.TemporaryDirectory() as scratch:
         parts = (resampled(counts, rng.integers(counts.n_obs, size=step), rng) for _ in range(n_cells // step))
-        ad.io.write_elem(file, "X", next(parts))
-        for part in parts:
-            ad.io.sparse_dataset(file["X"]).append(part)
+        with h5py.File(path := Path(scratch, "cells.h5"), "w") as file:
+            ad.io.write_elem(file, "X", next(parts))
+            for part in parts:
+                ad.io.sparse_dataset(file["X"]).append(part)
+        file = h5py.File(path)
         cells = ad.AnnData(ad.experimental.read_elem_lazy(file["X"]), obs=obs, var=counts.var)
         options = {"sample_key": "donor", "groupby": "type", "covariates": ["age"]}
         seconds, peak = timed_with_peak(functools.partial(sdl.tl.compare, cells, "condition", **options))

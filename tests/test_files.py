@@ -1,9 +1,9 @@
 """How files are written, and opened while others use them."""
 
 import errno
-import fcntl
 import gzip
 import stat
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from sc_droplasso._cli.main import main
 from sc_droplasso._cli.writing import write_table
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
 @pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
 def test_a_replaced_file_keeps_its_mode(tmp_path, mode):
     (path := tmp_path / "file").touch()
@@ -46,6 +47,7 @@ def test_the_given_name_decides_on_gzip_and_stays_out_of_the_header(tmp_path):
 
 
 def test_a_locked_model_file_is_read(fitted, tmp_path):
+    fcntl = pytest.importorskip("fcntl")
     model = sdl.get.model(fitted)
     model.write(tmp_path / "model.h5")
     with (tmp_path / "model.h5").open("r+b") as held:

@@ -90,7 +90,7 @@ def test_an_annotation_is_told_in_order_with_the_figures_of_its_cells(annotated,
     headings = [html.unescape(text) for text in re.findall("<h2>(.*?)</h2>", page.source)]
     assert headings == [
         *("What was found", "How far to trust it", "Labels", "Clusters", "Genes behind the labels"),
-        *("Cross-validation of the reference", "Path of the reference", "Versions, options and methods"),
+        *("Cross-validation of the reference", "Versions, options and methods"),
     ]
     obs = annotated.obs
     assert page.table("Label", "Sure")["Cells"].astype(int).to_dict() == obs["droplasso_label"].value_counts().to_dict()

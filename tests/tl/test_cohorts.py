@@ -243,3 +243,9 @@ def test_lupus_and_the_zones_of_the_heart():
     row, _ = compared(heart, mask_obs=heart.obs["label"] == "Fib")
     assert row["pval"] < 0.01
     assert "POSTN" in row["genes"]
+
+
+def test_one_poor_library_does_not_thin_the_other_condition():
+    design = comparison.DesignMatrix.of(np.arange(8), np.empty((8, 0)), np.arange(8)[:, None] // 4 * 1.0)
+    assert comparison._evening(design, np.array([1.0, 100, 100, 100, 100, 100, 100, 100])).min() > 0.9
+    np.testing.assert_allclose(comparison._evening(design, np.repeat([30.0, 100], 4)), np.repeat([1, 0.3], 4))

@@ -252,6 +252,7 @@ def test_too_many_classes_are_refused_at_once():
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="Windows cannot signal a thread")
 def test_an_interrupt_stops_the_work_and_changes_nothing(fitted, monkeypatch, n_jobs):
     before, threads, calls, minimise = (
         snapshot(fitted),

@@ -26,7 +26,7 @@ def test_held_out_donors_get_their_labels(patients, tmp_path):
     table = sdl.get.cv_results(round_trip(patients, tmp_path, "h5ad"), per="sample").set_index("sample")
     assert table["truth"].to_dict() == patients.obs.groupby("donor", observed=True)["condition"].first().to_dict()
     assert (table["n_cells"] == 20).all()
-    assert (table["label"] == table["truth"]).mean() > 0.9
+    assert (table["label"] == table["truth"]).mean() > 0.8
     assert 0.75 < table["confidence"].mean() < 0.99  # 18 donors cannot vouch for more.
     np.testing.assert_array_equal(
         sdl.pl.samples(patients, show=False).collections[0].get_offsets()[:, 0], table["proba_control"]

@@ -18,7 +18,7 @@ def test_the_weighted_objective_is_solved_exactly(max_cells):
     entry, X, y = adata.uns["droplasso"], dense(adata.X), (adata.obs["type"] == "NK").to_numpy()
     if max_cells is None:  # Else the factors are those of the subsample.
         factor = np.minimum(np.mean(X**2, axis=0) / X.var(axis=0), 4) ** 0.75
-        options = {"penalty": factor, "negative": 1.5, "sample_weight": np.where(y, 2.0, 1)}
+        options = {"penalty": factor, "negative": 2, "sample_weight": np.where(y, 2.0, 1)}
         wanted, _ = generic_optimum(X, y, entry["alpha"][1], 0.5, **options)
         np.testing.assert_allclose(coef(adata)["NK"], wanted, atol=1e-5)
     assert coef(adata)["NK"].min() < 0 < coef(adata)["NK"].max()

@@ -93,7 +93,7 @@ def test_subsets_in_doubt_are_sure_of_their_lineage(query, tmp_path):
     sdl.tl.predict(query, fitted_as(["B", "odd", "CD4 T|CD8 T"]), min_confidence=0.9)
     obs = round_trip(query, tmp_path, "h5ad").obs.astype("string").fillna("")
     commonest = obs.groupby("type")[[f"droplasso_{name}" for name in ("term", "sure_term", "sure_label")]].agg(
-        pd.Series.mode
+        lambda values: values.mode()[0]
     )
     assert commonest.to_numpy().tolist() == [
         [B_CELL, B_CELL, "B cell"],

@@ -9,9 +9,10 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.changes import edited_labels
 from sc_droplasso._anndata.frames import check_anndata, loaded
 from sc_droplasso._anndata.slots import Columns, is_ours
-from sc_droplasso._messages import listing
+from sc_droplasso._messages import listing, warn
 from sc_droplasso._model.components import Components, needs_refit
 from sc_droplasso._model.model import Model, components
 from sc_droplasso._ontology.graph import ontology
@@ -129,14 +130,17 @@ def tally(adata: AnnData, groupby: str, key: str) -> Tally:
     if not (used := (clusters >= 0) & (labels >= 0)).any():
         raise ValueError(f"obs[{groupby!r}] is missing in every annotated cell.")
     present, clusters = np.unique(clusters[used], return_inverse=True)
-    confidence = obs[columns.confidence].to_numpy(np.float64)[used]
+    if (edited := edited_labels(adata, obs, key)[used]).any():
+        warn(f"The labels of {edited.sum():,} cells were edited after the annotation. They have no confidence.")
+    confidence = obs[columns.confidence].to_numpy(np.float64)[used] * ~edited
     counts, ranked = rank_labels(clusters, labels[used], confidence, len(label_names))
     novel = np.full(len(clusters), np.nan)
     if columns.novel in obs.columns:
         novel = obs[columns.novel].to_numpy(np.float64, na_value=np.nan)[used]
     index = pd.Index([names[number] for number in present], dtype=object, name=groupby)
     table = pd.DataFrame(counts, index, pd.Index(label_names, dtype=object))
-    return Tally(table, ranked, *(np.bincount(clusters, each) / counts.sum(axis=1) for each in (confidence, novel)))
+    confidence = np.bincount(clusters, confidence) / np.where((n_own := np.bincount(clusters, ~edited)), n_own, np.nan)
+    return Tally(table, ranked, confidence, np.bincount(clusters, novel) / counts.sum(axis=1))
 
 
 def rank_labels(

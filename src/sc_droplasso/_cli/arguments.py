@@ -1,6 +1,8 @@
 """The command line's arguments. Options that are not given are left to the defaults of `tl`."""
 
 import argparse
+import glob
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -162,6 +164,10 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
         root.error("a reference is required: --tissue, --model, --profiles or --markers")
     if arguments["command"] == "references" and "output" in arguments and "tissue" not in arguments:
         root.error("name the reference to save, such as body")
+    if arguments["command"] == "predict":  # The shells of Windows leave patterns to the program.
+        matches = ([] if os.path.lexists(path) else sorted(glob.glob(str(path))) for path in arguments["inputs"])  # noqa: PTH207
+        pairs = zip(arguments["inputs"], matches, strict=True)
+        arguments["inputs"] = [Path(each) for path, found in pairs for each in found or [path]]
     if len(arguments.get("inputs", ())) > 1 and "output" in arguments:
         root.error("several queries need --output-dir in place of --output")
     return arguments

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 from anndata import AnnData
@@ -221,10 +222,10 @@ def predict(
     queries = [outcome.input for outcome in run.outcomes]
     paths = [*model, *profiles, *markers]
     inputs = [*queries, *paths, *(options[name] for name in ("gene_map", "parents", "terms") if name in options)]
-    stems = [] if output_dir is None else output_stems(queries)
     if output_dir is not None:
         writing.make_folder(output_dir, inputs)
     writing.check_extras(run, report, inputs)
+    stems = [] if output_dir is None else output_stems(queries)
     names = [*map(str, paths), *tissue]
     if len(set(names)) < len(names):
         raise ValueError(f"A reference is named twice: {listing(names)}.")
@@ -256,9 +257,16 @@ def predict(
     if report is not None:
         from sc_droplasso._report.assemble import overview
 
-        links = [Path(os.path.relpath(path or "", report.parent)).as_posix() for path in reports]
+        links = [_link(path, report) for path in reports if path]
         with run.attempt():  # An error here belongs to no query.
             write_whole(report, overview([outcome.entry() for outcome in run.outcomes], links))
+
+
+def _link(path: Path, page: Path) -> str:
+    try:
+        return f"./{quote(Path(os.path.relpath(path, page.parent)).as_posix(), errors='replace')}"
+    except ValueError:  # On Windows no relative path leads to another drive.
+        return path.absolute().as_uri()
 
 
 def _annotate(

@@ -58,6 +58,8 @@ def check_extras(run: Run, report: Path | None, inputs: Sequence[Path]) -> None:
     if run.summary is not None:
         check_output(run.summary, inputs, [".json"])
         run.may_write_summary = True
+        if run.summary.is_file():  # If this run is killed, the last one's success must not stand for it.
+            run.summary.resolve().unlink()
     if report is not None:
         check_output(report, inputs, REPORT_ENDINGS)
 

@@ -17,13 +17,14 @@ from anndata import AnnData
 from scipy import sparse
 
 from sc_droplasso._io.stores import gene_expression, on_all_cells
-from sc_droplasso._io.text import TextPath, at_line, named, open_bytes, read_rows
+from sc_droplasso._io.text import MISSING, TextPath, at_line, named, open_bytes, read_rows
 from sc_droplasso._messages import listing, logger, warn
 
 _MATRIX = re.compile(r"([^.].*)\.mtx(\.gz)?", re.IGNORECASE)
 _LIST = re.compile(r"([^.].*)\.(tsv|txt|csv)(\.gz)?", re.IGNORECASE)
 # The words of Cell Ranger and STARsolo, kb-python, Parse and alevin-fry. The last such word in a name counts.
 _WORDS = {
+    "prefixes": r"barcodes\.prefix",
     "barcodes": r"barcodes|cell_metadata|(?<=quants_mat_)rows",
     "features": r"(all_)?genes(?!\.names)|features|(?<=quants_mat_)cols",
     "names": r"genes\.names",
@@ -88,7 +89,7 @@ def parse_name(path: Path) -> _File | None:
     if not (name := (_MATRIX if is_matrix else _LIST).fullmatch(path.name)):
         return None
     stem = name[1]
-    roles = ("whole", "part", "other") if is_matrix else ("barcodes", "features", "names")
+    roles = ("whole", "part", "other") if is_matrix else ("prefixes", "barcodes", "features", "names")
     words = [word for word in _ROLE.finditer(stem) if word.lastgroup in roles]
     if not words:
         return _File(path, "whole", stem, stem) if is_matrix else None
@@ -98,7 +99,9 @@ def parse_name(path: Path) -> _File | None:
 
 def _only_sample(folder: Path, files: list[_File]) -> list[_File]:
     """Return the matrix of all counts, or else those of the parts that add up to it."""
+    # alevin-fry writes the mean and variance of its bootstraps beside the counts.
     matrices = [file for file in files if is_matrix_file(file.path)]
+    matrices = [file for file in matrices if not file.stem.startswith("bootstraps_")] or matrices
     chosen = [file for file in matrices if file.role == "whole"]
     if not chosen and len({file.sample for file in matrices}) == 1:
         chosen = [file for file in matrices if file.role == "part"]
@@ -162,7 +165,11 @@ def _read_matrix(matrix: _File, files: list[_File]) -> AnnData:
         values = sum(values.tocsc()[:, first : first + n_genes] for first in n_genes * np.arange(3))
         genes = genes[:n_genes]
     obs = cells.set_index(cells.columns[0]).rename_axis(None)
-    obs = obs[[name for name in obs if isinstance(name, str)]].astype("category")
+    obs = pd.DataFrame({name: _typed(values) for name, values in obs.items() if isinstance(name, str)}, obs.index)
+    if (prefix_file := _companion(matrix, "prefixes", files)) is not None:  # kb-python tells batches apart by them.
+        if len(prefixes := _read_list(prefix_file).iloc[:, 0]) != len(obs):
+            raise ValueError(f"{named(prefix_file)} has {len(prefixes):,} prefixes for {len(obs):,} cells.")
+        obs.index = pd.Index(prefixes.to_numpy() + obs.index.to_numpy(object), dtype=object)
     return gene_expression(values, obs, _describe_genes(genes, _companion(matrix, "names", files), matrix.path.parent))
 
 
@@ -181,6 +188,14 @@ def _read_list(path: Path) -> pd.DataFrame:
         table = table.set_axis(rows[0].fields, axis=1).loc[:, ~pd.Index(rows[0].fields).duplicated()]
     # R and pandas put the rows' numbers first, under no title.
     return table.drop(columns="") if has_header and not rows[0].fields[0] else table
+
+
+def _typed(texts: pd.Series) -> Any:
+    """Return a column of metadata as numbers if it holds only those, and else as categories. 007 is a name."""
+    texts = texts.mask(texts.isin(MISSING))
+    numbers = pd.to_numeric(texts, errors="coerce")
+    is_number = numbers.count() == texts.count() and not any(re.match(r"0\d", each) for each in texts.dropna().unique())
+    return numbers.to_numpy() if is_number else pd.Categorical(texts)
 
 
 def _describe_genes(genes: pd.DataFrame, name_file: Path | None, folder: Path) -> pd.DataFrame:

@@ -34,6 +34,8 @@ _MOST_CELLS_PER_SAMPLE = 50
 _MOST_VALUES = 40_000_000
 # Where depth cannot be evened out, a warning comes if one condition shows less than this share of another's genes.
 _LIKE_DEPTH = 0.8
+# A sample whose logarithm of depth or size lies further than this from the trend counts for less in it.
+_USUAL_SPREAD = 0.2
 
 
 class Cohort(NamedTuple):
@@ -158,8 +160,16 @@ def _testable(cohort: Cohort, n_cells: np.ndarray, min_cells: int) -> tuple[np.n
 
 
 def _evening(design: DesignMatrix, amounts: np.ndarray) -> np.ndarray:
-    """Return the share of each sample's cells or counts to keep, so that these amounts do not follow the condition."""
-    slopes = np.linalg.lstsq(design.residuals(design.condition), np.log(amounts), rcond=None)[0]
+    """Return the share of each sample's cells or counts to keep, so that these amounts do not follow the condition.
+
+    The trend is Huber's robust regression, lest one poor library have all samples of the other condition thinned.
+    """
+    values = np.column_stack([design.condition, np.log(amounts)])
+    weight = np.ones(len(amounts))
+    for _ in range(10):
+        condition, logs = np.hsplit(design.residuals(values, weight), [-1])
+        slopes = np.linalg.lstsq(np.sqrt(weight)[:, None] * condition, np.sqrt(weight) * logs[:, 0], rcond=None)[0]
+        weight = 1 / np.maximum(np.abs(logs[:, 0] - condition @ slopes), _USUAL_SPREAD)
     trend = design.condition @ slopes
     return np.exp(trend.min() - trend)
 

@@ -38,7 +38,7 @@ _IMMINENT = 0.95
 # How many passes a class usually takes. Only the progress bar relies on it.
 _USUAL_PASSES = 9
 # A marker's absence says little on a platform that detects less, so a negative weight costs this many times as much.
-_NEGATIVE_PENALTY = 1.5
+_NEGATIVE_PENALTY = 2.0
 # A platform moves the genes that all cells have. Their penalty grows with this power of mean square over variance.
 _EVENNESS_POWER = 0.75
 # That ratio counts up to this value only, because in deep cells such genes may be all that tells the classes apart.

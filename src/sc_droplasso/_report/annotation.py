@@ -7,21 +7,35 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from sc_droplasso._anndata.changes import edited_labels
 from sc_droplasso._anndata.results import SURE, unassigned_label
 from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._anndata.stored import commonest_sure
 from sc_droplasso._record import text_array
 from sc_droplasso._report import cells
 from sc_droplasso._report.cells import MOSTLY, Labels, embedding
-from sc_droplasso._report.markup import Findings, Section, alarming, counted, package_name, percent, remark, some, table
+from sc_droplasso._report.markup import (
+    Findings,
+    Section,
+    alarming,
+    counted,
+    package_name,
+    percent,
+    remark,
+    rounded,
+    some,
+    table,
+)
 
 _KINDS = {
     "model": "a reference's DropLasso signatures (Khalfaoui and Vert, 2018) and mean expression profiles",
+    "profiles": "a reference's mean expression profiles",
     "signature": "a reference's DropLasso signatures (Khalfaoui and Vert, 2018)",
     "table": "a table of expression profiles",
     "ready-made": "the mean expression profiles of NanoString's Cell Profile Library (Danaher et al., 2022)",
     "markers": "lists of marker genes",
 }
+_MINOR = ("Cells", "Sure", "Finest sure type")
 _NOT_RECORDED = "The warnings of this annotation are not known: it was joined with others, or made by an old release."
 
 
@@ -29,8 +43,9 @@ def of_annotation(
     adata: AnnData, obs: pd.DataFrame, record: Mapping[str, Any], groupby: str | None, key: str
 ) -> Findings:
     """Describe an annotation. `record` is what the prediction left in `uns`, and is empty after a join."""
+    edited = edited_labels(adata, obs, key)
     if Columns.of(key).label in obs.columns:
-        found, trust, sections = _of_labels(adata, obs, record, groupby, key)
+        found, trust, sections = _of_labels(adata, obs, record, edited, groupby, key)
     else:
         score = obs[Columns.of(key).score].to_numpy(np.float64)
         low, median, high = np.nanquantile(score, [0.05, 0.5, 0.95])
@@ -50,16 +65,19 @@ def of_annotation(
     }
     options = {"adapt": record["adapt"]} if "adapt" in record else {}
     options |= {**record.get("options", {}), **read_with}
-    return Findings(found, trust, warnings, sections, options, _methods(record, Columns.of(key).label in obs))
+    methods = _methods(record, Columns.of(key).label in obs)
+    methods += f" The labels of {counted(int(edited.sum()), 'cell')} were then edited by the user." * bool(edited.any())
+    return Findings(found, trust, warnings, sections, options, methods)
 
 
 def _of_labels(
-    adata: AnnData, obs: pd.DataFrame, record: Mapping[str, Any], groupby: str | None, key: str
+    adata: AnnData, obs: pd.DataFrame, record: Mapping[str, Any], edited: np.ndarray, groupby: str | None, key: str
 ) -> tuple[list[str], list[str], list[Section]]:
     labels = Labels.of(adata, obs, Columns.of(key).label)
     wanted = Columns.of(key).confidence, Columns.of(key).novel, Columns.of(key).mixed
     missing = pd.Series(np.nan, obs.index)  # An earlier release, or a join, may have left a column out.
     confidence, novel, mixed = (obs.get(name, missing).to_numpy(np.float64, na_value=np.nan) for name in wanted)
+    confidence = np.where(edited, np.nan, confidence)
     used = labels.codes >= 0
     rejected = unassigned_label(list(record.get("classes", ())))
     shares = labels.sizes / used.sum()
@@ -76,9 +94,14 @@ def _of_labels(
     trust = [f"{percent(sure[used].mean())} of the cells have a sure label: confidence {SURE} or more, and not novel."]
     columns: dict[str, Any] = labels.legend() | {
         "Share": map(percent, shares),
-        "Confidence": map("{:.2f}".format, labels.means(confidence)),
+        "Confidence": rounded(labels.means(confidence), ".2f"),
         "Sure": map(percent, labels.means(sure)),
     }
+    if edited.any():
+        found.append(
+            f"The user has edited the labels of {counted(int(edited.sum()), 'cell')}. They have no confidence."
+        )
+        columns["Edited by the user"] = [percent(share) if share else "" for share in labels.means(edited)]
     if not np.isnan(novel[used]).any():
         found.append(f"{percent(novel[used].mean())} of the cells are novel: unlike every type of the reference.")
         by_label = labels.means(novel)
@@ -86,6 +109,7 @@ def _of_labels(
         if doubted := [name for name in text_array(labels.names)[by_label > MOSTLY] if name != rejected]:
             trust.append(f"Do not rely on these labels, most of whose cells are novel: {some(doubted)}.")
     if (sure_labels := obs.get(Columns.of(key).sure_label)) is not None and sure_labels[used].notna().any():
+        sure_labels = sure_labels.mask(edited)
         trust.append(f"{percent(sure_labels[used].notna().mean())} are sure of their label or of a broader type.")
         found_sure = [commonest_sure(sure_labels[labels.codes == code]) for code in range(len(labels.names))]
         columns["Finest sure type"] = [f"{name} ({percent(share)})" if share else "" for name, share in found_sure]
@@ -95,7 +119,9 @@ def _of_labels(
         trust.append("A table or a list of markers has no cells to check the confidence on, so take it as a ranking.")
     trust.append("A type or a tissue that the reference lacks can still get a sure label, most often a relative's.")
 
-    listed = table(columns, numbers=[name for name in columns if name not in ("Label", "Finest sure type")])
+    listed = table(
+        columns, numbers=[name for name in columns if name not in ("Label", "Finest sure type")], minor=_MINOR
+    )
     reading = remark("Confidence is the probability of a cell's label, averaged here over the label's cells.")
     drawn = embedding(adata, labels.codes, labels.colors, confidence, "confidence")
     sections = [Section("Labels", [*drawn, reading, listed])]
@@ -109,7 +135,10 @@ def _of_labels(
 
 
 def _methods(record: Mapping[str, Any], has_labels: bool) -> str:
-    kinds = " together with ".join(_KINDS[kind] for kind in dict.fromkeys(record.get("kinds", ()))) or "a reference"
+    used = list(record.get("kinds", ()))
+    if not record.get("used_signature", len(used) == 1):
+        used = ["profiles" if kind == "model" else kind for kind in used]
+    kinds = " together with ".join(_KINDS[kind] for kind in dict.fromkeys(used)) or "a reference"
     verb = "labelled" if has_labels else "scored"
     text = f"Cells were {verb} with {package_name(record.get('package_version'))}, from {kinds}"
     if "n_genes_matched" in record:

@@ -4,13 +4,13 @@ import platform
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any
-from urllib.parse import quote
 
 import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import __version__
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.changes import change_since, checksums
 from sc_droplasso._anndata.references import References
 from sc_droplasso._anndata.slots import Columns, is_ours
 from sc_droplasso._anndata.stored import fitted_keys, stored_fit
@@ -23,6 +23,7 @@ from sc_droplasso._report import cells, fit, genes, markup
 from sc_droplasso._report.annotation import of_annotation
 from sc_droplasso._report.cells import MOSTLY
 from sc_droplasso._report.comparison import of_comparison
+from sc_droplasso._report.dots import dot_plot
 from sc_droplasso._report.samples import add_samples
 
 _LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
@@ -72,6 +73,13 @@ def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> 
             add_samples(kinds["signature"], adata, None, key)
     if Columns.of(key).comparison in adata.uns:
         kinds["comparison"] = of_comparison(adata, key)
+    stored = {
+        "annotation": entry.get("prediction"),
+        "signature": entry,
+        "comparison": adata.uns.get(Columns.of(key).comparison),
+    }
+    for name, findings in kinds.items():
+        findings.warnings[:0] = filter(None, [change_since(adata, stored[name] or {}, name)])
     if not kinds:
         ours = [name for name, each in adata.uns.items() if is_ours(each) and name != key]
         others = [name.removesuffix(Columns.of("").comparison) for name in ours]
@@ -94,15 +102,20 @@ def _with_reference(
         with_terms(components(each), dict(record.get("read_with", {}).get("terms", ()))) for each in fitted.values()
     ]
     classes = [name for each in named for name, term in zip(each.classes, each.terms, strict=True) if term not in terms]
+    if not set(checksums(parts)) <= set(record.get("models", checksums(parts))):
+        raise ValueError("`reference` is not the one that labelled these cells. Pass that one, or annotate them again.")
     if absent := [name for name in classes if name not in record.get("classes", classes)]:
         raise ValueError(
             f"`reference` is not the one that labelled these cells. Its classes {listing(absent, 4)} are absent from "
             "the prediction."
         )
     if Columns.of(key).label in adata.obs.columns:
-        found.sections.append(
-            genes.of_annotation(adata, reference, [each for each in fitted.values() if components(each).signature], key)
-        )
+        with_genes = [each for each in fitted.values() if components(each).signature]
+        found.sections.append(section := genes.of_annotation(adata, reference, with_genes, key))
+        if reference is not None:
+            labels = cells.Labels.of(adata, frames.in_memory(adata.obs), Columns.of(key).label)
+            dots = dot_plot(adata, References.read(reference, key), labels, record.get("read_with", {}))
+            found.sections[-1] = section._replace(parts=[*dots, *section.parts])
     for place, model in fitted.items():
         whose = "the reference" if len(given) == 1 else f"reference {place + 1}"
         about = model.info
@@ -113,7 +126,7 @@ def _with_reference(
         if isinstance(source := given[place], AnnData):
             if source is not adata:
                 its_key = key if key in fitted_keys(source) else fitted_keys(source)[0]
-                found.sections.extend(fit.evidence(source, its_key, f" of {whose}"))
+                found.sections.extend(fit.cross_validation(source, its_key, f" of {whose}"))
                 found.warnings.extend(f"Of {whose}: {text}" for text in stored_fit(source, its_key).get("warnings", ()))
         elif scores is not None:
             found.sections.append(markup.Section(f"Cross-validation of {whose}", fit.scores_table(scores)))
@@ -143,7 +156,7 @@ def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes
         [f"{name} ({markup.percent(count / total)})" for name, count in items if count] for items, total in counts
     ]
     columns: dict[str, Any] = {
-        "Query": [markup.tag("a", each["input"], href=f"./{quote(link, errors='replace')}") for each, link in done],
+        "Query": [markup.tag("a", each["input"], href=link) for each, link in done],
         "Cells": [f"{each['n_cells']:,}" for each, _ in done],
         "Genes matched": [f"{each['n_genes_matched']:,}" for each, _ in done],
         "Novel": ["" if share is None else markup.alarming(markup.percent(share), share > MOSTLY) for share in novel],

@@ -15,7 +15,7 @@ from sc_droplasso import get, pl
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._colors import are_distinct, distinct_colors
-from sc_droplasso._report.markup import Html, Section, alarming, image, join, percent, remark, table, tag
+from sc_droplasso._report.markup import Html, Section, alarming, image, join, percent, remark, rounded, table, tag
 
 # The columns that are taken for clusters if the user names none
 _USUAL_CLUSTERS = ("leiden", "louvain", "seurat_clusters")
@@ -55,8 +55,7 @@ class Labels(NamedTuple):
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Return each label's mean of a value of the cells."""
-        used = self.codes >= 0
-        return np.bincount(self.codes[used], values[used], len(self.names)) / self.sizes
+        return pd.Series(values, dtype=float).groupby(self.codes).mean().reindex(range(len(self.names))).to_numpy()
 
     def legend(self) -> dict[str, list[object]]:
         """Return the first columns of a table."""
@@ -98,12 +97,13 @@ def clusters(adata: AnnData, groupby: str, key: str) -> tuple[Section, list[str]
         "Share": found["share"].map(percent),
         "Runner-up": found["runner_up"].fillna(""),
         "Its share": [percent(share) if share else "" for share in found["runner_up_share"]],
-        "Confidence": found["confidence"].map("{:.2f}".format),
+        "Confidence": rounded(found["confidence"], ".2f"),
         "Novel": [alarming(percent(share), share > MOSTLY) for share in found["novel_share"]],
     }
     if found["sure_label"].notna().any():
         columns["Finest sure type"] = found["sure_label"].fillna("")
-    listed = table(columns, numbers=("Cells", "Share", "Its share", "Confidence", "Novel"))
+    minor = "Cells", "Runner-up", "Its share", "Finest sure type"
+    listed = table(columns, numbers=("Cells", "Share", "Its share", "Confidence", "Novel"), minor=minor)
     return Section("Clusters", [remark(text), *parts, listed]), novel
 
 
@@ -159,7 +159,10 @@ def _labels(points: np.ndarray, codes: np.ndarray, colors: Sequence[str], show: 
         own = points[codes == code]
         # The cell nearest to the median, which itself may lie between two islands
         middle = own[np.argmin(np.linalg.norm(own - np.median(own, axis=0), axis=1))]
-        if not np.any(np.all(np.abs(placed - middle) < _NUMBER_SIZE / scale * np.ptp(points, axis=0), axis=1)):
+        room = _NUMBER_SIZE / scale * np.ptp(points, axis=0)
+        if np.mean(np.all(np.abs(own - middle) < room / 2, axis=1)) > 0.25:  # The number would hide these cells.
+            middle = middle + room * [0, 1]
+        if not np.any(np.all(np.abs(placed - middle) < room, axis=1)):
             placed = np.vstack([placed, middle])
             outline = [withStroke(linewidth=2.5, foreground="white")]
             style: dict[str, Any] = {"size": 8.5, "weight": "bold", "ha": "center", "va": "center"}
@@ -169,7 +172,9 @@ def _labels(points: np.ndarray, codes: np.ndarray, colors: Sequence[str], show: 
 
 def _values(points: np.ndarray, values: np.ndarray, meaning: str, show: bool) -> Axes:
     limits = {"vmin": 0, "vmax": 1} if meaning == "confidence" else {}
-    ax = _scatter(points, 1.0, c=values, cmap="viridis", **limits)
+    ax = _scatter(
+        points, 1.0, c=values, cmap=plt.get_cmap("viridis").with_extremes(bad="0.8"), plotnonfinite=True, **limits
+    )
     ax.figure.colorbar(ax.collections[0], ax=ax, shrink=0.5)
     ax.set_title(meaning, fontsize="medium")
     return ax

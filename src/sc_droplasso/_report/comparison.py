@@ -3,13 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import get, pl
 from sc_droplasso._anndata.comparison import LEVEL, shortage_of_samples, stored_comparison
-from sc_droplasso._report.markup import PAPER, Findings, Section, counted, image, package_name, remark, some, table
+from sc_droplasso._report.markup import (
+    PAPER,
+    Findings,
+    Section,
+    counted,
+    image,
+    package_name,
+    remark,
+    rounded,
+    some,
+    table,
+)
 
 _MOST_IN_PLOT = 60
 _MOST_GENES = 100
@@ -41,9 +51,9 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
 
     columns = {
         "Group": types.index,
-        "AUC": _rounded(types["auc"], ".2f"),
-        "p": _rounded(types["pval"], ".2g"),
-        "Adjusted p": _rounded(types["pval_adj"], ".2g"),
+        "AUC": rounded(types["auc"], ".2f"),
+        "p": rounded(types["pval"], ".2g"),
+        "Adjusted p": rounded(types["pval_adj"], ".2g"),
         "Samples": types["n_samples"],
         "Cells": types["n_cells"].map("{:,}".format),
         "Stable genes": types["n_genes"],
@@ -77,10 +87,6 @@ def _effect(entry: Mapping[str, Any]) -> str:
     return f"{' or '.join(others)} against {first}"
 
 
-def _rounded(values: pd.Series, form: str) -> list[str]:
-    return ["" if np.isnan(value) else format(value, form) for value in values]
-
-
 def _genes(adata: AnnData, order: list[str], key: str) -> Section:
     genes = get.comparison(adata, per="gene", key=key).drop_duplicates(["group", "gene", "higher_in"])
     if genes.empty:
@@ -99,7 +105,7 @@ def _composition(adata: AnnData, shares: pd.DataFrame, key: str) -> Section:
     of_conditions = {
         f"Share in {name[6:]}": shares[name].map("{:.1%}".format) for name in shares.filter(regex="^share_")
     }
-    columns = {"Group": shares["group"], **of_conditions, "Adjusted p": _rounded(shares["pval_adj"], ".2g")}
+    columns = {"Group": shares["group"], **of_conditions, "Adjusted p": rounded(shares["pval_adj"], ".2g")}
     text = "Shares add up to one, so each group is tested against the half of the other groups that change least."
     parts = [remark(text), table(columns, numbers=list(columns)[1:])]
     if len(shares) <= _MOST_IN_PLOT:

@@ -31,7 +31,7 @@ def of_fit(adata: AnnData, obs: pd.DataFrame | None, groupby: str | None, key: s
     subject = f"the {len(model.classes):,} types in {column}" if model.family == "binomial" else column
     found = [f"{_signature_for(subject, entry, model)}."]
     sections = [] if obs is None else _cells(adata, obs, groupby, key)
-    sections += [genes.of_fit(adata, key), *evidence(adata, key)]
+    sections += [genes.of_fit(adata, key), *_evidence(adata, key)]
     options = {name: value for name, value in params.items() if name not in _SET_FOR_SCANPY}
     warnings = [*entry.get("warnings", [_NOT_RECORDED]), *entry.get("stability", {}).get("warnings", ())]
     return markup.Findings(found, _trust(adata, entry, key), warnings, sections, options, _methods(entry, model))
@@ -75,15 +75,23 @@ def _cells(adata: AnnData, obs: pd.DataFrame, groupby: str | None, key: str) -> 
     return [markup.Section("Labels", parts), *([] if groupby is None else [cells.clusters(adata, groupby, key)[0]])]
 
 
-def evidence(adata: AnnData, key: str, suffix: str = "") -> list[markup.Section]:
+def cross_validation(adata: AnnData, key: str, suffix: str = "") -> list[markup.Section]:
+    """Return the section on the confusion of classes, if there is one."""
+    cv = stored_fit(adata, key).get("cv", {})
+    return (
+        [markup.Section(f"Cross-validation{suffix}", _confusion(adata, cv["confusion"], key))]
+        if "confusion" in cv
+        else []
+    )
+
+
+def _evidence(adata: AnnData, key: str) -> list[markup.Section]:
     """Return the sections on cross-validation, the path and any panel."""
     entry = stored_fit(adata, key)
-    sections = []
-    if "confusion" in entry.get("cv", {}):
-        sections.append(markup.Section(f"Cross-validation{suffix}", _confusion(adata, entry["cv"]["confusion"], key)))
+    sections = cross_validation(adata, key)
     if len(entry.get("panel", {}).get("genes", ())):
         listed = markup.remark(f"The genes in their order of choice: {', '.join(entry['panel']['genes'])}.")
-        sections.append(markup.Section(f"Panel{suffix}", [listed, markup.image("The panel", pl.panel, adata, key=key)]))
+        sections.append(markup.Section("Panel", [listed, markup.image("The panel", pl.panel, adata, key=key)]))
     model = get.model(adata, key=key)
     sizes = pd.Series(model.info.get("n_cells") or dict.fromkeys(model.classes, 0))
     names = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]
@@ -97,7 +105,7 @@ def evidence(adata: AnnData, key: str, suffix: str = "") -> list[markup.Section]
         text += f" The weights are shown for the {len(names)} largest types."
     return [
         *sections,
-        markup.Section(f"Path{suffix}", [markup.remark(text), markup.tag("div", *images, class_="figures")]),
+        markup.Section("Path", [markup.remark(text), markup.tag("div", *images, class_="figures")]),
     ]
 
 
@@ -143,6 +151,12 @@ def _methods(entry: Mapping[str, Any], model: Model) -> str:
     keep = f"of {params['keep_prob']:g}" if isinstance(params["keep_prob"], float) else "for each gene"
     text = f"{_signature_for(subject, entry, model)} with {markup.package_name(model.info.get('version'))}"
     text += f", which implements {markup.PAPER}, here with a keep probability {keep}."
+    if params.get("weighted_penalty") and len(model.classes) > 2 and "max_genes" not in params:
+        text += " Negative weights, and genes that all cells express, were penalised more."
+    if params.get("dropout_groups") == "auto":
+        text += " Ribosomal genes were dropped together, and so were mitochondrial genes."
+    if params.get("donors_weigh_alike"):
+        text += f" Within a class, each {params['cv_groups']} had the same weight."
     if "max_genes" in params:
         text += f" The genes were limited to a panel of at most {params['max_genes']}, chosen by forward selection."
     if "batch_key" in params:

@@ -6,6 +6,9 @@ import numpy as np
 from anndata import AnnData
 
 from sc_droplasso import get
+from sc_droplasso._anndata.changes import edited_labels
+from sc_droplasso._anndata.frames import in_memory, spell
+from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._model.model import Model
 from sc_droplasso._report.markup import Section, remark, some, table
 
@@ -44,7 +47,9 @@ def of_annotation(adata: AnnData, reference: Any, models: list[Model], key: str)
     if reference is None:
         return Section(_TITLE, [remark("They are listed if the report is made with the reference.")])
     explained = get.explain(adata, reference, key=key)
-    groups = dict(iter(explained.groupby("group", sort=False)))
+    obs = in_memory(adata.obs)
+    given = set(obs[Columns.of(key).label][~edited_labels(adata, obs, key)].map(spell))  # Not by the user alone
+    groups = {name: rows for name, rows in explained.groupby("group", sort=False) if name in given}
     markers: dict[str, str] = {}
     for model in models:
         markers = _markers(model) | markers

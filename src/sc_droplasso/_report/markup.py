@@ -65,6 +65,11 @@ def percent(share: float) -> str:
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
+def rounded(values: Iterable[float], form: str) -> list[str]:
+    """Format numbers, and leave a gap for NaN."""
+    return ["" if np.isnan(value) else format(value, form) for value in values]
+
+
 def counted(number: int, noun: str) -> str:
     """Return "1 cell" or "2 cells"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -81,15 +86,16 @@ def alarming(text: str, is_alarming: bool) -> Html | str:
     return tag("strong", text, class_="alarm") if is_alarming else text
 
 
-def table(columns: Mapping[str, Iterable[object]], *, numbers: Sequence[str] = ()) -> Html:
-    """Return a table that scrolls by itself on a narrow screen. The columns of `numbers` are set to the right."""
-    styles = [{"class_": "number"} if name in numbers else {} for name in columns]
+def table(columns: Mapping[str, Iterable[object]], *, numbers: Sequence[str] = (), minor: Sequence[str] = ()) -> Html:
+    """Return a table that scrolls by itself. `numbers` are set to the right, and a phone hides the `minor` columns."""
+    kinds = [("number " * (name in numbers) + "minor" * (name in minor)).strip() for name in columns]
+    styles = [{"class_": kind} if kind else {} for kind in kinds]
     head = tag("tr", *(tag("th", name, **style) for name, style in zip(columns, styles, strict=True)))
     rows = (
         tag("tr", *(tag("td", value, **style) for value, style in zip(row, styles, strict=True)))
         for row in zip(*columns.values(), strict=True)
     )
-    return tag("div", tag("table", tag("thead", head), tag("tbody", join(rows, "\n"))), class_="scroll")
+    return tag("div", tag("table", tag("thead", head), tag("tbody", join(rows, "\n"))), class_="scroll", tabindex=0)
 
 
 def page(title: str, subtitle: str, opening: Sequence[Html], sections: Sequence[Section]) -> bytes:
@@ -130,7 +136,7 @@ def image(description: str, plot: Callable[..., Any], *arguments: Any, **options
     width = round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     style = f"min-width: {_SMALLEST_SHARE * width:.0f}px"
-    return tag("figure", tag("img", src=source, alt=description, width=width, style=style))
+    return tag("figure", tag("img", src=source, alt=description, width=width, style=style), tabindex=0)
 
 
 def package_name(version: str | None) -> str:

@@ -125,6 +125,8 @@ def _download(url: str, table: Table, cache: Path) -> Path:
     try:
         return Path(pooch.retrieve(url, f"sha256:{table.sha256}", Path(table.path).name, cache, downloader=downloader))
     except requests.RequestException as error:
+        if error.response is not None:  # pooch leaves a refusal's connection open.
+            error.response.close()
         raise ConnectionError(f"{url!r} could not be downloaded: {error}.") from None
     except ValueError:
         raise _altered(url) from None

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
+from sc_droplasso._anndata.changes import warn_of_change
 from sc_droplasso._anndata.comparison import contrast_names, gene_table, part_of, stored_comparison
 from sc_droplasso._record import text_array
 
@@ -76,6 +77,7 @@ def comparison(
     _checks.choice("per", per, ("group", "gene", "composition", "sample"))
     if _checks.flag("all_genes", all_genes) and per != "gene":
         raise ValueError('`all_genes=True` lists genes, so it needs `per="gene"`.')
+    warn_of_change(adata, entry, "comparison")
     if per in ("composition", "sample"):
         return _composition(entry) if per == "composition" else _samples(entry)
     genes = gene_table(entry, all_genes)

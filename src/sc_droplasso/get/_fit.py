@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import stored
+from sc_droplasso._anndata.changes import warn_of_change
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._messages import listing, logger
 from sc_droplasso._model.components import Components
@@ -212,6 +213,7 @@ def cv_results(
     >>> bool(table.loc["CD19+ B", "f1"] > 0.9)
     True
     """
+    warn_of_change(adata, stored.stored_fit(adata, key), "fit")
     if _checks.choice("per", per, ("class", "alpha", "sample")) == "sample":
         return held_out_samples(adata, key)
     cv = stored.stored_cv(adata, key)

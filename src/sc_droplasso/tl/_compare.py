@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.changes import fingerprint
 from sc_droplasso._anndata.cohort import read_cohort, read_conditions, warn_of_design
 from sc_droplasso._anndata.comparison import LEVEL, comparison_entry, shortage_of_samples
 from sc_droplasso._anndata.labels import warn_of_copies
@@ -138,6 +139,7 @@ def compare(
     params |= {name: value for name, value in (("groupby", groupby), ("counts_layer", counts_layer)) if value}
     params |= {"covariates": text_array(covariates)} if covariates else {}
     entry |= {"params": params, "warnings": text_array(dict.fromkeys(warned)), "package_version": __version__}
+    entry["cells"] = fingerprint(obs, [key, sample_key, groupby, mask_obs, *covariates])
 
     adata = adata.copy() if copy else adata
     write_beside(adata, uns={Columns.of(key_added).comparison: entry})

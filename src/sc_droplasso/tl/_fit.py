@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.changes import change_since, fingerprint
 from sc_droplasso._anndata.labels import is_at_chance, warn_of_confounding, warn_of_copies, warn_of_samples
 from sc_droplasso._anndata.matrix import warn_of_names, warn_of_non_genes
 from sc_droplasso._anndata.results import fit_slots, over_var
@@ -256,7 +257,7 @@ def run_fit(adata: AnnData, options: FitOptions, *, copy: bool = False, normalis
         if options.mask_var is None:
             warn_of_non_genes(result.model.genes)
         _summarise(result, results.entry, inputs)
-    results.entry["warnings"] = text_array(warned)
+    results.entry |= {"warnings": text_array(warned), "cells": fingerprint(obs, options.obs_columns.values())}
     adata = adata.copy() if copy else adata
     write_slots(adata, results)
     return adata if copy else None
@@ -360,8 +361,8 @@ def stability(
     )
     if "inputs" not in entry:
         raise ValueError("`tl.stability` needs what fits of releases 0.1.0 and 0.2.0 do not hold. Run `tl.fit` again.")
-    if entry["inputs"]["n_obs"] != adata.n_obs:
-        raise ValueError(_CHANGED)
+    if change := change_since(adata, entry, "fit", in_order="mask_obs" in entry["inputs"]):
+        raise ValueError(f"{_CHANGED} ({change})")
     stored = {"class_weight": None, "dropout_groups": None, **entry["params"], **entry["inputs"]}
     given = {name: stored[name] for name in stored.keys() & FitOptions.__annotations__.keys() - _OF_THE_SEARCH}
     classes = model.classes if model.family == "binomial" else None

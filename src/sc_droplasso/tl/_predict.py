@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
+from sc_droplasso._anndata.changes import checksums, fingerprint
 from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.references import AnyReference, References, kind_of_model, read_pairs
 from sc_droplasso._anndata.results import Labelling, annotate, read_hierarchy
@@ -214,6 +215,7 @@ def predict(
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     options = {"min_confidence": rules.min_confidence, "reject_novel": rules.reject_novel, "vote_by": vote_by}
     options |= {"parents": parents is not None, "gene_map": bool(pairs)}
+    counted = Columns.of(key_added).n_genes
     results.entry["prediction"] = {
         "classes": text_array(found.classes),
         "terms": text_array(found.terms),
@@ -223,6 +225,9 @@ def predict(
         "adapt": bool(adapt),
         "n_genes_matched": first.n_matched[0],
         "n_reference_genes": first.n_matched[1],
+        "cells": fingerprint(pd.DataFrame({counted: evidence.n_genes}, query.obs_names), [counted]),
+        "models": checksums(references.parts),
+        "used_signature": bool(model.signature is not None and first.evidence.weights[:, 0].any()),
         "kinds": text_array(map(kind_of_model, models)),
         "options": {name: value for name, value in options.items() if value},
         "warnings": text_array(warned),
