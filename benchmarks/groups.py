@@ -72,13 +72,16 @@ def cell_cycle(folder, hallmark):
 
 def main():
     arguments = parser(__doc__, peers=False)
-    arguments.add_argument("--hallmark", type=Path, required=True, help="the GMT file of MSigDB's Hallmark sets")
+    arguments.add_argument("--hallmark", type=Path, help="the GMT file of MSigDB's Hallmark sets, which two parts need")
     given = arguments.parse_args()
     quiet()
     print(hardware())
-    cell_cycle(given.data, given.hallmark)
-    interferon = [gene for name, genes in read_gmt(given.hallmark).items() if "INTERFERON" in name for gene in genes]
-    results = [compare(depleted_t_cells(given.data)), compare(stimulated(given.data), interferon)]
+    results = [compare(depleted_t_cells(given.data))]
+    if given.hallmark:
+        cell_cycle(given.data, given.hallmark)
+        sets = read_gmt(given.hallmark)
+        interferon = [gene for name, genes in sets.items() if "INTERFERON" in name for gene in genes]
+        results.append(compare(stimulated(given.data), interferon))
     results += [compare(task).assign(query="the 43 transfers") for task in tasks.transfers(given.data)]
     for part, rows in pd.concat(results).groupby("part"):
         tasks.print_frame(f"Macro-F1: {part}", rows.pivot_table("f1", "query", "way", sort=False))

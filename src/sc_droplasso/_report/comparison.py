@@ -73,11 +73,11 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
     if "composition" in entry:
         shares = get.comparison(adata, per="composition", key=key).sort_values("pval", kind="stable")
         changed = shares["group"][shares["pval_adj"] <= LEVEL].tolist()
-        found.append(
-            f"The abundance of {some(changed) or 'no group'} is shown to change, relative to the other groups."
-        )
+        line = f"The abundance of {some(changed)} is shown to change, relative to the other groups."
+        found.append(line if changed else "No group is shown to change its abundance.")
         sections.append(_composition(adata, shares, key))
-    return Findings(found, trust, list(entry.get("warnings", ())), sections, dict(params), _methods(entry))
+    options = {name: " ".join(each) if name == "covariates" else each for name, each in params.items()}
+    return Findings(found, trust, list(entry.get("warnings", ())), sections, options, _methods(entry))
 
 
 def _effect(entry: Mapping[str, Any]) -> str:

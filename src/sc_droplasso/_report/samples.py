@@ -30,7 +30,10 @@ def add_samples(findings: Findings, adata: AnnData, sample_key: str | None, key:
     titles = {"sample": "Sample", "n_cells": "Cells", "truth": "Truth", "label": "Label"}
     titles |= {"confidence": "Confidence", "score": "Score"}
     columns: dict[str, Any] = {
-        title: [f"{each:.3g}" if isinstance(each, float) else each for each in found[name]]
+        title: [
+            format(each, ".2f" if name == "confidence" else ".3g") if isinstance(each, float) else each
+            for each in found[name]
+        ]
         for name, title in titles.items()
         if name in found
     }
