@@ -13,11 +13,13 @@ RIBOSOMAL = [f"RPL{number}" for number in range(1, 9)]
 
 @pytest.mark.parametrize("max_cells", [None, 50])
 def test_the_weighted_objective_is_solved_exactly(max_cells):
-    adata = toy(90, depth=600, fold_change=3)[:, [0, 1, 8, 9, 16, 17, 40]].copy()
+    adata = toy(90, depth=300, fold_change=3)[:, [0, 1, 8, 9, 16, 17, 40]].copy()
     sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(tol=1e-7, max_cells=max_cells), **QUICK)
     entry, X, y = adata.uns["droplasso"], dense(adata.X), (adata.obs["type"] == "NK").to_numpy()
     if max_cells is None:  # Else the factors are those of the subsample.
-        factor = np.minimum(np.mean(X**2, axis=0) / X.var(axis=0), 4) ** 0.75
+        evenness = np.minimum(np.mean(X**2, axis=0) / X.var(axis=0), 4)
+        factor = np.maximum(evenness / np.median(evenness), 1) ** 0.75
+        assert np.ptp(factor) > 0.05
         options = {"penalty": factor, "negative": 2, "sample_weight": np.where(y, 2.0, 1)}
         wanted, _ = generic_optimum(X, y, entry["alpha"][1], 0.5, **options)
         np.testing.assert_allclose(coef(adata)["NK"], wanted, atol=1e-5)

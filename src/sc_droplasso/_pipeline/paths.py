@@ -138,11 +138,15 @@ def problems_of(
 
 
 def _evenness(sample: Sample) -> np.ndarray:
-    """Return each gene's mean square over its variance. It is 1 for a gene of few cells, and large for one of all."""
+    """Return each gene's mean square over its variance, which is 1 for a gene of few cells and large for one of all.
+
+    It counts only above the median gene's. In very deep cells most genes are even, and the others are mostly noise.
+    """
     weight = sample.target.cell_weights(1)
     mean = column_sums(sample.matrix, weight)
     square = column_sums(with_values(sample.matrix, np.square(sample.matrix.data)), weight)
-    return np.clip(square / np.maximum(square - mean**2, 1e-4 * square + 1e-300), 1, _MOST_EVEN)
+    ratio = square / np.maximum(square - mean**2, square / _MOST_EVEN + 1e-300)
+    return np.maximum(ratio / np.median(ratio[square > 0] if square.any() else 1), 1)
 
 
 class ClassPath(NamedTuple):
