@@ -13,12 +13,14 @@ RIBOSOMAL = [f"RPL{number}" for number in range(1, 9)]
 
 @pytest.mark.parametrize("max_cells", [None, 50])
 def test_the_weighted_objective_is_solved_exactly(max_cells):
-    adata = toy(90, depth=300, fold_change=3)[:, [0, 1, 8, 9, 16, 17, 40]].copy()
+    adata = toy(90, depth=200, fold_change=8)[:, [0, 1, 8, 9, 16, 17, 40]].copy()
     sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(tol=1e-7, max_cells=max_cells), **QUICK)
     entry, X, y = adata.uns["droplasso"], dense(adata.X), (adata.obs["type"] == "NK").to_numpy()
     if max_cells is None:  # Else the factors are those of the subsample.
         evenness = np.minimum(np.mean(X**2, axis=0) / X.var(axis=0), 4)
-        factor = np.maximum(evenness / np.median(evenness), 1) ** 0.75
+        rates = (adata.to_df() > 0).groupby(adata.obs["type"], observed=True).mean()
+        share = np.mean([(rates.loc[name] - rates.drop(index=name).max()).max() >= 0.5 for name in rates.index])
+        factor = np.maximum(evenness / np.median(evenness), 1) ** (0.75 * share)
         assert np.ptp(factor) > 0.05
         options = {"penalty": factor, "negative": 2, "sample_weight": np.where(y, 2.0, 1)}
         wanted, _ = generic_optimum(X, y, entry["alpha"][1], 0.5, **options)

@@ -21,7 +21,7 @@ from sc_droplasso._data.sample import (
     two_halves,
 )
 from sc_droplasso._data.scan import IN_WORDS
-from sc_droplasso._kernels.csr import only_columns, with_values
+from sc_droplasso._kernels.csr import detection_counts, only_columns, with_values
 from sc_droplasso._kernels.products import column_sums
 from sc_droplasso._messages import logger, progress
 from sc_droplasso._solver import out_of_core
@@ -43,6 +43,8 @@ _NEGATIVE_PENALTY = 2.0
 _EVENNESS_POWER = 0.75
 # That ratio counts up to this value only, because in deep cells such genes may be all that tells the classes apart.
 _MOST_EVEN = 4
+# A marker is detected in this much larger a share of its class's cells than of any other's.
+_MARKER_LEAD = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +131,7 @@ def problems_of(
     negative_factor = 1.0
     # Of two classes, a negative weight marks the other. A panel has weighed its genes already.
     if settings.weighs_penalty and len(target.classes) > 2 and settings.max_genes is None:
-        penalty_factor = penalty_factor * _evenness(sample) ** _EVENNESS_POWER
+        penalty_factor = penalty_factor * _evenness(sample) ** (_EVENNESS_POWER * _share_with_markers(sample))
         negative_factor = _NEGATIVE_PENALTY
     negative_factor = np.inf if settings.positive else negative_factor
     rules = penalty_factor, settings.fit_intercept, negative_factor, settings.dropout_groups
@@ -147,6 +149,14 @@ def _evenness(sample: Sample) -> np.ndarray:
     square = column_sums(with_values(sample.matrix, np.square(sample.matrix.data)), weight)
     ratio = square / np.maximum(square - mean**2, square / _MOST_EVEN + 1e-300)
     return np.maximum(ratio / np.median(ratio[square > 0] if square.any() else 1), 1)
+
+
+def _share_with_markers(sample: Sample) -> float:
+    """Return the share of classes that show some gene far more often than any other. The rest need the even genes."""
+    y = sample.target.y
+    rates = np.array([detection_counts(sample.matrix[y == code]) / np.sum(y == code) for code in np.unique(y)])
+    second = np.partition(rates, -2, axis=0)[-2]
+    return float(np.mean(np.max(rates - second, axis=1) >= _MARKER_LEAD))
 
 
 class ClassPath(NamedTuple):
