@@ -4,6 +4,7 @@ The ribosomal and the mitochondrial genes are told by name, and the interferon r
 """
 
 from pathlib import Path
+from unittest import mock
 
 import anndata as ad
 import methods
@@ -64,7 +65,8 @@ def cell_cycle(folder, hallmark):
     table("G1 against G2M", "method", "genes", "top set", *(f"{name}: genes, adjusted p" for name in CELL_CYCLE))
     variants = {"DropLasso": {}, "DropLasso, 1se": {"cv_rule": "1se"}, "lasso": {"keep_prob": 1}}
     for method, options in variants.items():
-        sdl.tl.fit(adata, "label", groups=["G1", "G2M"], **options)
+        with mock.patch("sc_droplasso._anndata.training._GENES_PER_CLASS", 120):
+            sdl.tl.fit(adata, "label", groups=["G1", "G2M"], dropout_groups=None, **options)
         found = sdl.get.enrichment(adata, hallmark, groups="G2M", direction="both").set_index("gene_set")
         cells = (f"{found.loc[name, 'n_shared']}, {found.loc[name, 'pval_adj']:.0e}" for name in CELL_CYCLE)
         row(method, found["n_genes"].iloc[0], found.index[0], *cells)

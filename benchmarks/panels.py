@@ -40,9 +40,11 @@ def measure(task, peers):
     reference = normalised(task.reference)
     rivals, queries = rival_panels(reference, peers), {depth: task.queries[depth] for depth in ("full", "low")}
     for size in SIZES:
-        model = fit(task.reference, max_genes=size)
-        found = {"sc-droplasso": [annotate(model, query)["droplasso_label"] for query in queries.values()]}
-        panels = {"our genes, same regression": model.genes} | {name: choose(size) for name, choose in rivals.items()}
+        found = {}
+        for name, factor in (("sc-droplasso", None), ("with abundant genes allowed", 1)):
+            model = fit(task.reference, max_genes=size, penalty_factor=factor)
+            found[name] = [annotate(model, query)["droplasso_label"] for query in queries.values()]
+        panels = {"those genes, same regression": model.genes} | {name: choose(size) for name, choose in rivals.items()}
         for name, genes in panels.items():
             classifier = LogisticRegression(class_weight="balanced", max_iter=2000)
             classifier.fit(reference[:, genes].X.toarray(), reference.obs["label"])

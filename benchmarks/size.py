@@ -34,7 +34,7 @@ FIGURES = ["full depth", "all depths"]
 
 def measure(task, budget):
     with mock.patch("sc_droplasso._anndata.training._GENES_PER_CLASS", budget):
-        model = methods.fit(task.reference)
+        model = methods.fit(task.reference, penalty_factor=1, dropout_groups=None)
     f1 = [
         tasks.macro_f1(task.reference, query, methods.annotate(model, query)["droplasso_label"])
         for query in task.queries.values()
