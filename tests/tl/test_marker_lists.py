@@ -5,7 +5,6 @@ import warnings
 import anndata as ad
 import numpy as np
 import pytest
-import scanpy as sc
 from support import QUICK, SHARED, accuracy, dense, log_normalised, needs_shared, toy
 
 import sc_droplasso as sdl
@@ -95,7 +94,7 @@ def test_the_manuals_refit_keeps_every_type_and_a_mask_that_loses_one_is_named(c
     ],
 )
 def test_published_files_label_b_cells_as_they_are(name, wanted):
-    cells = sc.read_h5ad(SHARED / "data/pbmc3k.h5ad")[::2].copy()
+    cells = ad.read_h5ad(SHARED / "data/pbmc3k.h5ad")[::2].copy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         sdl.tl.predict(cells, SHARED / "data/as-found/references" / name)

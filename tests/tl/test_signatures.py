@@ -14,7 +14,7 @@ RIBOSOMAL = [f"RPL{number}" for number in range(1, 9)]
 @pytest.mark.parametrize("max_cells", [None, 50])
 def test_the_weighted_objective_is_solved_exactly(max_cells):
     adata = toy(90, depth=200, fold_change=8)[:, [0, 1, 8, 9, 16, 17, 40]].copy()
-    adata.X = dense(adata.X) + 3 * (np.arange(7) % 2)  # Three markers are now in all cells.
+    adata.X = np.log1p(np.expm1(dense(adata.X)) + 20.0 * (np.arange(7) % 2))  # Three markers are now in all cells.
     sdl.tl.fit(adata, "type", solver=sdl.ExactSolver(tol=1e-7, max_cells=max_cells), **QUICK)
     entry, X, y = adata.uns["droplasso"], dense(adata.X), (adata.obs["type"] == "NK").to_numpy()
     if max_cells is None:  # Else the factors are those of the subsample.

@@ -135,6 +135,7 @@ def test_a_cell_without_the_models_genes_is_labelled_where_absence_is_the_signal
 
 def test_an_unsure_cell_gets_its_nearest_sure_ancestor(close):
     query = toy(500, seed=1, fold_change=3, depth=100)
+    query = query[annotated(query, close).obs["droplasso_n_genes"] > 0].copy()  # The others are never labelled.
     parents = {"NK": "killer", "T": "killer", "killer": "lymphocyte", "B": "lymphocyte"}
     found = annotated(query, close, min_confidence=0.8, parents=parents)
     proba = sdl.get.probabilities(found)

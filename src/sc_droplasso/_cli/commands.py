@@ -222,10 +222,12 @@ def predict(
     queries = [outcome.input for outcome in run.outcomes]
     paths = [*model, *profiles, *markers]
     inputs = [*queries, *paths, *(options[name] for name in ("gene_map", "parents", "terms") if name in options)]
+    if run.summary is not None and run.summary.exists():  # A refusal must replace the last run's summary.
+        writing.check_extras(run, None, inputs)
+    stems = [] if output_dir is None else output_stems(queries)
     if output_dir is not None:
         writing.make_folder(output_dir, inputs)
     writing.check_extras(run, report, inputs)
-    stems = [] if output_dir is None else output_stems(queries)
     names = [*map(str, paths), *tissue]
     if len(set(names)) < len(names):
         raise ValueError(f"A reference is named twice: {listing(names)}.")
