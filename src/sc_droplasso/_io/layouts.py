@@ -167,7 +167,7 @@ class Layout:
 
     def _is_profile(self, place: int) -> bool:
         """Tell whether the only column of numbers is a profile, and neither holds clusters nor stands beside types."""
-        return len(self.texts) == 1 and bool(np.any(self.sheet.rough_numbers(place) % 1))
+        return len(self.texts) == 1 and bool(np.any(np.modf(self.sheet.rough_numbers(place))[0]))
 
     def _is_first_row(self, types: int, genes: Sequence[int]) -> bool:
         """Tell whether the titles are no header: they hold genes, or a type that recurs below."""
@@ -353,4 +353,4 @@ def _is_scaled(values: np.ndarray) -> bool:
         return False
     alike = [np.isclose(each, np.median(each), rtol=0.01) for each in (values.max(axis=1), values.sum(axis=1))]
     straddles = (values.min(axis=1) < 0) & (values.max(axis=1) >= 0) | (values.min() < 0) & (values.min(axis=1) == 0)
-    return max(np.mean(each) for each in (*alike, straddles)) > _NEARLY_ALL
+    return bool(max(np.mean(each) for each in (*alike, straddles)) > _NEARLY_ALL)

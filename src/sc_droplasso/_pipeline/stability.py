@@ -80,7 +80,7 @@ def stability_of_fit(data: Data, settings: FitSettings, options: Resampling) -> 
         y = above_median(y).astype(np.int64)
     donors = None if data.groups is None else np.unique(data.groups[sample.rows], return_inverse=True)[1]
     halves = options.halves(y, np.arange(len(y)) if donors is None else donors)
-    n_selected = options.n_selected(allowed.sum())
+    n_selected = options.n_selected(int(allowed.sum()))
     frequency = frequencies(lambda half: problem.without(~half), halves, sampling, n_selected, options.n_jobs)
 
     is_frequent = frequency >= LEAST_STABILITY
