@@ -42,7 +42,7 @@ def results(model, query, **options):
 
 def _from_any_genes(model, query):
     """A model without a signature would refuse a query that shares few of its genes."""
-    with mock.patch("sc_droplasso._model.match._LEAST_SHARED", 0):
+    with mock.patch("sc_droplasso._model.classifier._LEAST_SHARED", 0):
         return results(model, query)
 
 

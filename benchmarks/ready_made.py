@@ -20,7 +20,7 @@ from sklearn.metrics import f1_score
 import sc_droplasso as sdl
 from sc_droplasso._model.vocabulary import is_below
 from sc_droplasso._ontology.terms import term_of
-from sc_droplasso.datasets._library import fetch, library, read_table
+from sc_droplasso.datasets._references import fetch, library, read_table
 
 # Each tissue's queries. None shares a study with the library.
 SEEN = """

@@ -23,8 +23,8 @@ from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.references import References
 from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._model import decision as rules
+from sc_droplasso._model.classifier import report_missing_genes
 from sc_droplasso._model.decision import KINDS, Evidence, Rule, decide, log_chance_of_known, novelty_odds
-from sc_droplasso._model.match import report_missing_genes
 from sc_droplasso._pipeline.predict import adapted_evidence, classify_query, embedding_of
 from sc_droplasso._threads import computing
 

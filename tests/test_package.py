@@ -22,7 +22,18 @@ LAYERS = [
     ["_anndata", "_arrays", "_io"],
     ["_pipeline", "_model", "_components"],
     ["_data", "_chunks", "_solver", "_ontology"],
-    ["_kernels", "_checks", "_threads", "_atomic", "_record", "_colors", "_constants", "_messages", "__version__"],
+    [
+        "_kernels",
+        "_checks",
+        "_threads",
+        "_atomic",
+        "_record",
+        "_colors",
+        "_constants",
+        "_docs",
+        "_messages",
+        "__version__",
+    ],
 ]
 ON_ANNDATA = {"_cli", "_report", "pl", "tl", "get", "datasets", "_anndata", "_io"}
 MAY_IMPORT = {

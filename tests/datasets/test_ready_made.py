@@ -21,8 +21,8 @@ from sc_droplasso._cli.main import main
 from sc_droplasso._data.gene_names import current_symbols
 from sc_droplasso._model.vocabulary import is_below
 from sc_droplasso._ontology.graph import ontology
-from sc_droplasso.datasets import _library, _references
-from sc_droplasso.datasets._library import Library, Table, fetch, library, read_table
+from sc_droplasso.datasets import _references
+from sc_droplasso.datasets._references import Library, Table, fetch, library, read_table
 
 rdata = pytest.importorskip("rdata")
 pytest.importorskip("pooch")
@@ -60,8 +60,7 @@ def folder(tmp_path, monkeypatch):
         digest = hashlib.sha256(path.read_bytes()).hexdigest()
         named = {column: TYPES[column] for column in columns}
         tables.append(Table(f"Human/{path.name}", digest, path.stat().st_size, tissue, f"Of {tissue}", named))
-    for module in (_library, _references):
-        monkeypatch.setattr(module, "library", lambda: Library("0" * 40, tables, ["B cell"], {}))
+    monkeypatch.setattr(_references, "library", lambda: Library("0" * 40, tables, ["B cell"], {}))
     return tmp_path / "library"
 
 
@@ -130,9 +129,9 @@ def test_no_network_a_full_disk_and_an_unknown_tissue_say_how_to_go_on(server, f
 @pytest.mark.slow
 def test_two_processes_can_build_it_at_once(server, cache):
     code = (
-        "import pooch; from sc_droplasso.datasets import _library as a, _references as b; Library, Table = a.Library, "
-        f"a.Table; a.library = b.library = lambda: {_library.library()!r}; pooch.os_cache = lambda _: {str(cache)!r}; "
-        f"print(len(b.reference(source={server.url!r}).classes))"
+        "import pooch; from sc_droplasso.datasets import _references as a; Library, Table = a.Library, "
+        f"a.Table; a.library = lambda: {_references.library()!r}; pooch.os_cache = lambda _: {str(cache)!r}; "
+        f"print(len(a.reference(source={server.url!r}).classes))"
     )
     running = [subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)]
     assert [each.communicate()[0] for each in running] == ["4\n", "4\n"]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sc_droplasso._data.counts import Sums, thinned
 from sc_droplasso._pipeline import pseudobulk
-from sc_droplasso._pipeline.design import DesignMatrix
+from sc_droplasso._pipeline.pseudobulk import DesignMatrix
 from sc_droplasso._pipeline.stability import deal_donors
 
 

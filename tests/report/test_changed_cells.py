@@ -9,7 +9,7 @@ import pytest
 from support import QUICK, round_trip, study, toy
 
 import sc_droplasso as sdl
-from sc_droplasso._report import dots
+from sc_droplasso._report import genes as report_genes
 
 
 @pytest.fixture
@@ -79,8 +79,8 @@ def test_joined_annotations_and_other_references(fitted, query, text_of):
 
 
 def test_the_dot_plot_shows_the_references_markers_in_the_query(fitted, query, text_of, monkeypatch):
-    drawn, draw = [], dots._draw
-    monkeypatch.setattr(dots, "_draw", lambda *given, show: drawn.append(given) or draw(*given, show))
+    drawn, draw = [], report_genes._draw
+    monkeypatch.setattr(report_genes, "_draw", lambda *given, show: drawn.append(given) or draw(*given, show))
     text_of(sdl.tl.predict(query, fitted, copy=True), reference=fitted)
     ((mean, detected, names, genes),) = drawn
     assert [int(gene[4:]) // 8 for gene in genes] == [0, 0, 0, 1, 1, 1, 2, 2, 2]

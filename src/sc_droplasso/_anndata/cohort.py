@@ -15,7 +15,7 @@ from sc_droplasso._anndata.labels import CONDITION_WORDS, pick_groups, read_grou
 from sc_droplasso._data.sample import Target
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._pipeline.comparison import Cohort
-from sc_droplasso._pipeline.design import DesignMatrix
+from sc_droplasso._pipeline.pseudobulk import DesignMatrix
 from sc_droplasso._pipeline.stability import above_median
 
 _ALL_CELLS = "all cells"

@@ -1,6 +1,6 @@
 """Columns and masks from `obs` and `var`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -93,3 +93,13 @@ def spell(category: Any) -> str:
 def as_texts(values: Any) -> np.ndarray:
     """Return each value as text, as `spell` does."""
     return np.array([value if type(value) is str else spell(value) for value in values.tolist()], object)
+
+
+def names_of(obs: pd.DataFrame, name: Any, option: str) -> tuple[np.ndarray, list[str]]:
+    """Return the column of `obs` that an option names, as `as_names` does."""
+    return as_names(column(obs, name, option, "obs"))
+
+
+def listed(value: Any) -> list[Any]:
+    """Return an option that may be one value, or several, as a list."""
+    return [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)

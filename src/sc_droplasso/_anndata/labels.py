@@ -86,7 +86,7 @@ def read_groups(obs: pd.DataFrame, name: str | None, target: Target, option: str
     """Return a number for each cell's group, in an order that does not depend on the categories'."""
     if name is None:
         return None
-    codes, names = frames.as_names(frames.column(obs, name, option, "obs"))
+    codes, names = frames.names_of(obs, name, option)
     if n_missing := np.sum((codes < 0) & (target.sample_weight > 0)):
         raise ValueError(f"`{option}`: obs[{name!r}] is missing in {n_missing:,} cells. Fill it, or use `mask_obs`.")
     return np.argsort(np.argsort(names))[codes]
@@ -97,8 +97,7 @@ def pick_groups(names: Iterable[str], groups: Any, option: str = "groups") -> li
     names = list(names)
     if groups is None:
         return names
-    asked = [groups] if isinstance(groups, str) or not isinstance(groups, Iterable) else list(groups)
-    wanted = list(dict.fromkeys(map(frames.spell, asked)))
+    wanted = list(dict.fromkeys(map(frames.spell, frames.listed(groups))))
     unknown = [name for name in wanted if name not in names]
     if unknown or not wanted:
         problem = f"names {listing(unknown)}" if wanted else "is empty"

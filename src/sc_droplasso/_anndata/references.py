@@ -1,4 +1,4 @@
-"""The `reference` of a prediction: a fit, a model, a table or markers, or a list of those."""
+"""The `reference` of a prediction: a fit, a model, a table or markers, or a list of those, and its classes' terms."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from os import PathLike
@@ -19,11 +19,12 @@ from sc_droplasso._data.gene_names import QueryNames, log_spellings, match_names
 from sc_droplasso._io.layouts import Layout, Markers, names_in, split_genes, without_sign
 from sc_droplasso._io.sheets import Sheet, read_reference_file, sheet_of_frame
 from sc_droplasso._io.tables import read_text_table
-from sc_droplasso._io.text import named
+from sc_droplasso._io.text import MISSING, named
 from sc_droplasso._messages import listing, logger, warn
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.derived import of_markers, of_table
 from sc_droplasso._model.model import Model, components, read_model
+from sc_droplasso._model.vocabulary import is_below
 from sc_droplasso._ontology.terms import term_of
 from sc_droplasso._record import check_storable, text_array
 
@@ -33,6 +34,9 @@ AnyReference: TypeAlias = OneReference | Sequence[OneReference]
 _MODEL_ENDINGS = (".h5", ".hdf5", ".h5ad")
 # A longer list is a ranking of genes, whose tail would match any cell. Curated lists stay below this.
 _LONGEST_LIST = 4 * BEST_MARKERS
+Terms: TypeAlias = Mapping[Any, str | None] | pd.Series | pd.DataFrame | str | PathLike[str]
+# CELLxGENE writes the last two where a cell has no type.
+_NO_TERM = {*(mark.casefold() for mark in MISSING), "none", "na", "unknown"}
 
 
 class References(NamedTuple):
@@ -145,21 +149,18 @@ def _model_of(part: Sheet | Markers, query: QueryNames) -> Components:
     if found is None:
         assert isinstance(part, Sheet)
         raise _no_common_gene(part.origin, list(names_in(part)), [part.texts(0)[0], *part.titles[-2:]], query)
-    return (
-        model_of_table(found, query)
-        if isinstance(found, pd.DataFrame)
-        else model_of_markers(read_markers(found), query)
-    )
+    if isinstance(found, pd.DataFrame):
+        return model_of_table(found, query)
+    return model_of_markers(read_markers(found), query)
 
 
 def _no_common_gene(whose: str, names: Sequence[str], examples: Iterable[str], query: QueryNames) -> ValueError:
     """Return the error for a reference of which the query has no gene, with any column of `var` that would match."""
-    found = {
-        label: np.sum(match_names(names, each, shared=True)[0] >= 0) for label, each in query.var_columns().items()
-    }
+    columns = query.var_columns()
+    counts = {name: np.sum(match_names(names, columns[name], shared=True)[0] >= 0) for name in naming_columns(columns)}
     advice = "Name the genes in the same way, or pass `gene_symbols` or `gene_map`."
-    if any(counts := [found[label] for label in naming_columns(query.var_columns())]):
-        label = naming_columns(query.var_columns())[np.argmax(counts)]
+    if any(counts.values()):
+        label = max(counts, key=counts.__getitem__)
         advice = f"The query's `var` column {label!r} would match: pass `gene_symbols={label!r}`, or a `gene_map`."
     return ValueError(
         f"{whose} has no gene in common with the query. It has names like {listing(examples)}, and the query has "
@@ -254,3 +255,58 @@ def _two_columns(rows: Any, option: str, sources: Collection[str], targets: Coll
     second = max(others, key=lambda k: len(set(columns[k]).intersection(targets)))
     logger.info(f"`{option}` has {len(columns)} columns. Column {first + 1} is mapped to column {second + 1}.")
     return [(row[first], row[second]) for row in rows]
+
+
+def read_terms(given: Terms | None, labels: Collection[str]) -> dict[str, str]:
+    """Return the id that the user gives each of some labels, or "" for none. A term may be given by its name."""
+    if given is None:
+        return {}
+    if isinstance(given, pd.DataFrame) and {"label", "term"} <= set(given.columns):  # As `get.terms` returns it
+        given = given.set_index("label")["term"]
+    if isinstance(given, Mapping | pd.Series):
+        pairs = [(frames.spell(label), "" if pd.isna(term) else str(term)) for label, term in given.items()]
+    else:
+        pairs = read_pairs(given, "terms", labels)
+    if pairs and not any(label in labels for label, _ in pairs):
+        raise KeyError(
+            f"`terms` must map labels to terms, but it maps {listing(label for label, _ in pairs)}. The labels are: "
+            f"{listing(labels, 30)}."
+        )
+    return {label: _term(text, f"`terms` gives {label!r}") for label, text in pairs if label in labels}
+
+
+def _term(text: str, start: str) -> str:
+    if text.strip().casefold() in _NO_TERM:
+        return ""
+    if (found := term_of(text)).matched in ("", "broader"):
+        raise ValueError(f"{start} {text!r}, which is no term of the Cell Ontology. Use an id, such as 'CL:0000236'.")
+    return found.id
+
+
+def terms_of_fit(given: Terms | None, obs: pd.DataFrame, key: str, classes: Sequence[str]) -> dict[str, str]:
+    """Return the terms that the user gives a fit's classes. Of a column of `obs`, each class gets its commonest."""
+    if not isinstance(given, str) or (given not in obs.columns and "." in given):
+        return read_terms(given, classes)
+    columns = [frames.names_of(obs, name, "terms") for name in (key, given)]
+    labels, terms = (np.array([*names, ""], object)[codes] for codes, names in columns)
+    counts = pd.DataFrame({"label": labels, "term": terms})[terms != ""].value_counts()
+    return read_terms(dict(counts.index[::-1]), classes)
+
+
+def allowed_classes(groups: Any, classes: Sequence[str], terms: Sequence[str]) -> np.ndarray:
+    """Return a mask of the classes that `groups` names, or that lie below a term that it names."""
+    if groups is None:
+        return np.ones(len(classes), bool)
+    asked = list(map(frames.spell, frames.listed(groups)))
+    allowed = np.zeros(len(classes), bool)
+    for name in asked:
+        found = term_of(name)
+        below = is_below(terms, ["" if found.matched == "broader" else found.id])[:, 0]
+        # A class's own name means that class, unless it is a term's name too.
+        named = np.array([each == name for each in classes])
+        if not (named := named | (below & (found.matched == "name" or not named.any()))).any():
+            raise KeyError(f"`groups` names {name!r}, which is no class and no term above one: {listing(classes, 30)}.")
+        allowed |= named
+    if not asked:
+        raise KeyError(f"`groups` is empty, but the classes are: {listing(classes, 30)}.")
+    return allowed

@@ -13,7 +13,7 @@ from scipy import sparse
 from sc_droplasso._anndata.labels import Labels
 from sc_droplasso._anndata.matrix import Matrix
 from sc_droplasso._anndata.references import read_pairs
-from sc_droplasso._anndata.slots import Columns, Slots, storable_names
+from sc_droplasso._anndata.slots import UNASSIGNED, Columns, Slots, storable_names
 from sc_droplasso._anndata.stored import class_scores, rank_labels
 from sc_droplasso._anndata.training import FitOptions
 from sc_droplasso._colors import distinct_colors
@@ -25,15 +25,15 @@ from sc_droplasso._model.markers import gene_importance, markers_first
 from sc_droplasso._model.vocabulary import Choices
 from sc_droplasso._ontology.graph import Graph, Hierarchy, ontology
 from sc_droplasso._ontology.terms import term_of
-from sc_droplasso._pipeline.donors import describes_donors
 from sc_droplasso._pipeline.fit import CrossValidation, Fit
+from sc_droplasso._pipeline.folds import describes_donors
 from sc_droplasso._pipeline.paths import FitSettings
 from sc_droplasso._record import text_array
 from sc_droplasso._solver.settings import ExactSolver
 
 # A label or a term is sure from this probability on.
 SURE = 0.9
-_UNASSIGNED = "Unassigned"
+
 _UNASSIGNED_COLOR = "#d3d3d3"
 _PARENT_COLORS = ("#404040", "#8c8c8c", "#665c4a", "#4a5c66")
 _MOST_RANKED_GENES = 100
@@ -49,9 +49,8 @@ def read_hierarchy(parents: Any, classes: Sequence[str]) -> Hierarchy:
     parent: dict[str, str] = {}
     spelt = {" ".join(name.split()): name for name in classes}  # A spreadsheet may have changed the spaces.
     for pair in read_pairs(parents, "parents", classes):
-        child, name = (
-            each if each in classes else spelt.get(" ".join(without_exponent(each).split()), each) for each in pair
-        )
+        plain = (" ".join(without_exponent(each).split()) for each in pair)
+        child, name = (each if each in classes else spelt.get(key, each) for each, key in zip(pair, plain, strict=True))
         if child != name and parent.setdefault(child, name) != name:
             raise ValueError(f"`parents` gives {child!r} two parents, {parent[child]!r} and {name!r}. Keep one.")
     if parent.keys().isdisjoint(classes):
@@ -98,9 +97,7 @@ def annotate(
     if decision is not None:
         proba = slots.obsm[columns.proba] = decision.proba
         y_pred = decision.label.copy()
-        confidence = (
-            proba[np.arange(len(proba)), y_pred] if rules.choices is None else rules.choices.confidence(decision)
-        )
+        confidence = rules.choices.confidence(decision) if rules.choices else proba[np.arange(len(proba)), y_pred]
         names = list(model.classes)
         if rules.hierarchy is not None:
             nodes, sums = rules.hierarchy.finest_sure(proba, y_pred, rules.min_confidence)
@@ -166,7 +163,7 @@ def _categorical(texts: Sequence[str], codes: np.ndarray) -> pd.Categorical:
 
 def unassigned_label(names: Sequence[str]) -> str:
     """Return the label of rejected cells, which must not be that of a class."""
-    label = _UNASSIGNED
+    label = UNASSIGNED
     while label in names:
         label += " (rejected)"
     return label

@@ -21,6 +21,7 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._record import FORMAT_VERSION, check_version, text_array
 
+UNASSIGNED = "Unassigned"
 # A column is a folder in a zarr store, and most file systems end names at 255 bytes.
 _LONGEST_NAME_BYTES = 150
 # `anndata.concat` may leave any few of them.
@@ -161,7 +162,7 @@ def write_slots(adata: AnnData, slots: Slots, *, keep_fit: bool = False) -> None
     if adata.is_view:  # This makes it an object of its own, before anything is taken from it.
         adata.obs = frames.in_memory(adata.obs).copy()
     obs = frames.in_memory(adata.obs)
-    old = loaded(adata.uns[key]) if is_ours(adata.uns.get(key)) else {}
+    old = loaded(own_entry(adata, key))
     keep_fit = keep_fit and "model" in old
 
     # After a join, the entry in `uns` is gone or describes only one part. The column of classes then tells the rest.
@@ -230,3 +231,8 @@ def _assign_all(adata: AnnData, attributes: Mapping[str, Any]) -> None:
 def is_ours(entry: Any) -> bool:
     """Tell whether this package wrote an entry of `uns`."""
     return isinstance(entry, Mapping) and "format_version" in entry and not _OUR_KEYS.isdisjoint(entry)
+
+
+def own_entry(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return what this package has written to `uns[key]`, which may be nothing."""
+    return adata.uns[key] if is_ours(adata.uns.get(key)) else {}

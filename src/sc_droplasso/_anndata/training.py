@@ -17,12 +17,12 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.labels import Labels, read_groups, read_labels
 from sc_droplasso._anndata.matrix import Matrix, not_genes, read_counts, read_matrix
-from sc_droplasso._anndata.terms import Terms
+from sc_droplasso._anndata.references import Terms
 from sc_droplasso._data.gene_names import gene_families
 from sc_droplasso._data.reference import prepare_reference
 from sc_droplasso._data.sample import Target
 from sc_droplasso._messages import logger
-from sc_droplasso._pipeline.donors import weighed_by_donor
+from sc_droplasso._pipeline.folds import weighed_by_donor
 from sc_droplasso._pipeline.paths import Data, FitSettings
 from sc_droplasso._solver.path import MIN_RATIO, Grid
 from sc_droplasso._solver.problem import Family
@@ -195,9 +195,8 @@ def _programmes(matrix: Matrix, used: np.ndarray, keep_probs: list[np.ndarray]) 
     """Label the ribosomal and the mitochondrial genes, by their names or else by a column of `var`."""
     family = gene_families(matrix.genes)
     if family.max() < 0:
-        family = max(
-            map(gene_families, matrix.other_gene_names().values()), key=lambda each: np.sum(each >= 0), default=family
-        )
+        of_columns = map(gene_families, matrix.other_gene_names().values())
+        family = max(of_columns, key=lambda each: np.sum(each >= 0), default=family)
     labels = np.full(len(family), None)
     for code, name in enumerate(("ribosomal", "mitochondrial")):
         genes = used & (family == code)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
+from sc_droplasso._docs import with_passages
 from sc_droplasso._solver.path import Grid, check_solutions, fit_null_model, solve_path
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 from sc_droplasso._solver.subproblem import Subproblem
@@ -22,6 +23,7 @@ class Path(NamedTuple):
     violations: np.ndarray
 
 
+@with_passages
 def droplasso_path(
     X: Any,
     y: ArrayLike,
@@ -55,19 +57,9 @@ def droplasso_path(
         The values, or how many to space evenly in the logarithm from `alpha_max`, where the first gene enters.
     alpha_min_ratio
         Where a counted path ends, as a share of `alpha_max`.
-    fit_intercept
-        Whether there is an intercept. It is neither dropped nor penalised.
     sample_weight
         The cells' weights. Only their proportions matter.
-    penalty_factor
-        A factor on `alpha` for each gene. 0 leaves a gene unpenalised. If it then separates two classes, so that its
-        weight would be infinite, it gets a weak ridge (:doc:`/method`).
-    positive
-        Allow no negative weights.
-    dropout_groups
-        A label for each gene. Genes with one label are dropped together, and those without a label on their own.
-    solver
-        A solver's name or its settings.
+    {penalty and solver}
     tol
         The exact solver's largest violation of optimality, as a share of `alpha`. By default 1e-3.
     max_iter
@@ -85,9 +77,8 @@ def droplasso_path(
     ((100, 10), 0)
     """
     design = read_design(X)
-    objective = read_objective(
-        family, design.n_genes, keep_prob, penalty_factor, fit_intercept, positive, dropout_groups
-    )
+    options = keep_prob, penalty_factor, fit_intercept, positive, dropout_groups
+    objective = read_objective(family, design.n_genes, *options)
     response = read_response(y, family, read_weights(sample_weight, len(design.scale)))
     if family == "binomial" and np.ptp(response.y) == 0:
         raise ValueError(f"`y` holds only one class ({response.y[0]:g}); a path needs both 0 and 1.")

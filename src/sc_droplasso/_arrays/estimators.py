@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sc_droplasso import _checks
 from sc_droplasso._arrays.inputs import read_design, read_objective, read_response, read_solver, read_weights
+from sc_droplasso._docs import with_passages
 from sc_droplasso._solver.path import check_solutions, fit_null_model, solve
 from sc_droplasso._solver.problem import Family
 from sc_droplasso._solver.settings import ExactSolver, SGDSolver
@@ -74,6 +75,7 @@ class _DropLasso(BaseEstimator):
         return validate_data(self, X, reset=False, **_MATRIX) @ self.coef_.T + self.intercept_
 
 
+@with_passages
 class DropLassoRegressor(RegressorMixin, _DropLasso):
     """Linear regression with an L1 penalty, trained under dropout noise.
 
@@ -83,17 +85,7 @@ class DropLassoRegressor(RegressorMixin, _DropLasso):
         The strength of the L1 penalty. 0 gives plain dropout.
     keep_prob
         The probability that a value is kept: one number, or one per gene. 1 gives the lasso.
-    fit_intercept
-        Whether there is an intercept. It is neither dropped nor penalised.
-    penalty_factor
-        A factor on `alpha` for each gene. 0 leaves a gene unpenalised. If it then separates two classes, so that its
-        weight would be infinite, it gets a weak ridge (:doc:`/method`).
-    positive
-        Allow no negative weights.
-    dropout_groups
-        A label for each gene. Genes with one label are dropped together, and those without a label on their own.
-    solver
-        A solver's name or its settings.
+    {penalty and solver}
     tol
         The exact solver's largest violation of optimality, as a share of `alpha`. By default 1e-8.
     max_iter

@@ -78,10 +78,7 @@ class Embedding(NamedTuple):
 
 
 def signs_in_query(
-    embedding: Embedding,
-    positions: np.ndarray,
-    logits: np.ndarray,
-    signs: Mapping[str, np.ndarray],
+    embedding: Embedding, positions: np.ndarray, logits: np.ndarray, signs: Mapping[str, np.ndarray]
 ) -> dict[str, Any]:
     """Return the signs of each cell's neighbourhood, and those of the whole query. docs/method.md lists them.
 

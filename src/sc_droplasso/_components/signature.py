@@ -60,10 +60,8 @@ def score_together(models: Sequence[Linear], chunk: sparse.csr_array) -> list[np
         table[columns.searchsorted(model.columns)] = model.coef
     edges = np.cumsum([table.shape[1] for table in tables[:-1]], dtype=int)
     products = np.split(multiply(chunk, columns, np.hstack(tables)).products, edges, axis=1)
-    return [
-        product * model.scaling.apply(chunk)[1][:, None] + model.intercept
-        for product, model in zip(products, models, strict=True)
-    ]
+    scales = (model.scaling.apply(chunk)[1][:, None] for model in models)
+    return [product * scale + model.intercept for product, scale, model in zip(products, scales, models, strict=True)]
 
 
 class Signature(NamedTuple):
@@ -81,15 +79,11 @@ class Signature(NamedTuple):
         matrix, scale = linear.scaling.apply(sample.matrix)
         y = sample.target.y
         empty = multiply(matrix, linear.columns, linear.coef[:, :0]).n_detected == 0
-        return cls(
-            np.searchsorted(np.flatnonzero(linear.scaling.gene_mask), linear.columns),
-            linear.coef,
-            linear.intercept,
-            np.where(
-                linear.coef != 0, linear.coef * excess_in_classes(matrix, scale, sample.target)[linear.columns], 0
-            ),
-            np.bincount(y, empty) / np.bincount(y) if sample.target.family == "binomial" else None,
-        )
+        genes = np.searchsorted(np.flatnonzero(linear.scaling.gene_mask), linear.columns)
+        excess = excess_in_classes(matrix, scale, sample.target)[linear.columns]
+        contribution = np.where(linear.coef != 0, linear.coef * excess, 0)
+        empty_share = np.bincount(y, empty) / np.bincount(y) if sample.target.family == "binomial" else None
+        return cls(genes, linear.coef, linear.intercept, contribution, empty_share)
 
     def lost_weight(self, column: np.ndarray) -> np.ndarray:
         """Return the share of each class's absolute weight on the genes that the matrix lacks."""

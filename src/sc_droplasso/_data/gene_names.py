@@ -59,9 +59,8 @@ def loosely(name: str) -> str:
 @functools.cache
 def current_symbols() -> dict[str, str]:
     """Return the current symbol for each human symbol and unambiguous alias. scripts/make_aliases.py makes the file."""
-    _, *lines = (
-        lzma.decompress(resources.files(__package__).joinpath("aliases.txt.xz").read_bytes()).decode().split("\n")
-    )
+    packed = resources.files(__package__).joinpath("aliases.txt.xz").read_bytes()
+    _, *lines = lzma.decompress(packed).decode().split("\n")
     return {name: names[0] for names in map(str.split, lines) for name in names}
 
 

@@ -70,9 +70,8 @@ def unmeasured_in_reference(sample: sparse.csr_array, classes: np.ndarray) -> li
 
     def zero_filled(cells: np.ndarray, judged: np.ndarray | bool) -> np.ndarray:
         inside, outside = (np.bincount(classes[part], minlength=classes.max() + 1) for part in (cells, ~cells))
-        weight = np.where(
-            cells, 0, (inside / np.maximum(outside, 1) * (outside >= np.maximum(5, 0.1 * inside)))[classes]
-        )
+        of_class = inside / np.maximum(outside, 1) * (outside >= np.maximum(5, 0.1 * inside))
+        weight = np.where(cells, 0, of_class[classes])
         expected = with_values(sample, np.sign(sample.data)).T @ weight
         found = detection_counts(sample[cells])
         if weight.sum() < cells.sum() / 2:  # These cells are a class, not a batch.

@@ -78,11 +78,8 @@ def read_whole(path: Path, modality: str | None = None, clues: Clues | None = No
         group, modality = stores.cells_in(path, root, modality)
         with _naming_damage(path):
             if kind == "loom_or_10x":
-                return (
-                    stores.read_loom(root)
-                    if isinstance(root.get("matrix"), h5py.Dataset)
-                    else stores.read_cell_ranger(root)
-                )
+                is_loom = isinstance(root.get("matrix"), h5py.Dataset)
+                return stores.read_loom(root) if is_loom else stores.read_cell_ranger(root)
             if modality is None:
                 return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
             adata = ad.io.read_elem(group)

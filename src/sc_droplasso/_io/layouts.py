@@ -121,11 +121,10 @@ class Layout:
             # Numbers before the names are ids, if others follow.
             return self._genes_in_rows(best, [place for place in values if place > best] or values)
         types = types or [place for place in values if not _titled(sheet, _STATISTIC, [place])][:1]
+        has_other_titles = len(_titled(sheet, f"{_LIKE_GENE}|{_NEGATIVE}", genes)) < len(genes)
         if types and self._is_first_row(types[0], genes):
             self.sheet = sheet.without_header()
-        elif not types or (
-            len(_titled(sheet, f"{_LIKE_GENE}|{_NEGATIVE}", genes)) < len(genes) and self._are_lists(genes)
-        ):
+        elif not types or (has_other_titles and self._are_lists(genes)):
             return self._by_column()
         plain = _without(types, _titled(sheet, _CONTEXT, types))
         return self._by_row(plain or types, genes, best)
@@ -160,9 +159,7 @@ class Layout:
 
     def _may_be_types(self, places: Sequence[int]) -> list[int]:
         distinct = {place: set(self.sheet.texts(place)) - {""} for place in places}
-        usable = [
-            place for place, names in distinct.items() if not names <= _NO_TYPES and "protein_coding" not in names
-        ]
+        usable = [k for k, names in distinct.items() if not names <= _NO_TYPES and "protein_coding" not in names]
         return [place for place in usable if len(distinct[place]) > 1] or usable
 
     def _is_profile(self, place: int) -> bool:
@@ -191,18 +188,15 @@ class Layout:
     def _named(self, places: Sequence[int]) -> str:
         """Name some columns for a message, by their titles or else their numbers."""
         names = [repr(self.sheet.titles[place]) if self.sheet.titles[place] else str(place + 1) for place in places]
-        return (
-            f"column {names[0]}" if len(names) == 1 else f"columns {', '.join(names[:6])}" + " ..." * (len(names) > 6)
-        )
+        return f"column{'s' * (len(names) != 1)} {', '.join(names[:6])}{' ...' * (len(names) > 6)}"
 
     def _genes(self, field: str) -> list[str]:
         names = split_genes(field)
         return [gene for name in names for gene in (name.split() if self._are_several(name) else [name])]
 
     def _are_several(self, name: str) -> bool:
-        return (
-            " " in name and name not in self.in_query and self._share([without_sign(w)[0] for w in name.split()]) > 0.5
-        )
+        words = (without_sign(word)[0] for word in name.split())
+        return " " in name and name not in self.in_query and self._share(list(words)) > 0.5
 
     def _by_column(self) -> Markers:
         """Read a column for each type."""
@@ -210,11 +204,8 @@ class Layout:
         titles = [sheet.titles[place] for place in self.texts]
         # A type may be named after one of its own markers.
         telling = [title for place, title in zip(self.texts, titles, strict=True) if title not in sheet.texts(place)]
-        if (
-            len(titles) < 2
-            or "" in titles
-            or self._share([name for name in telling if not _ANTIGEN.fullmatch(name)]) > 0.5
-        ):
+        are_genes = self._share([name for name in telling if not _ANTIGEN.fullmatch(name)]) > 0.5
+        if len(titles) < 2 or "" in titles or are_genes:
             raise sheet.error(
                 f"it has genes, but no names of types. Its first row is {listing(sheet.titles)}. Give it a column "
                 "'type' beside a column 'gene', or put each type's name above its genes."
@@ -252,9 +243,9 @@ class Layout:
         if signed:
             is_down |= [bool(_DOWN.fullmatch(field)) for field in sheet.texts(signed[0])]
             where += f". The signs are in {self._named(signed)}"
-        self._say(
-            "markers", where + (f". The genes that a type lacks are in {self._named(lacking)}" if lacking else "")
-        )
+        if lacking:
+            where += f". The genes that a type lacks are in {self._named(lacking)}"
+        self._say("markers", where)
         for place in _titled(sheet, r"(tissue|organ)(type|class)?", others)[:1]:
             if (n_tissues := len(set(sheet.texts(place)) - {""})) > 1:
                 logger.info(f"Its {self._named([place])} has {n_tissues} tissues. Labels are better with only yours.")
@@ -298,9 +289,8 @@ class Layout:
         rows["absent"] = [name not in self.in_query and len(split_genes(name)) == 1 for name in names]
         rows = rows[score != 0].sort_values(["absent", "chance", "size"], kind="stable")
         # A gene whose change may be chance counts only for a type that has no other.
-        rows = rows[
-            ~rows["chance"] | (~rows["down"] & (rows["chance"] | rows["down"]).groupby(rows["type"]).transform("all"))
-        ]
+        has_no_other = (rows["chance"] | rows["down"]).groupby(rows["type"]).transform("all")
+        rows = rows[~rows["chance"] | (~rows["down"] & has_no_other)]
         # Genes that tie with the last are kept, so a list whose weights are all 1 stays whole.
         place = rows.groupby(["type", "down"]).cumcount().groupby([rows[name] for name in rows]).transform("min")
         return rows.index[place < BEST_MARKERS].to_numpy(), score < 0
@@ -311,13 +301,10 @@ class Layout:
             raise sheet.error(f"its first row is that of the gene {sheet.titles[genes]!r}. Add a header of types.")
         # Text among the profiles is a profile with a fault, and no description.
         places = _without(range(places[0], places[-1] + 1), [genes, *_without(self.numeric, places)])
-        if unnamed := [
-            place for place in range(places[0], len(sheet.titles)) if place != genes and not sheet.titles[place]
-        ]:
+        if unnamed := [k for k in range(places[0], len(sheet.titles)) if k != genes and not sheet.titles[k]]:
             raise sheet.error(f"{self._named(unnamed[:1])} has no name. Name it, or remove it.")
-        self._say(
-            "a table of genes by types", f"the genes in {self._named([genes])} and the types in {self._named(places)}"
-        )
+        where = f"the genes in {self._named([genes])} and the types in {self._named(places)}"
+        self._say("a table of genes by types", where)
         names = sheet.texts(genes)
         table = pd.DataFrame(sheet.numbers(places, names), names, [sheet.titles[place] for place in places])
         return self._matrix(table[names != ""])

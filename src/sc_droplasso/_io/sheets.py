@@ -118,10 +118,8 @@ def sheet_of_frame(table: pd.DataFrame | pd.Series) -> Sheet:
     else:
         columns += [_column(column) for _, column in table.infer_objects().items()]
     # pandas makes up a name for a column that has none.
-    titles = [
-        re.sub(r"^Unnamed: \d+$", "", title) for title in _as_texts([*index.names[: len(levels)], *table.columns])
-    ]
-    return Sheet("The table", titles, columns)
+    titles = _as_texts([*index.names[: len(levels)], *table.columns])
+    return Sheet("The table", [re.sub(r"^Unnamed: \d+$", "", title) for title in titles], columns)
 
 
 def _column(values: pd.Series | pd.Index) -> np.ndarray:
@@ -154,9 +152,8 @@ def read_reference_file(path: Path) -> Sheet | dict[str, Any]:
         return _sheet(path, [Row(table.first.number, table.header()), *table.sample], table.separator)
     lines = [line for line in lines if not re.match(r'"?sep=.|#[^\t;,]*[\t;,]*$|# ', line.text, re.IGNORECASE)]
     rows = [Row(number, split(text, separator)) for number, text in records(path, lines, separator)]
-    if len(rows) > 1 and all(
-        len(row.fields) == len(rows[0].fields) + 1 and row.fields[0].isdigit() for row in rows[1:]
-    ):
+    are_numbered = (len(row.fields) == len(rows[0].fields) + 1 and row.fields[0].isdigit() for row in rows[1:])
+    if len(rows) > 1 and all(are_numbered):
         rows[0].fields.insert(0, "")  # R writes no title above its row numbers.
     return _sheet(path, _without_titles(rows), separator)
 
@@ -178,9 +175,8 @@ def _sheet(path: Path, rows: Sequence[Row], separator: str) -> Sheet:
         raise at_line(path, max(rows, key=lambda row: len(row.fields)).number, "it is far longer than the other rows.")
     columns = [column for column in itertools.zip_longest(*(row.fields for row in rows), fillvalue="") if any(column)]
     body = [np.array(["" if field in MISSING else field for field in column[1:]], object) for column in columns]
-    return Sheet(
-        named(path), [column[0] for column in columns], body, [row.number for row in rows[1:]], path, separator
-    )
+    titles = [column[0] for column in columns]
+    return Sheet(named(path), titles, body, [row.number for row in rows[1:]], path, separator)
 
 
 def _read_workbook(path: Path) -> Sheet:

@@ -156,10 +156,8 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
     def merged(scale: Sequence[Profiles]) -> Profiles:
         parts = [study._replace(profiles=profiles) for study, profiles in zip(studies, scale, strict=True)]
         levels = parts[is_list.index(False)]
-        parts = [
-            with_levels(part, levels, len(shared)) if listed else part
-            for part, listed in zip(parts, is_list, strict=True)
-        ]
+        for place in np.flatnonzero(is_list):
+            parts[place] = with_levels(parts[place], levels, len(shared))
         return merge_profiles(parts, len(classes), comparable)
 
     logs = [model.log_profiles for model in models if model.log_profiles]
@@ -182,9 +180,8 @@ def of_models(models: Sequence[Components], columns: Sequence[np.ndarray]) -> Co
 
 
 def _plain_profiles(mean: np.ndarray, variance: np.ndarray) -> Profiles:
-    return Profiles(
-        mean.astype(np.float32), variance, np.empty((0, len(variance)), np.float32), np.ones(len(variance), bool)
-    )
+    n_genes = len(variance)
+    return Profiles(mean.astype(np.float32), variance, np.empty((0, n_genes), np.float32), np.ones(n_genes, bool))
 
 
 def _without_cells(

@@ -81,9 +81,8 @@ class Model:
             published["terms"] = dict(zip(self.classes, published["terms"], strict=True))
         if (about := self._components.provenance) is None:
             return published
-        n_cells, *scores = (
-            dict(zip(self.classes, row.tolist(), strict=True)) for row in (about.n_cells, *about.cv_scores)
-        )
+        rows = about.n_cells, *about.cv_scores
+        n_cells, *scores = (dict(zip(self.classes, row.tolist(), strict=True)) for row in rows)
         return {
             "description": about.description,
             "version": about.version,

@@ -77,9 +77,8 @@ def with_one_vocabulary(models: Sequence[Components], columns: Sequence[np.ndarr
             renamed[lost] = kept
             names = [[kept if name == lost else name for name in own] for own in names]
     if renamed:
-        logger.info(
-            f"These classes are of one term, and count as one: {listing(map(' = '.join, renamed.items()), 20)}."
-        )
+        same = listing(map(" = ".join, renamed.items()), 20)
+        logger.info(f"These classes are of one term, and count as one: {same}.")
     if twins:
         warn(
             f"These classes of different references have the same profile, and share their probability: "
@@ -103,9 +102,8 @@ def _likeness(first: Components, second: Components, *columns: np.ndarray) -> np
     on_logs = first.log_profiles and second.log_profiles
 
     def margins(cells: Components, classes: Components, own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-        values, profiles = (
-            (on_logs and each.log_profiles) or each.require_profiles("A list") for each in (cells, classes)
-        )
+        values = (on_logs and cells.log_profiles) or cells.require_profiles("A list")
+        profiles = (on_logs and classes.log_profiles) or classes.require_profiles("A list")
         gene_in = np.full(max(own.max(), theirs.max()) + 2, -1)
         gene_in[own[own >= 0]] = np.flatnonzero(own >= 0)
         aligned = Similarity.align(profiles, gene_in[theirs])

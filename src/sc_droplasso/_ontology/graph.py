@@ -54,9 +54,8 @@ class Ontology(Graph):
 @functools.cache
 def ontology() -> Ontology:
     """Return the package's copy."""
-    return Ontology(
-        lzma.decompress(resources.files(__package__).joinpath("cell_ontology.txt.xz").read_bytes()).decode()
-    )
+    packed = resources.files(__package__).joinpath("cell_ontology.txt.xz").read_bytes()
+    return Ontology(lzma.decompress(packed).decode())
 
 
 class Hierarchy(NamedTuple):
@@ -99,7 +98,6 @@ class Hierarchy(NamedTuple):
             is_sure = summed >= least - 1e-12
             first = is_sure.argmax(axis=1)
             nodes[cells] = np.where(is_sure.any(axis=1), line[first], -1)
-            sums[cells] = np.where(
-                nodes[cells] < 0, sums[cells], np.maximum(summed[np.arange(len(cells)), first], least)
-            )
+            of_node = np.maximum(summed[np.arange(len(cells)), first], least)
+            sums[cells] = np.where(nodes[cells] < 0, sums[cells], of_node)
         return nodes, sums

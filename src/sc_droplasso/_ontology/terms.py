@@ -55,9 +55,8 @@ def _words(text: str) -> list[str]:
     text = re.sub(r"\b(nk|natural killer)[ -]t\b", "nkt", text)  # With any other sign between, they are two types.
     text = re.sub(r"\bl(?:ayer ?)?(\d)[/. -](\d)\b", r"l\1\2", text)
     words = re.findall(r"#\d|[a-z\d]+~?", re.sub(r"(?<=[a-z\d])(cells?)\b", r" \1", text))
-    return [
-        re.sub(r"(?<=[a-z][^siu\d])s$", "", word).replace("haem", "hem").replace("oesoph", "esoph") for word in words
-    ]
+    singular = (re.sub(r"(?<=[a-z][^siu\d])s$", "", word) for word in words)
+    return [word.replace("haem", "hem").replace("oesoph", "esoph") for word in singular]
 
 
 def _key(words: list[str]) -> frozenset[str]:

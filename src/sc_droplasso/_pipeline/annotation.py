@@ -112,9 +112,8 @@ def _own_where_it_fits(own: Answer, ready: Answer, n_classes: int) -> Decision:
     keeps = (keeps | ready.evidence.empty) & ~own.evidence.empty
     proba[keeps] = 0
     proba[np.ix_(keeps, own.codes)] = ours.proba[keeps]
-    return Decision(
-        proba.argmax(axis=1), proba, *(np.where(keeps, *pair) for pair in zip(ours[2:], theirs[2:], strict=True))
-    )
+    novelty = np.where(keeps, ours.novelty, theirs.novelty)
+    return Decision(proba.argmax(axis=1), proba, novelty, np.where(keeps, ours.mixed, theirs.mixed))
 
 
 def _log_odds(chance: np.ndarray) -> np.ndarray:

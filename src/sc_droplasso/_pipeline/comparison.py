@@ -22,8 +22,8 @@ from sc_droplasso._data.sample import FITTED_OF_TWO, Sample, Target
 from sc_droplasso._kernels import csr
 from sc_droplasso._messages import listing, progress, warn
 from sc_droplasso._pipeline import pseudobulk, stability
-from sc_droplasso._pipeline.design import ROUNDING, DesignMatrix
 from sc_droplasso._pipeline.paths import FitSettings, problems_of
+from sc_droplasso._pipeline.pseudobulk import ROUNDING, DesignMatrix
 from sc_droplasso._solver.path import fit_null_model, solve_grid
 from sc_droplasso._threads import release_memory, threaded
 
@@ -104,7 +104,8 @@ def compare_types(
 ) -> Comparison:
     """Choose each type's samples, sum their counts, test the sums, and fit models to some of the cells."""
     n_cells = cohort.n_cells
-    least = 2 if cohort.is_summed else min_cells
+    is_summed = cohort.is_summed
+    least = 2 if is_summed else min_cells
     chosen, notes = map(list, zip(*(_testable(cohort, row, least) for row in n_cells), strict=True))
     # A sample has two rows of sums: its first cells, and the surplus that it has through its condition.
     n_first, n_drawn = np.zeros((2, *n_cells.shape), int)
@@ -125,7 +126,8 @@ def compare_types(
     with progress(sum(len(samples) > 0 for samples in chosen), "Comparing", "types") as bar:
         for code, rows, matrix in _read_types(reference, drawn):
             samples = chosen[code]
-            part = _Type(cohort, samples, samples.searchsorted(cohort.sample[rows]), Counter.of(reference), missing)
+            of_cell = samples.searchsorted(cohort.sample[rows])
+            part = _Type(cohort, samples, cohort.design(samples), of_cell, Counter.of(reference), missing)
             places = 2 * (code * len(cohort.donors) + samples) + np.arange(2)[:, None]
             own = Sums(sums.counts[places.ravel()], sums.size[places], sums.squares[[code]])
             if (found := part.compare(own, n_cells[code, samples], matrix, settings, options)) is None:
@@ -133,7 +135,7 @@ def compare_types(
             else:
                 results[code] = found
             bar.update()
-    return Comparison(results, notes, None if cohort.is_summed else _composition(cohort))
+    return Comparison(results, notes, None if is_summed else _composition(cohort, n_cells))
 
 
 def _testable(cohort: Cohort, n_cells: np.ndarray, min_cells: int) -> tuple[np.ndarray, str]:
@@ -217,17 +219,15 @@ def _split_by_type(codes: np.ndarray, drawn: np.ndarray, chunk: sparse.csr_array
     return [chunk[drawn == code] for code in codes]
 
 
-def _composition(cohort: Cohort) -> pseudobulk.Differences | None:
+def _composition(cohort: Cohort, n_cells: np.ndarray) -> pseudobulk.Differences | None:
     """Test the types' shares. A type without cells has NaN."""
-    n_cells = cohort.n_cells
     if (present := n_cells.any(axis=1)).sum() < 2:
         return None
     design = cohort.design(np.arange(len(cohort.donors)))
     change, pval = pseudobulk.differences_of_shares(n_cells[present].T.astype(np.float64), design)
     rows = np.where(present, np.cumsum(present) - 1, -1)
-    return pseudobulk.Differences(
-        *(np.vstack([each, np.nan * each[:1]])[rows] for each in (change / cohort.unit, pval))
-    )
+    change, pval = (np.vstack([each, np.nan * each[:1]])[rows] for each in (change / cohort.unit, pval))
+    return pseudobulk.Differences(change, pval)
 
 
 class _Type(NamedTuple):
@@ -235,6 +235,7 @@ class _Type(NamedTuple):
 
     cohort: Cohort
     samples: np.ndarray
+    design: DesignMatrix
     of_cell: np.ndarray  # Each drawn cell's place among those
     counter: Counter
     missing: np.ndarray  # The genes that some condition has not measured
@@ -248,8 +249,7 @@ class _Type(NamedTuple):
         options: stability.Resampling,
     ) -> TypeResult | None:
         """Compare the conditions. `sums` have the samples' first cells, and below those their surplus."""
-        cohort, samples, _, counter, missing = self
-        design = cohort.design(samples)
+        cohort, samples, design, _, counter, missing = self
         rng = np.random.default_rng(settings.seed)
         first, surplus = np.split(sums.counts.toarray().astype(np.float64), 2)
         counts = first + surplus
@@ -262,9 +262,8 @@ class _Type(NamedTuple):
         counts *= ~missing / burst
         first *= ~missing / burst
         is_allowed = np.isfinite(settings.penalty_factor)
-        genes, shared = (
-            np.flatnonzero(is_allowed & (each.sum(axis=0) >= pseudobulk.LEAST_COUNT)) for each in (counts, first)
-        )
+        is_tested = (is_allowed & (each.sum(axis=0) >= pseudobulk.LEAST_COUNT) for each in (counts, first))
+        genes, shared = map(np.flatnonzero, is_tested)
         if not len(shared):
             return None
         size = pseudobulk.corrected_sizes(counts, size * measured)
@@ -297,7 +296,7 @@ class _Type(NamedTuple):
                 counts = csr.with_values(counts, thinned(counts.data, of_values, rng))
             matrix = self.counter.logged(csr.only_columns(counts, ~self.missing), size * rate[self.of_cell])
         n_detected = np.bincount(self.of_cell, np.diff(matrix.indptr) + 1) / np.bincount(self.of_cell)
-        if not self.counter.depth and _evening(self.cohort.design(self.samples), n_detected).min() < _LIKE_DEPTH:
+        if not self.counter.depth and _evening(self.design, n_detected).min() < _LIKE_DEPTH:
             warn(
                 "The cells of one condition show far fewer genes, and without counts their depth cannot be evened "
                 "out. So a high AUC may only reflect depth. Pass `counts_layer` if you have the counts."
@@ -310,7 +309,7 @@ class _Type(NamedTuple):
         """Return the plain difference of the samples' mean log-normalised values, as genes by contrasts."""
         if self.counter.units in ("counts", "linear"):
             matrix = self.counter.logged(*self.counter.read(matrix))
-        condition = self.cohort.design(self.samples).condition
+        condition = self.design.condition
         of_samples = np.linalg.pinv(condition - condition.mean(axis=0)) / np.bincount(self.of_cell)
         return matrix.T @ of_samples.T[self.of_cell].astype(matrix.dtype)
 

@@ -74,13 +74,13 @@ def mean_roots(query: Query, partitions: np.ndarray) -> np.ndarray:
 def _sum_roots(batches: QueryClassifier, members: sparse.csc_array, chunk: sparse.csr_array) -> np.ndarray:
     sums = np.zeros((members.shape[0], chunk.shape[1]))
     for number, rows in batches.split(chunk):
-        sums += (members[:, rows] @ _scaled_roots(batches.of_batch[number], chunk[rows])).toarray()
+        roots = _roots(batches.of_batch[number], chunk[rows])
+        sums += (members[:, rows] @ scaled_rows(roots, scale_to(1.0, row_sums(roots)))).toarray()
     return sums
 
 
-def _scaled_roots(classifier: Classifier, cells: sparse.csr_array) -> sparse.csr_array:
-    roots = only_columns(sqrt_counts(cells, classifier.units), classifier.linear.scaling.gene_mask)
-    return scaled_rows(roots, scale_to(1.0, row_sums(roots)))
+def _roots(classifier: Classifier, cells: sparse.csr_array) -> sparse.csr_array:
+    return only_columns(sqrt_counts(cells, classifier.units), classifier.linear.scaling.gene_mask)
 
 
 def net_of_platform(split: Split, profiles: Profiles, column: np.ndarray, of_sets: np.ndarray) -> Split:
@@ -149,7 +149,7 @@ def _add_cells(
 
     of_signature, *of_scales = of_parts.T  # As in `Evidence.weights`
     if classifier.comparer is not None and model.profiles is not None:
-        roots = only_columns(sqrt_counts(cells, classifier.units), linear.scaling.gene_mask)
+        roots = _roots(classifier, cells)
         all_profiles = model.profiles, model.log_profiles or model.profiles
         comparer = classifier.comparer
         scales = zip(comparer[:2], comparer.tables, comparer.compared(roots)[:2], all_profiles, of_scales, strict=True)

@@ -24,9 +24,9 @@ from sc_droplasso._model.classifier import Classifier, usable_coverage
 from sc_droplasso._model.components import Components, Provenance
 from sc_droplasso._model.decision import Evidence, Rule, decide
 from sc_droplasso._pipeline.cross_validation import Folds, Validation, cross_validate
-from sc_droplasso._pipeline.donors import HeldOutDonors
 from sc_droplasso._pipeline.folds import (
     HeldOut,
+    HeldOutDonors,
     HeldOutProfiles,
     assign_folds,
     training_folds,
@@ -186,9 +186,8 @@ def train(data: Data, settings: FitSettings) -> Fit:
 
     column = np.flatnonzero(linear.scaling.gene_mask)
     scaling = model.stats.scaling(column, len(eligible), renormalise=model.stats.renormalise, from_log=True)
-    classify = functools.partial(
-        _classify, Classifier.align(model, column, scaling), fold_models, data.groups is not None
-    )
+    classifier = Classifier.align(model, column, scaling)
+    classify = functools.partial(_classify, classifier, fold_models, data.groups is not None)
     parts = source.collect(lambda rows: functools.partial(classify, folds[rows]), "Scoring")
     evidence, y_pred, held_out_scores = zip(*parts, strict=True)
     donors = None
@@ -219,9 +218,7 @@ def select_model(cells: Training, settings: FitSettings) -> Selection:
     problems = problems_of(sample, counts, downsampling, settings)
     all_genes = problems[0].scaling.gene_mask
     held_out = HeldOut.of(cells, settings)
-    panels = (
-        None if settings.max_genes is None else choose_panels(held_out, problems[0].scaling, sample.units, settings)
-    )
+    panels = choose_panels(held_out, problems[0].scaling, sample.units, settings) if settings.max_genes else None
 
     profiler = None
     tried: list[HeldOutProfiles] = []

@@ -211,10 +211,8 @@ def choose_panels(held_out: HeldOut, scaling: Scaling, units: Units, settings: F
     folds = held_out.folds
     budget = settings.max_genes
     assert budget is not None
-    at_depths = [
-        sparse.vstack(of_folds, format="csr")
-        for of_folds in list(zip(*map(held_out.at_depths, range(held_out.n_folds)), strict=True))[:_N_DEPTHS]
-    ]
+    by_depth = list(zip(*map(held_out.at_depths, range(held_out.n_folds)), strict=True))
+    at_depths = [sparse.vstack(of_folds, format="csr") for of_folds in by_depth[:_N_DEPTHS]]
     shares = _shares_by_class(at_depths[0], units, target)
     level = np.bincount(target.strata, target.sample_weight) @ shares
     cost = settings.penalty_factor
@@ -289,9 +287,7 @@ def _candidates(matrix: sparse.csr_array, target: Target, penalty_factor: np.nda
     effects.append(np.abs(mean - mean[nearest]) / np.sqrt(variance + variance[nearest]))
     importance = np.vstack(effects) / np.where(penalty_factor[allowed] > 0, penalty_factor[allowed], 1)
     high = (np.flatnonzero(each >= np.partition(each, -count)[-count]) for each in importance)  # Spares a full sort.
-    best = [
-        genes[np.argsort(-each[genes], kind="stable")[:count]] for genes, each in zip(high, importance, strict=True)
-    ]
+    best = [genes[np.argsort(-row[genes], kind="stable")[:count]] for genes, row in zip(high, importance, strict=True)]
     turns = np.transpose(best).ravel()
     picked = turns[np.sort(np.unique(turns, return_index=True)[1])[:count]]
     return np.union1d(allowed[picked], np.flatnonzero(penalty_factor == 0))

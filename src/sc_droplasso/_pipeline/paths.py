@@ -210,12 +210,7 @@ class Paths(NamedTuple):
         return results
 
 
-def fit_paths(
-    problem: OneVsRest,
-    sampling: NegativeSampling | None,
-    source: Source,
-    settings: FitSettings,
-) -> Paths:
+def fit_paths(problem: OneVsRest, sampling: NegativeSampling | None, source: Source, settings: FitSettings) -> Paths:
     """Fit a rough path for each class."""
     work = functools.partial(_fit_path, problem, sampling, settings.grid, settings.solver)
     return Paths(problem, source.map_classes(work, problem.fitted, "Paths"))
@@ -233,9 +228,8 @@ def _fit_path(
         if gradient is not None:
             screened = screen_genes(subproblem, solution.point, gradient, alpha)
             factor = problem.objective.penalty_factor[screened]
-            near = genes_over(
-                gradient[screened], factor, _IMMINENT * alpha, problem.objective.negative_factor, len(screened)
-            )
+            negative_factor = problem.objective.negative_factor
+            near = genes_over(gradient[screened], factor, _IMMINENT * alpha, negative_factor, len(screened))
             imminent = np.append(screened[near], imminent)
         path.solutions.append(solution)
         path.screened.append(screened)

@@ -29,11 +29,10 @@ from sc_droplasso._data.units import Description, Hints, describe
 from sc_droplasso._kernels.csr import row_sums, scale_to, without_zeros
 from sc_droplasso._kernels.products import multiply
 from sc_droplasso._messages import logger, silently, warn
-from sc_droplasso._model.classifier import Classifier
+from sc_droplasso._model.classifier import Classifier, is_enough, match_genes
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.decision import Evidence, Rule, Signs
 from sc_droplasso._model.derived import of_markers_in_query, of_models, studies_of
-from sc_droplasso._model.match import is_enough, match_genes
 from sc_droplasso._model.vocabulary import subsets_of, terms_of_classes, with_one_vocabulary
 from sc_droplasso._threads import scratch
 

@@ -20,8 +20,8 @@ from sc_droplasso._data.sample import FITTED_OF_TWO
 from sc_droplasso._kernels.csr import detection_counts
 from sc_droplasso._messages import progress
 from sc_droplasso._pipeline import pseudobulk
-from sc_droplasso._pipeline.design import DesignMatrix
 from sc_droplasso._pipeline.paths import Data, FitSettings, problems_of, read_sample
+from sc_droplasso._pipeline.pseudobulk import DesignMatrix
 from sc_droplasso._solver.path import first_genes
 from sc_droplasso._threads import threaded
 

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from sc_droplasso._anndata.changes import edited_labels
 from sc_droplasso._anndata.results import SURE, unassigned_label
 from sc_droplasso._anndata.slots import Columns
-from sc_droplasso._anndata.stored import commonest_sure
+from sc_droplasso._anndata.stored import commonest_sure, edited_labels
 from sc_droplasso._record import text_array
 from sc_droplasso._report import cells
 from sc_droplasso._report.cells import MOSTLY, Labels, embedding
@@ -58,13 +57,9 @@ def of_annotation(
     if len(pairs := record.get("indistinguishable", ())):
         trust.append(f"Their genes cannot tell these types apart: {some([' and '.join(pair) for pair in pairs])}.")
     warnings = list(record.get("warnings", [_NOT_RECORDED]))
-    read_with = {
-        name: value
-        for name, value in record.get("read_with", {}).items()
-        if name not in ("gene_map", "terms", "groups")
-    }
     options = {"adapt": record["adapt"]} if "adapt" in record else {}
-    options |= {**record.get("options", {}), **read_with}
+    options |= record.get("options", {})
+    options |= {name: value for name, value in record.get("read_with", {}).items() if np.ndim(value) == 0}
     methods = _methods(record, Columns.of(key).label in obs)
     methods += f" The labels of {counted(int(edited.sum()), 'cell')} were then edited by the user." * bool(edited.any())
     return Findings(found, trust, warnings, sections, options, methods)
@@ -82,25 +77,18 @@ def _of_labels(
     rejected = unassigned_label(list(record.get("classes", ())))
     shares = labels.sizes / used.sum()
     named = [f"{name} ({percent(share)})" for name, share in zip(labels.names, shares, strict=True) if name != rejected]
-    found = [
-        f"{counted(int(used.sum()), 'cell')} got {counted(len(named), 'label')}"
-        + (f": {some(named)}." if named else ".")
-    ]
+    which = f": {some(named)}" if named else ""
+    found = [f"{counted(int(used.sum()), 'cell')} got {counted(len(named), 'label')}{which}."]
     if rejected in labels.names:
         found.append(f"{percent(shares[labels.names.index(rejected)])} of the cells are left {rejected}.")
 
     is_assigned = np.array([name != rejected for name in labels.names] + [False])[labels.codes]
     sure = is_assigned & (confidence >= SURE) & (novel != 1)
     trust = [f"{percent(sure[used].mean())} of the cells have a sure label: confidence {SURE} or more, and not novel."]
-    columns: dict[str, Any] = labels.legend() | {
-        "Share": map(percent, shares),
-        "Confidence": rounded(labels.means(confidence), ".2f"),
-        "Sure": map(percent, labels.means(sure)),
-    }
+    columns: dict[str, Any] = labels.legend() | {"Share": map(percent, shares)}
+    columns |= {"Confidence": rounded(labels.means(confidence), ".2f"), "Sure": map(percent, labels.means(sure))}
     if edited.any():
-        found.append(
-            f"The user has edited the labels of {counted(int(edited.sum()), 'cell')}. They have no confidence."
-        )
+        found.append(f"The user has edited the labels of {counted(edited.sum(), 'cell')}. They have no confidence.")
         columns["Edited by the user"] = [percent(share) if share else "" for share in labels.means(edited)]
     if not np.isnan(novel[used]).any():
         found.append(f"{percent(novel[used].mean())} of the cells are novel: unlike every type of the reference.")
@@ -119,9 +107,7 @@ def _of_labels(
         trust.append("A table or a list of markers has no cells to check the confidence on, so take it as a ranking.")
     trust.append("A type or a tissue that the reference lacks can still get a sure label, most often a relative's.")
 
-    listed = table(
-        columns, numbers=[name for name in columns if name not in ("Label", "Finest sure type")], minor=_MINOR
-    )
+    listed = table(columns, numbers=list(columns.keys() - {"Label", "Finest sure type"}), minor=_MINOR)
     reading = remark("Confidence is the probability of a cell's label, averaged here over the label's cells.")
     drawn = embedding(adata, labels.codes, labels.colors, confidence, "confidence")
     sections = [Section("Labels", [*drawn, reading, listed])]

@@ -10,10 +10,9 @@ from anndata import AnnData
 
 from sc_droplasso import __version__
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.changes import change_since, checksums
 from sc_droplasso._anndata.references import References
-from sc_droplasso._anndata.slots import Columns, is_ours
-from sc_droplasso._anndata.stored import fitted_keys, stored_fit
+from sc_droplasso._anndata.slots import Columns, is_ours, own_entry
+from sc_droplasso._anndata.stored import change_since, checksums, fitted_keys, stored_fit
 from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
 from sc_droplasso._model.model import Model, components
@@ -21,10 +20,9 @@ from sc_droplasso._model.vocabulary import with_terms
 from sc_droplasso._record import check_version
 from sc_droplasso._report import cells, fit, genes, markup
 from sc_droplasso._report.annotation import of_annotation
-from sc_droplasso._report.cells import MOSTLY
+from sc_droplasso._report.cells import MOSTLY, add_samples
 from sc_droplasso._report.comparison import of_comparison
-from sc_droplasso._report.dots import dot_plot
-from sc_droplasso._report.samples import add_samples
+from sc_droplasso._report.genes import dot_plot
 
 _LIBRARIES = ("anndata", "scanpy", "numpy", "scipy", "numba", "scikit-learn", "pandas")
 
@@ -42,9 +40,7 @@ def render(
         markup.bullets(text for each in every for text in each.found),
         markup.tag("h2", "How far to trust it"),
         markup.bullets(text for each in every for text in each.trust),
-        markup.tag("div", markup.tag("h2", "Warnings"), markup.bullets(warned), class_="warnings")
-        if warned
-        else markup.tag("p", "There were no warnings."),
+        _alert("Warnings", warned) if warned else markup.tag("p", "There were no warnings."),
     ]
     sections = [*(section for each in every for section in each.sections), _provenance(kinds)]
     title = ", ".join(kinds).capitalize() + (f" of {name}" if name else "")
@@ -54,7 +50,7 @@ def render(
 def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> dict[str, markup.Findings]:
     obs = frames.in_memory(adata.obs)
     groupby = cells.cluster_column(obs, groupby)
-    entry = adata.uns[key] if is_ours(adata.uns.get(key)) else {}
+    entry = own_entry(adata, key)
     if entry:
         check_version(entry, f"uns[{key!r}]")
     has_results = adata.n_obs > 0 and not {Columns.of(key).label, Columns.of(key).score}.isdisjoint(obs.columns)
@@ -73,11 +69,8 @@ def _findings(adata: AnnData, reference: Any, groupby: str | None, key: str) -> 
             add_samples(kinds["signature"], adata, None, key)
     if Columns.of(key).comparison in adata.uns:
         kinds["comparison"] = of_comparison(adata, key)
-    stored = {
-        "annotation": entry.get("prediction"),
-        "signature": entry,
-        "comparison": adata.uns.get(Columns.of(key).comparison),
-    }
+    stored = {"annotation": entry.get("prediction"), "signature": entry}
+    stored["comparison"] = adata.uns.get(Columns.of(key).comparison)
     for name, findings in kinds.items():
         findings.warnings[:0] = filter(None, [change_since(adata, stored[name] or {}, name)])
     if not kinds:
@@ -94,15 +87,14 @@ def _with_reference(
 ) -> markup.Findings:
     """Add the genes behind the labels, and what cross-validation said of each fitted reference."""
     given = [] if reference is None else reference if isinstance(reference, list | tuple) else [reference]
-    parts = References.read(reference, key).parts if reference is not None else []
-    fitted = {place: Model(part) for place, part in enumerate(parts) if isinstance(part, Components)}
+    references = References([], None) if reference is None else References.read(reference, key)
+    fitted = {place: Model(part) for place, part in enumerate(references.parts) if isinstance(part, Components)}
+    read_with = record.get("read_with", {})
     # In a list, a class may go by the name that another reference has for its term.
-    terms = set(record.get("terms", ())) - {""} if len(parts) > 1 else ()
-    named = [
-        with_terms(components(each), dict(record.get("read_with", {}).get("terms", ()))) for each in fitted.values()
-    ]
+    terms = set(record.get("terms", ())) - {""} if len(given) > 1 else ()
+    named = [with_terms(components(each), dict(read_with.get("terms", ()))) for each in fitted.values()]
     classes = [name for each in named for name, term in zip(each.classes, each.terms, strict=True) if term not in terms]
-    if not set(checksums(parts)) <= set(record.get("models", checksums(parts))):
+    if "models" in record and not set(checksums(references.parts)) <= set(record["models"]):
         raise ValueError("`reference` is not the one that labelled these cells. Pass that one, or annotate them again.")
     if absent := [name for name in classes if name not in record.get("classes", classes)]:
         raise ValueError(
@@ -111,11 +103,10 @@ def _with_reference(
         )
     if Columns.of(key).label in adata.obs.columns:
         with_genes = [each for each in fitted.values() if components(each).signature]
-        found.sections.append(section := genes.of_annotation(adata, reference, with_genes, key))
-        if reference is not None:
-            labels = cells.Labels.of(adata, frames.in_memory(adata.obs), Columns.of(key).label)
-            dots = dot_plot(adata, References.read(reference, key), labels, record.get("read_with", {}))
-            found.sections[-1] = section._replace(parts=[*dots, *section.parts])
+        title, parts = genes.of_annotation(adata, reference, with_genes, key)
+        labels = cells.Labels.of(adata, frames.in_memory(adata.obs), Columns.of(key).label)
+        dots = dot_plot(adata, references, labels, read_with) if given else []
+        found.sections.append(markup.Section(title, [*dots, *parts]))
     for place, model in fitted.items():
         whose = "the reference" if len(given) == 1 else f"reference {place + 1}"
         about = model.info
@@ -152,9 +143,7 @@ def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes
     done = [(each, link) for each, link in zip(inputs, links, strict=True) if not each["error"]]
     novel = [each["novel_share"] for each, _ in done]
     counts = [((each["label_counts"] or {}).items(), each["n_cells"]) for each, _ in done]
-    labels = [
-        [f"{name} ({markup.percent(count / total)})" for name, count in items if count] for items, total in counts
-    ]
+    labels = [[f"{name} ({markup.percent(n / total)})" for name, n in items if n] for items, total in counts]
     columns: dict[str, Any] = {
         "Query": [markup.tag("a", each["input"], href=link) for each, link in done],
         "Cells": [f"{each['n_cells']:,}" for each, _ in done],
@@ -162,13 +151,12 @@ def overview(inputs: Sequence[Mapping[str, Any]], links: Sequence[str]) -> bytes
         "Novel": ["" if share is None else markup.alarming(markup.percent(share), share > MOSTLY) for share in novel],
         "Commonest labels": [markup.some(names, 3) for names in labels],
     }
-    opening = [
-        markup.tag(
-            "p", f"{len(done):,} of {markup.counted(len(inputs), 'input')} got labels. Each links to its report."
-        )
-    ]
-    for title, texts in (("Failed", failed), ("Warnings", warned)):
-        if texts:
-            opening.append(markup.tag("div", markup.tag("h2", title), markup.bullets(texts), class_="warnings"))
+    text = f"{len(done):,} of {markup.counted(len(inputs), 'input')} got labels. Each links to its report."
+    opening = [markup.tag("p", text)]
+    opening += [_alert(title, texts) for title, texts in (("Failed", failed), ("Warnings", warned)) if texts]
     opening.append(markup.table(columns, numbers=("Cells", "Genes matched", "Novel")))
     return markup.page("Annotation of a batch", f"Made with sc-droplasso {__version__}.", opening, [])
+
+
+def _alert(title: str, texts: Sequence[str]) -> markup.Html:
+    return markup.tag("div", markup.tag("h2", title), markup.bullets(texts), class_="warnings")

@@ -1,4 +1,4 @@
-"""The sections on labelled cells, which a fit and an annotation share: labels, embedding and clusters."""
+"""The sections that a fit and an annotation share: labels, embedding, clusters and donors."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,12 +10,27 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like, to_hex, to_rgba_array
 from matplotlib.patheffects import withStroke
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from sc_droplasso import get, pl
 from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._colors import are_distinct, distinct_colors
-from sc_droplasso._report.markup import Html, Section, alarming, image, join, percent, remark, rounded, table, tag
+from sc_droplasso._report.markup import (
+    Findings,
+    Html,
+    Section,
+    alarming,
+    counted,
+    image,
+    join,
+    percent,
+    remark,
+    rounded,
+    table,
+    tag,
+)
+from sc_droplasso.get._samples import sample_table
 
 # The columns that are taken for clusters if the user names none
 _USUAL_CLUSTERS = ("leiden", "louvain", "seurat_clusters")
@@ -29,6 +44,7 @@ _FEWEST_OF_A_LABEL = 50
 _NUMBER_SIZE = np.array([0.05, 0.035])
 _SIZE = (5.3, 5.0)
 _FEW_LABELS = 25  # More get a larger plot.
+_MOST_ROWS = 300
 
 
 class Labels(NamedTuple):
@@ -172,9 +188,32 @@ def _labels(points: np.ndarray, codes: np.ndarray, colors: Sequence[str], show: 
 
 def _values(points: np.ndarray, values: np.ndarray, meaning: str, show: bool) -> Axes:
     limits = {"vmin": 0, "vmax": 1} if meaning == "confidence" else {}
-    ax = _scatter(
-        points, 1.0, c=values, cmap=plt.get_cmap("viridis").with_extremes(bad="0.8"), plotnonfinite=True, **limits
-    )
+    colors = plt.get_cmap("viridis").with_extremes(bad="0.8")
+    ax = _scatter(points, 1.0, c=values, cmap=colors, plotnonfinite=True, **limits)
     ax.figure.colorbar(ax.collections[0], ax=ax, shrink=0.5)
     ax.set_title(meaning, fontsize="medium")
     return ax
+
+
+def add_samples(findings: Findings, adata: AnnData, sample_key: str | None, key: str) -> None:
+    """Add the held-out donors or, with `sample_key`, those of the query."""
+    found = sample_table(adata, sample_key, key)
+    text = "Each point is a donor, judged by the mean score of its cells. "
+    if sample_key is not None:
+        text += "A shift between labs moves all donors alike, so check the result on some whose label you know."
+    elif "label" in found:
+        text += "The model had not seen the donor, and the confidence is calibrated on donors."
+        recall = percent(balanced_accuracy_score(found["truth"], found["label"]))
+        line = f"Of {counted(len(found), 'unseen sample')}, {recall} got the right label, as a mean over the classes."
+        if found["truth"].nunique() == 2:
+            last = found["truth"].iloc[0]
+            line += f" Their AUC is {roc_auc_score(found['truth'] == last, found[f'proba_{last}']):.2f}; 0.5 is chance."
+        findings.trust.insert(0, line)
+    titles = {"sample": "Sample", "n_cells": "Cells", "truth": "Truth", "label": "Label"}
+    titles |= {"confidence": "Confidence", "score": "Score"}
+    shown = found.assign(**{name: rounded(found[name], ".3g") for name in found.select_dtypes(float)})
+    shown = shown.assign(confidence=rounded(found["confidence"], ".2f")) if "confidence" in found else shown
+    columns = {title: shown[name] for name, title in titles.items() if name in found}
+    parts = [remark(text), image("A point for each donor", pl.samples, adata, sample_key, key=key)]
+    parts += [table(columns, numbers=("Cells", "Confidence", "Score"))] if len(found) <= _MOST_ROWS else []
+    findings.sections.insert(0, Section("Donors" if sample_key else "Held-out donors", parts))

@@ -102,9 +102,7 @@ def _genes(adata: AnnData, order: list[str], key: str) -> Section:
 
 
 def _composition(adata: AnnData, shares: pd.DataFrame, key: str) -> Section:
-    of_conditions = {
-        f"Share in {name[6:]}": shares[name].map("{:.1%}".format) for name in shares.filter(regex="^share_")
-    }
+    of_conditions = {f"Share in {name[6:]}": rounded(shares[name], ".1%") for name in shares.filter(regex="^share_")}
     columns = {"Group": shares["group"], **of_conditions, "Adjusted p": rounded(shares["pval_adj"], ".2g")}
     text = "Shares add up to one, so each group is tested against the half of the other groups that change least."
     parts = [remark(text), table(columns, numbers=list(columns)[1:])]

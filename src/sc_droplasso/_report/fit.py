@@ -77,12 +77,22 @@ def _cells(adata: AnnData, obs: pd.DataFrame, groupby: str | None, key: str) -> 
 
 def cross_validation(adata: AnnData, key: str, suffix: str = "") -> list[markup.Section]:
     """Return the section on the confusion of classes, if there is one."""
-    cv = stored_fit(adata, key).get("cv", {})
-    return (
-        [markup.Section(f"Cross-validation{suffix}", _confusion(adata, cv["confusion"], key))]
-        if "confusion" in cv
-        else []
-    )
+    if (counts := stored_fit(adata, key).get("cv", {}).get("confusion")) is None:
+        return []
+    scores = get.cv_results(adata, key=key)
+    text = "Known labels against those from models that had not seen the cell."
+    groups = None
+    if len(scores) > _MOST_IN_CONFUSION:
+        groups = scores["f1"].nsmallest(_WORST_SHOWN).index.tolist()
+        text += f" The plot shows the {_WORST_SHOWN} types with the lowest F1."
+    errors = counts - np.diag(counts.diagonal())
+    mistaken = [
+        f"{scores.index[row.argmax()]} ({markup.percent(row.max() / size)})" if row.any() else ""
+        for row, size in zip(errors, scores["n_cells"], strict=True)
+    ]
+    plot = markup.image("The confusion matrix", pl.confusion, adata, groups=groups, key=key)
+    parts = [markup.remark(text), plot, *scores_table(scores.assign(mistaken=mistaken))]
+    return [markup.Section(f"Cross-validation{suffix}", parts)]
 
 
 def _evidence(adata: AnnData, key: str) -> list[markup.Section]:
@@ -103,26 +113,7 @@ def _evidence(adata: AnnData, key: str) -> list[markup.Section]:
     text = "From left to right the penalty, alpha, falls and genes enter. The dashed line is the model that was chosen."
     if len(names) < len(sizes):
         text += f" The weights are shown for the {len(names)} largest types."
-    return [
-        *sections,
-        markup.Section("Path", [markup.remark(text), markup.tag("div", *images, class_="figures")]),
-    ]
-
-
-def _confusion(adata: AnnData, counts: np.ndarray, key: str) -> list[markup.Html]:
-    scores = get.cv_results(adata, key=key)
-    text = "Known labels against those from models that had not seen the cell."
-    groups = None
-    if len(scores) > _MOST_IN_CONFUSION:
-        groups = scores["f1"].nsmallest(_WORST_SHOWN).index.tolist()
-        text += f" The plot shows the {_WORST_SHOWN} types with the lowest F1."
-    errors = counts - np.diag(counts.diagonal())
-    mistaken = [
-        f"{scores.index[row.argmax()]} ({markup.percent(row.max() / size)})" if row.any() else ""
-        for row, size in zip(errors, scores["n_cells"], strict=True)
-    ]
-    plot = markup.image("The confusion matrix", pl.confusion, adata, groups=groups, key=key)
-    return [markup.remark(text), plot, *scores_table(scores.assign(mistaken=mistaken))]
+    return [*sections, markup.Section("Path", [markup.remark(text), markup.tag("div", *images, class_="figures")])]
 
 
 def scores_table(scores: pd.DataFrame) -> list[markup.Html]:

@@ -18,19 +18,7 @@ from sc_droplasso._kernels.lanes import (
     store,
     zeros,
 )
-from sc_droplasso._solver.quadrature import (
-    LOSS,
-    MEAN,
-    ORDER,
-    SHRINK,
-    SIDE,
-    SLIGHT_ORDER,
-    Batch,
-    Integrals,
-    LargeTerms,
-    QuadratureRule,
-    integrate,
-)
+from sc_droplasso._solver import quadrature
 from sc_droplasso._solver.tiles import Counts, Dropout, Terms, Tiles, list_groups, list_terms, merge, open_tile, term_of
 
 # Sums over this many tiles are taken in the precision of the lanes, and then go on in float64.
@@ -84,21 +72,25 @@ def closed_form(
 
 
 @inlined
-def logistic_loss(found: Integrals, period: float, intercept: float, cells: TileCells) -> float:
+def logistic_loss(found: quadrature.Integrals, period: float, intercept: float, cells: TileCells) -> float:
     """Return the sum of v (E softplus(S) - y E S), and fill in the cells' residuals. This is done in float64."""
     zero = zeros(cells.y)
     weight = load(cells.weight, 0)
-    mean = zero + row_of(found.cell, MEAN) + intercept
-    side = zero + row_of(found.cell, SIDE)
+    mean = zero + row_of(found.cell, quadrature.MEAN) + intercept
+    side = zero + row_of(found.cell, quadrature.SIDE)
     # Over all nodes, the rule sums 1 / (t sinh(pi t)) to period / 4 - log 2.
-    curved = (zero + period / 4 - row_of(found.cell, LOSS)) / row_of(found.cell, SHRINK) * (1.0 - 4.0 * side * side)
+    curved = (
+        (zero + period / 4 - row_of(found.cell, quadrature.LOSS))
+        / row_of(found.cell, quadrature.SHRINK)
+        * (1.0 - 4.0 * side * side)
+    )
     step = 0.5 + side - load(cells.y, 0)
     store(cells.residual, 0, weight * (step + row_of(found.derivatives, 0)))
     return lane_sum(weight * (step * mean + curved))
 
 
 @inlined
-def _coefficient(found: Integrals, rule: QuadratureRule, m: int, scale: Lanes) -> Lanes:
+def _coefficient(found: quadrature.Integrals, rule: quadrature.QuadratureRule, m: int, scale: Lanes) -> Lanes:
     return rule.series[m] * row_of(found.derivatives, m) * scale
 
 
@@ -107,13 +99,13 @@ def condition_small(
     terms: Terms,
     n_terms: int,
     tile: np.ndarray,
-    found: Integrals,
-    rule: QuadratureRule,
+    found: quadrature.Integrals,
+    rule: quadrature.QuadratureRule,
     cells: TileCells,
     residual: np.ndarray,
 ) -> None:
     """Fill in the small terms' residuals, by E[f(S) | d = 1] = sum_m c_m a^m E f^(m)(S). The curvature has 3 terms."""
-    power = shrink = row_of(found.cell, SHRINK)
+    power = shrink = row_of(found.cell, quadrature.SHRINK)
     for m in range(3):
         put_row(cells.hessian, m, rule.series[m] * row_of(found.derivatives, m + 1) * power)
         power = power * shrink
@@ -128,7 +120,7 @@ def condition_small(
     c7 = _coefficient(found, rule, 7, v)
     c8 = _coefficient(found, rule, 8, v)
     c9 = _coefficient(found, rule, 9, v)
-    c10 = _coefficient(found, rule, ORDER, v)
+    c10 = _coefficient(found, rule, quadrature.ORDER, v)
     put_row(residual, 0, c0)
     for term in range(1, n_terms):
         a = term_of(terms, tile, term) * shrink
@@ -141,20 +133,20 @@ def add_slight(
     terms: Terms,
     counts: Counts,
     tile: np.ndarray,
-    found: Integrals,
-    rule: QuadratureRule,
+    found: quadrature.Integrals,
+    rule: quadrature.QuadratureRule,
     cells: TileCells,
     sums: np.ndarray,
 ) -> None:
     """Add the residuals of the slight terms to their genes' `sums`, by a shorter series than `condition_small`."""
-    shrink = row_of(found.cell, SHRINK)
+    shrink = row_of(found.cell, quadrature.SHRINK)
     v = zeros(tile) + load(cells.weight, 0)
     c0 = zeros(tile) + load(cells.residual, 0)
     c1 = _coefficient(found, rule, 1, v)
     c2 = _coefficient(found, rule, 2, v)
     c3 = _coefficient(found, rule, 3, v)
     c4 = _coefficient(found, rule, 4, v)
-    c5 = _coefficient(found, rule, SLIGHT_ORDER, v)
+    c5 = _coefficient(found, rule, quadrature.SLIGHT_ORDER, v)
     for term in range(counts.first_slight, counts.n_terms):
         j = terms.row[np.uint64(term)]
         a = term_of(terms, tile, term) * shrink
@@ -162,11 +154,11 @@ def add_slight(
 
 
 @inlined
-def condition_large(large: LargeTerms, n_rows: int, found: Integrals, cells: TileCells) -> None:
+def condition_large(large: quadrature.LargeTerms, n_rows: int, found: quadrature.Integrals, cells: TileCells) -> None:
     """Fill in the large terms' derivatives given that each is kept, from E = p E[. | kept] + (1 - p) E[. | dropped]."""
     sigmoid = row_of(found.derivatives, 0)
     hessian = row_of(found.derivatives, 1)
-    shrink = row_of(found.cell, SHRINK)
+    shrink = row_of(found.cell, quadrature.SHRINK)
     weight = zeros(large.value) + load(cells.weight, 0)
     residual = zeros(large.value) + load(cells.residual, 0)
     for row in range(n_rows):
@@ -202,8 +194,8 @@ class DataSum(NamedTuple):
     weight: np.ndarray
     square: bool
     dropout: Dropout
-    rule: QuadratureRule
-    batch: Batch
+    rule: quadrature.QuadratureRule
+    batch: quadrature.Batch
     last: Derivatives
 
 
@@ -239,7 +231,9 @@ def evaluate(
         if is_closed:
             loss += closed_form(terms, counts.n_terms, values, intercept, data.square, cells, residual)
         else:
-            period, n_rows, n_values = integrate(terms, counts, values, intercept, data.rule, large, scratch, integrals)
+            period, n_rows, n_values = quadrature.integrate(
+                terms, counts, values, intercept, data.rule, large, scratch, integrals
+            )
             if period == math.inf:
                 _forget(last)
                 return math.inf, 0.0
@@ -303,7 +297,9 @@ def _carry(tiles: Tiles, number: int, n_tiles: int, genes: np.ndarray, sums: np.
 
 
 @inlined
-def _hand_out_large(large: LargeTerms, n_values: int, residual: np.ndarray, last: Derivatives, number: int) -> None:
+def _hand_out_large(
+    large: quadrature.LargeTerms, n_values: int, residual: np.ndarray, last: Derivatives, number: int
+) -> None:
     """Put the large values' residuals over what the series gave for them, and keep their Hessians."""
     first = np.uint64(last.hessians.first_large[number])
     for value in range(np.uint64(n_values)):

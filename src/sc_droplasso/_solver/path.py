@@ -205,12 +205,8 @@ def solve_everywhere(
     found: dict[int, Checked] = {}
     while True:
         steps = {number: found[number].solution.n_iter if found else 0 for number in starts}
-        attempts = [
-            screened_set.solve(
-                stop._replace(max_iter=stop.max_iter - steps[number]), starts[number], part=parts[number]
-            )
-            for number in starts
-        ]
+        stops = {number: stop._replace(max_iter=stop.max_iter - steps[number]) for number in starts}
+        attempts = [screened_set.solve(stops[number], starts[number], part=parts[number]) for number in starts]
         for number, each in zip(starts, screened_set.check(attempts), strict=True):
             found[number] = each._replace(solution=each.solution._replace(n_iter=steps[number] + each.solution.n_iter))
         if not (starts := {number: each.solution.point for number, each in found.items() if not each.holds}):

@@ -66,12 +66,7 @@ def simulate(
     clean = np.searchsorted(stats.norm.isf(stats.poisson.sf(np.arange(25), 1)), latent).astype(np.float32)
     label = generator.random(n_cells) < expit(clean @ weight)
     counts = clean * (generator.random(shape) < keep_prob)
-    return AnnData(
-        counts,
-        obs=pd.DataFrame(
-            {"label": pd.Categorical.from_codes(label.astype(int), ["0", "1"])},
-            index=[f"cell{i}" for i in range(n_cells)],
-        ),
-        var=pd.DataFrame({"true_weight": weight}, index=[f"gene{j}" for j in range(n_genes)]),
-        layers={"clean": clean, "log1p": np.log1p(counts)},
-    )
+    obs = pd.DataFrame(index=[f"cell{i}" for i in range(n_cells)])
+    obs["label"] = pd.Categorical.from_codes(label.astype(int), ["0", "1"])
+    var = pd.DataFrame({"true_weight": weight}, index=[f"gene{j}" for j in range(n_genes)])
+    return AnnData(counts, obs=obs, var=var, layers={"clean": clean, "log1p": np.log1p(counts)})

@@ -14,7 +14,7 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.frames import loaded
 from sc_droplasso._anndata.matrix import read_matrix
 from sc_droplasso._anndata.references import AnyReference, References, read_pairs
-from sc_droplasso._anndata.slots import Columns, is_ours, read_classes
+from sc_droplasso._anndata.slots import Columns, own_entry, read_classes
 from sc_droplasso._anndata.stored import commonest_sure, tally
 from sc_droplasso._messages import listing, silently
 from sc_droplasso._model.components import Components
@@ -78,7 +78,7 @@ def clusters(query: AnnData, groupby: str, *, key: str = "droplasso") -> pd.Data
     }
     obs = frames.in_memory(query.obs)
     labels = obs.get(Columns.of(key).sure_label, pd.Series(None, obs.index, object))  # Earlier releases wrote none.
-    codes, cluster_names = frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
+    codes, cluster_names = frames.names_of(obs, groupby, "groupby")
     by_cluster = labels.groupby(np.where(obs[Columns.of(key).label].notna(), codes, -1))
     sure = {cluster_names[code]: commonest_sure(cells) for code, cells in by_cluster if code >= 0}
     found = pd.DataFrame([sure[name] for name in counts.index], counts.index, ["sure_label", "sure_share"])
@@ -144,7 +144,7 @@ def probabilities(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:
     proba = np.asarray(loaded(adata.obsm[name]))
     numbers, orders = read_classes(adata, key)
     if not orders:  # Format 1 has them only in `uns`.
-        entry = adata.uns[key] if is_ours(adata.uns.get(key)) else {}
+        entry = own_entry(adata, key)
         parts = [entry[part] for part in ("prediction", "model") if "classes" in entry.get(part, ())]
         if not parts:
             raise KeyError(f"The classes of obsm[{name!r}] are not recorded any more. Run `tl.predict` again.")
@@ -215,7 +215,7 @@ def explain(
         raise ValueError("`get.explain` needs classes, but this model is a regression.")
     chosen = _chosen(query, cells)
     obs = frames.in_memory(query.obs)
-    grouping = None if groupby is None else frames.as_names(frames.column(obs, groupby, "groupby", "obs"))
+    grouping = None if groupby is None else frames.names_of(obs, groupby, "groupby")
     options, was_predicted = _how_it_was_read(query, key)
     layer, use_raw, gene_symbols = map(options.get, ("layer", "use_raw", "gene_symbols"))
     matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(None))
@@ -226,11 +226,7 @@ def explain(
         found = Annotation.of(models, matrix.source, matrix.names, gene_map, matrix.hints, bool(options.get("adapt")))
         classes = found.classes
         by_this_model = tuple(options.get("classes", ())) == classes
-        allowed = (
-            np.isin(classes, options["groups"])
-            if by_this_model and "groups" in options
-            else np.ones(len(classes), bool)
-        )
+        allowed = np.isin(classes, options.get("groups", classes) if by_this_model else classes)
         final = found.choices(allowed).apply(found.decide())
         if grouping is None and cells is None:
             grouping = _by_label(final.label, classes, obs.get(Columns.of(key).label) if by_this_model else None)
@@ -248,11 +244,8 @@ def explain(
             answer = found.answers[place]
             own = Choices(allowed[answer.codes], answer.query.subsets).apply(answer.decide())
             tables |= _explained(answer, own, numbers, present[side == place], len(matrix.genes))
-    return (
-        pd.concat({names[number]: tables[number] for number in present}, names=["group"])
-        .reset_index("group")
-        .reset_index(drop=True)
-    )
+    table = pd.concat({names[number]: tables[number] for number in present}, names=["group"])
+    return table.reset_index("group").reset_index(drop=True)
 
 
 def _explained(
@@ -293,11 +286,9 @@ def _explained(
         lines.append((np.nan, split.baseline[number], "baseline"))
         if evidence.is_adapted:
             lines.append((np.nan, np.mean(delivered[rows] - plain[rows]), "adaptation"))
-        about = {"label": model.classes[label], "runner_up": model.classes[rival]}
-        table = pd.DataFrame(lines, columns=["gene", "contribution", "evidence"])
-        tables[present[number]] = table.assign(**about, log_odds=delivered[rows].mean())[
-            [*about, "log_odds", *table.columns]
-        ]
+        about = model.classes[label], model.classes[rival], delivered[rows].mean()
+        titles = ["label", "runner_up", "log_odds", "gene", "contribution", "evidence"]
+        tables[present[number]] = pd.DataFrame([(*about, *line) for line in lines], columns=titles)
     return tables
 
 
@@ -326,7 +317,7 @@ def _by_label(labels: np.ndarray, classes: Sequence[str], stored: pd.Series | No
 
 
 def _how_it_was_read(query: AnnData, key: str) -> tuple[Mapping[str, Any], bool]:
-    entry = query.uns[key] if is_ours(query.uns.get(key)) else {}
+    entry = own_entry(query, key)
     if "prediction" in entry:
         record = loaded(entry["prediction"])
         return record.get("read_with", {}) | {name: record.get(name, ()) for name in ("adapt", "classes")}, True

@@ -8,8 +8,8 @@ import pandas as pd
 from anndata import AnnData
 
 from sc_droplasso import _checks
-from sc_droplasso._anndata.changes import warn_of_change
 from sc_droplasso._anndata.comparison import contrast_names, gene_table, part_of, stored_comparison
+from sc_droplasso._anndata.stored import warn_of_change
 from sc_droplasso._record import text_array
 
 

@@ -16,14 +16,11 @@ from sc_droplasso._anndata.comparison import LEVEL, gene_table, stored_compariso
 from sc_droplasso._anndata.frames import spell
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.slots import Columns
-from sc_droplasso._data.gene_names import match_names
+from sc_droplasso._data.gene_names import log_spellings, match_names
 from sc_droplasso._io.tables import read_gmt
-from sc_droplasso._messages import listing, logger
+from sc_droplasso._messages import listing
 from sc_droplasso._model.components import Components, needs_refit
-from sc_droplasso._model.markers import (
-    gene_importance,
-    most_important,
-)
+from sc_droplasso._model.markers import gene_importance, most_important
 from sc_droplasso._model.model import Model
 from sc_droplasso._record import text_array
 
@@ -114,9 +111,8 @@ def _of_fit(adata: AnnData | Model, key: str, groups: Any, sign: int) -> tuple[n
     lists = []
     for group in pick_groups(model.classes, groups):
         genes = most_important(model, code := model.classes.index(group), importance)
-        lists.append(
-            ({"group": group}, place[genes[sign * model.weights.coef[genes, code] >= 0]], np.arange(len(universe)))
-        )
+        genes = genes[sign * model.weights.coef[genes, code] >= 0]
+        lists.append(({"group": group}, place[genes], np.arange(len(universe))))
     return universe, lists
 
 
@@ -167,9 +163,7 @@ def _members(sets: Mapping[str, list[str]], background: np.ndarray) -> tuple[lis
             f"No gene of `gene_sets` is among those of the fit. The sets have names like {listing(listed[:3])}; the "
             f"fit has {listing(background[:3])}. Fit with `gene_symbols` set to a `var` column that matches."
         )
-    for spelling, count in counts.items():
-        if count and spelling != "exactly":
-            logger.info(f"Matched {count:,} gene names {spelling}.")
+    log_spellings(counts)
     place = dict(zip(listed, column.tolist(), strict=True))
     found = {name: sorted(known) for name, genes in sets.items() if (known := {place[gene] for gene in genes} - {-1})}
     starts = np.cumsum([0, *map(len, found.values())])

@@ -9,7 +9,6 @@ from anndata import AnnData
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import stored
-from sc_droplasso._anndata.changes import warn_of_change
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._messages import listing, logger
 from sc_droplasso._model.components import Components
@@ -22,7 +21,7 @@ from sc_droplasso._model.markers import (
     without_own_marker,
 )
 from sc_droplasso._model.model import Model
-from sc_droplasso.get._samples import held_out_samples
+from sc_droplasso.get._samples import sample_table
 
 # A gene serves the classes that gain at least this share of what the first one does.
 _SERVES = 0.3
@@ -77,13 +76,12 @@ def signature(
     """
     model = stored.stored_model(adata, key)
     record = None if isinstance(adata, Model) else stored.stored_fit(adata, key).get("stability")
+    weights = model.weights
     tables = []
     for group in pick_groups(model.classes, groups):
         code = model.classes.index(group)
-        table = pd.DataFrame(
-            {"group": group, "gene": model.genes, "coefficient": model.weights.coef[:, code], "rank": 0}
-        )
-        table["contribution"] = np.nan if model.weights.contribution is None else model.weights.contribution[:, code]
+        table = pd.DataFrame({"group": group, "gene": model.genes, "coefficient": weights.coef[:, code], "rank": 0})
+        table["contribution"] = np.nan if weights.contribution is None else weights.contribution[:, code]
         is_listed = table["coefficient"] != 0
         if record is not None:
             selected = stored.class_stability(record, code)
@@ -213,11 +211,11 @@ def cv_results(
     >>> bool(table.loc["CD19+ B", "f1"] > 0.9)
     True
     """
-    warn_of_change(adata, stored.stored_fit(adata, key), "fit")
     if _checks.choice("per", per, ("class", "alpha", "sample")) == "sample":
-        return held_out_samples(adata, key)
-    cv = stored.stored_cv(adata, key)
+        return sample_table(adata, None, key)
     entry = stored.stored_fit(adata, key)
+    stored.warn_of_change(adata, entry, "fit")
+    cv = stored.stored_cv(adata, key)
     model = stored.stored_model(adata, key)
     if per == "class":
         if model.family == "binomial":
@@ -231,15 +229,10 @@ def cv_results(
     candidate, step = np.indices(cv["loss"].shape).reshape(2, -1)
     with np.errstate(divide="ignore"):
         typical = np.where(np.ptp(alphas, axis=0) == 0, alphas[0], np.exp(np.log(alphas).mean(axis=0)))
-    return pd.DataFrame(
-        {
-            "keep_prob": cv["keep_prob"][candidate],
-            "alpha": typical[step],
-            **{name: cv[name].ravel() for name in ("loss", "loss_se", "n_genes")},
-            "chosen": (candidate == cv["candidate"]) & (step == entry["path"]["step"]),
-            "measured": cv["measured"].ravel() if "measured" in cv else True,
-        }
-    )
+    columns = {"keep_prob": cv["keep_prob"][candidate], "alpha": typical[step]}
+    columns |= {name: cv[name].ravel() for name in ("loss", "loss_se", "n_genes")}
+    is_chosen = (candidate == cv["candidate"]) & (step == entry["path"]["step"])
+    return pd.DataFrame(columns).assign(chosen=is_chosen, measured=cv["measured"].ravel() if "measured" in cv else True)
 
 
 def panel(adata: AnnData, *, key: str = "droplasso") -> pd.DataFrame:

@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy.special import softmax
 
 from sc_droplasso._anndata import frames, stored
-from sc_droplasso._anndata.slots import Columns, is_ours, storable_names
+from sc_droplasso._anndata.slots import Columns, own_entry, storable_names
 from sc_droplasso._messages import warn
 from sc_droplasso._record import text_array
 from sc_droplasso.get._annotation import probabilities
@@ -45,7 +45,7 @@ def samples(query: AnnData, sample_key: str, *, key: str = "droplasso") -> pd.Da
     """
     frames.check_anndata(query, "query")
     obs = frames.in_memory(query.obs)
-    codes, names = frames.as_names(frames.column(obs, sample_key, "sample_key", "obs"))
+    codes, names = frames.names_of(obs, sample_key, "sample_key")
     columns = Columns.of(key)
     if columns.n_genes not in obs:
         raise KeyError(f"There are no results under the key {key!r}. Run `tl.predict` first.")
@@ -56,7 +56,7 @@ def samples(query: AnnData, sample_key: str, *, key: str = "droplasso") -> pd.Da
         return table.assign(score=obs[columns.score][used].groupby(codes[used]).mean().to_numpy())
     values = probabilities(query, key=key)
     classes = list(values)
-    entry = frames.loaded(query.uns[key]) if is_ours(query.uns.get(key)) else {}
+    entry = frames.loaded(own_entry(query, key))
     of_fit = entry.get("model", {}).get("donor_sharpness", 0)
     sharpness = entry["prediction"].get("donors", {}).get("sharpness", 0) if "prediction" in entry else of_fit
     spellings = ([f"{columns.score}_{name}" for name in storable_names(classes, safe)] for safe in (False, True))
@@ -71,8 +71,11 @@ def samples(query: AnnData, sample_key: str, *, key: str = "droplasso") -> pd.Da
     return table.join(_labels(proba, classes))
 
 
-def held_out_samples(adata: AnnData, key: str) -> pd.DataFrame:
-    """Return `get.cv_results(per="sample")`."""
+def sample_table(adata: AnnData, sample_key: str | None, key: str) -> pd.DataFrame:
+    """Return the donors of a query or, without `sample_key`, those that a fit has held out."""
+    if sample_key is not None:
+        return samples(adata, sample_key, key=key)
+    stored.warn_of_change(adata, stored.stored_fit(adata, key), "fit")
     if (donors := stored.stored_cv(adata, key).get("donors")) is None:
         raise ValueError(f"The fit in uns[{key!r}] holds no results for donors. Fit again with `cv_groups`.")
     model = stored.stored_model(adata, key)

@@ -11,20 +11,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sc_droplasso import _checks, get
+from sc_droplasso._anndata.comparison import LEVEL
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.stored import class_stability, stored_fit, stored_model, stored_panel
+from sc_droplasso._docs import with_passages
 from sc_droplasso._model.markers import gene_importance, most_important, ranking, without_own_marker
 from sc_droplasso._model.model import Model
 from sc_droplasso.pl import _layout
 
 _MOST_NAMED = 5
 _LONGEST_CLASS_NAME = 36
-_SIGNIFICANT = 0.05
+
 _LONGEST_NAME = 44
 _MOST_ROWS = 300
 _LARGEST_DOT = 140
 
 
+@with_passages
 def signature(
     adata: AnnData | Model,
     *,
@@ -47,16 +50,7 @@ def signature(
         How many genes to draw.
     by
         What makes a gene important: see :func:`~sc_droplasso.get.markers`.
-    key
-        The `key_added` of the fit.
-    ax
-        Axes to draw on, one per panel.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    If the figure is not shown, the axes: one, or a list of several.
+    {end of a plot}
 
     Examples
     --------
@@ -87,6 +81,7 @@ def signature(
     return _layout.finish(axes, ax, show)
 
 
+@with_passages
 def stability(
     adata: AnnData,
     *,
@@ -109,16 +104,7 @@ def stability(
         The classes to draw, a panel each. By default all are, but two classes share one panel.
     n_genes
         How many genes to draw.
-    key
-        The `key_added` of the fit.
-    ax
-        Axes to draw on, one per panel.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    If the figure is not shown, the axes: one, or a list of several.
+    {end of a plot}
 
     Examples
     --------
@@ -147,6 +133,7 @@ def stability(
     return _layout.finish(axes, ax, show)
 
 
+@with_passages
 def panel(
     adata: AnnData,
     *,
@@ -169,16 +156,7 @@ def panel(
         The classes whose curves are named; by default the five that the panel serves worst.
     n_genes
         How many of the first genes the second plot shows.
-    key
-        The `key_added` of the fit.
-    ax
-        The axes to draw on, one for each plot.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    The axes, if the figure is not shown.
+    {end of a plot}
 
     Examples
     --------
@@ -230,6 +208,7 @@ def _draw_curves(ax: Axes, scores: np.ndarray, classes: Sequence[str], named: li
     ax.grid(True, color="0.93")
 
 
+@with_passages
 def enrichment(
     adata: AnnData | Model,
     gene_sets: Mapping[str, Iterable[str]] | str | PathLike[str],
@@ -257,16 +236,7 @@ def enrichment(
         How many sets each class brings.
     direction
         Test the genes with a positive weight, a negative one, or any.
-    key
-        The `key_added` of the fit.
-    ax
-        The axes to draw on.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    The axes, if the figure is not shown.
+    {end of a plot}
 
     Examples
     --------
@@ -297,14 +267,12 @@ def enrichment(
         cmap="Reds",
         vmin=0,
         vmax=np.clip(strength.max(initial=0), 2, 10),
-        edgecolors=np.where(dots["pval_adj"] < _SIGNIFICANT, "0.1", "0.75").tolist(),
+        edgecolors=np.where(dots["pval_adj"] < LEVEL, "0.1", "0.75").tolist(),
         linewidths=0.8,
     )
     shrink = min(1.0, 12 / len(sets)) * 0.4
     extend = "max" if strength.max(initial=0) > 10 else "neither"
-    panel.figure.colorbar(
-        drawn, ax=panel, label="-log10 adjusted p", shrink=shrink, anchor=(0, 0), aspect=10, extend=extend
-    )
+    panel.figure.colorbar(drawn, label="-log10 adjusted p", shrink=shrink, anchor=(0, 0), aspect=10, extend=extend)
     counts: list[Any] = sorted({1, (most + 1) // 2, most})
     handles = [panel.plot([], [], "o", color="0.5", markersize=(_LARGEST_DOT * n / most) ** 0.5)[0] for n in counts]
     legend = panel.legend(handles, counts, title="genes", loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)

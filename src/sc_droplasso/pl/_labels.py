@@ -11,6 +11,7 @@ from sc_droplasso._anndata import frames
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.slots import Columns
 from sc_droplasso._anndata.stored import fitted_keys, stored_cv, stored_fit, stored_model, tally
+from sc_droplasso._docs import with_passages
 from sc_droplasso.pl._layout import PLAIN, finish, panels, shortened
 
 _MOST_CLASSES = 500
@@ -18,6 +19,7 @@ _MOST_WITH_NUMBERS = 28
 _LONGEST_NAME = 44
 
 
+@with_passages
 def confusion(
     adata: AnnData,
     truth: str | None = None,
@@ -38,16 +40,7 @@ def confusion(
         By default the training labels are set against the cross-validated ones.
     groups
         The known labels to draw, a row each; by default all.
-    key
-        The `key_added` of the fit or the prediction.
-    ax
-        The axes to draw on.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    The axes, if the figure is not shown.
+    {end of a plot}
 
     Examples
     --------
@@ -78,8 +71,8 @@ def confusion(
 
 
 def _against(obs: pd.DataFrame, truth: str, key: str) -> pd.DataFrame:
-    rows, row_names = frames.as_names(frames.column(obs, truth, "truth", "obs"))
-    columns, column_names = frames.as_names(frames.column(obs, Columns.of(key).label, "key", "obs"))
+    rows, row_names = frames.names_of(obs, truth, "truth")
+    columns, column_names = frames.names_of(obs, Columns.of(key).label, "key")
     known = (rows >= 0) & (columns >= 0)
     if not known.any():
         raise ValueError(f"obs[{truth!r}] is missing in every cell.")
@@ -92,6 +85,7 @@ def _against(obs: pd.DataFrame, truth: str, key: str) -> pd.DataFrame:
     ]
 
 
+@with_passages
 def clusters(
     query: AnnData, groupby: str, *, key: str = "droplasso", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | list[Axes] | None:
@@ -106,16 +100,7 @@ def clusters(
         An annotated AnnData.
     groupby
         The column of `obs` with the clusters.
-    key
-        The `key_added` of the prediction.
-    ax
-        The axes to draw on.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    The axes, if the figure is not shown.
+    {end of a plot}
 
     Examples
     --------

@@ -75,15 +75,10 @@ def legend_size(labels: Sequence[str]) -> tuple[int, float]:
     return n_columns, n_columns * (0.7 + 0.068 * min(max(map(len, labels)), _LEGEND_WIDTH + 4))
 
 
-def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, beside: bool) -> None:
-    """Add a legend, inside the panel or beside it.
-
-    Its texts are set afterwards, because it may drop a label that starts with an underscore.
-    """
-    placement: dict[str, Any] = (
-        {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "ncols": legend_size(labels)[0]} if beside else {}
-    )
-    legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize=8, labelspacing=0.35, **placement)
+def plain_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, beside: bool = False, **at: Any) -> None:
+    """Add a legend. Its texts are set afterwards, because it may drop a label that starts with an underscore."""
+    at |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "ncols": legend_size(labels)[0]} if beside else {}
+    legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize=8, labelspacing=0.35, **at)
     for text, label in zip(legend.get_texts(), shortened(labels, _LEGEND_WIDTH), strict=True):
         text.set(text=label, **PLAIN)
 

@@ -15,24 +15,16 @@ from sc_droplasso import _checks
 from sc_droplasso._anndata.labels import pick_groups
 from sc_droplasso._anndata.stored import stored_cv, stored_fit, stored_model
 from sc_droplasso._colors import distinct_colors
+from sc_droplasso._docs import with_passages
 from sc_droplasso._model.markers import gene_importance, most_important, ranking
 from sc_droplasso.get import cv_results
-from sc_droplasso.pl._layout import (
-    MUTED,
-    PLAIN,
-    classes_to_draw,
-    finish,
-    legend_size,
-    line_styles,
-    panels,
-    plain_legend,
-    shortened,
-)
+from sc_droplasso.pl import _layout
 
 _MOST_COUNTS = 6  # Of genes, along the top of a panel
 _LINE_HEIGHT = 0.075  # Of a gene's name, as a share of the panel
 
 
+@with_passages
 def path(
     adata: AnnData,
     *,
@@ -55,16 +47,7 @@ def path(
         How many genes to name: the most important ones at the chosen `alpha`.
     by
         What makes a gene important: see :func:`~sc_droplasso.get.markers`.
-    key
-        The `key_added` of the fit.
-    ax
-        Axes to draw on, one per panel.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    If the figure is not shown, the axes: one, or a list of several.
+    {end of a plot}
 
     Examples
     --------
@@ -74,15 +57,15 @@ def path(
     entry = stored_fit(adata, key)
     model = stored_model(adata, key)
     importance = gene_importance(model, ranking(model, by))
-    names = classes_to_draw(model, groups, ax, 32)
+    names = _layout.classes_to_draw(model, groups, ax, 32)
     n_genes = _checks.whole("n_genes", n_genes, 0, 50)
-    axes = panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
+    axes = _layout.panels(ax, len(names), (4.0, max(3.1, 0.9 + 0.17 * n_genes)))
     for panel, (name, title) in zip(axes, names.items(), strict=True):
         code = model.classes.index(name)
         best = model.genes[most_important(model, code, importance)[:n_genes]]
         _draw_path(panel, entry["path"], code, best, n_genes)
-        panel.set_title(title, fontsize="medium", fontweight="bold", **PLAIN)
-    return finish(axes, ax, show)
+        panel.set_title(title, fontsize="medium", fontweight="bold", **_layout.PLAIN)
+    return _layout.finish(axes, ax, show)
 
 
 def _draw_path(ax: Axes, path: Mapping[str, Any], code: int, best: np.ndarray, n_genes: int) -> None:
@@ -96,7 +79,9 @@ def _draw_path(ax: Axes, path: Mapping[str, Any], code: int, best: np.ndarray, n
     rank = {gene: number for number, gene in enumerate(best)}
     top = np.lexsort((-np.abs(coefs[-1]), [rank.get(gene, n_genes) for gene in genes]))[:n_genes]
     lines = [np.column_stack([x, coef]) for coef in np.delete(coefs, top, axis=1).T]
-    ax.add_collection(LineCollection(lines, colors=MUTED, linewidths=0.6, rasterized=len(lines) > 200), autolim=False)
+    ax.add_collection(
+        LineCollection(lines, colors=_layout.MUTED, linewidths=0.6, rasterized=len(lines) > 200), autolim=False
+    )
     low = coefs.min(initial=0)
     high = coefs.max(initial=0)
     margin = 0.06 * (high - low) or 1.0
@@ -109,13 +94,14 @@ def _draw_path(ax: Axes, path: Mapping[str, Any], code: int, best: np.ndarray, n
     if len(order := np.argsort(ends)):
         gaps = min(_LINE_HEIGHT, 1 / len(ends)) * np.arange(len(ends))
         heights[order] = np.clip(isotonic_regression(ends[order] - gaps).x, 0, 1 - gaps[-1]) + gaps
-    looks = zip(top, heights, distinct_colors(len(top)), shortened(genes[top], 18), strict=True)
+    looks = zip(top, heights, distinct_colors(len(top)), _layout.shortened(genes[top], 18), strict=True)
     for number, (gene, height, color, name) in enumerate(looks):
         ax.plot(x, coefs[:, gene], color=color, linewidth=1.5, marker="o" if len(x) == 1 else None)
         ax.plot([1, 1.035], [ends[number], height], color=color, linewidth=0.7, transform=ax.transAxes, clip_on=False)
-        ax.text(1.045, height, name, color=color, fontsize=8, va="center", transform=ax.transAxes, **PLAIN)
+        ax.text(1.045, height, name, color=color, fontsize=8, va="center", transform=ax.transAxes, **_layout.PLAIN)
 
 
+@with_passages
 def cv(
     adata: AnnData,
     *,
@@ -134,16 +120,7 @@ def cv(
         An AnnData that was fitted with cross-validation.
     groups
         Classes whose own cells' loss is drawn too, for the chosen `keep_prob`.
-    key
-        The `key_added` of the fit.
-    ax
-        The axes to draw on.
-    show
-        Show the figure. By default it is shown unless `ax` is given or `sc.settings.autoshow` is off.
-
-    Returns
-    -------
-    The axes, if the figure is not shown.
+    {end of a plot}
 
     Examples
     --------
@@ -152,14 +129,14 @@ def cv(
     curves = cv_results(adata, per="alpha", key=key)
     classes = cv_results(adata, key=key)
     names = [] if groups is None else pick_groups(classes.index, groups)
-    (panel,) = panels(ax, 1, (5.5 + (legend_size(["keep_prob 0.5", *names])[1] if names else 0), 3.8))
+    (panel,) = _layout.panels(ax, 1, (5.5 + (_layout.legend_size(["keep_prob 0.5", *names])[1] if names else 0), 3.8))
     class_loss = stored_cv(adata, key)["class_loss"]
     n_steps = class_loss.shape[1]
     candidate, step = divmod(int(np.argmax(curves["chosen"])), n_steps)
     tables = [curves.iloc[first : first + n_steps] for first in range(0, len(curves), n_steps)]
     x = alpha_axis(panel, tables[candidate]["alpha"].to_numpy(), tables[candidate]["n_genes"].to_numpy(), step)
 
-    styles = line_styles(len(tables) + len(names))
+    styles = _layout.line_styles(len(tables) + len(names))
     handles = []
     for table, style in zip(tables, styles, strict=False):
         loss, error = table[["loss", "loss_se"]].to_numpy().T
@@ -170,10 +147,10 @@ def cv(
     for name, style in zip(names, styles[len(tables) :], strict=True):
         handles += panel.plot(x, class_loss[candidate, :, classes.index.get_loc(name)], linewidth=1, **style)
     panel.plot(x[step], tables[candidate]["loss"].iloc[step], "o", color="0.1", fillstyle="none", markersize=9)
-    plain_legend(panel, handles, [*labels, *names], beside=bool(names))
+    _layout.plain_legend(panel, handles, [*labels, *names], beside=bool(names))
     panel.set_ylabel("out-of-fold " + ("log-loss" if "f1" in classes else "squared error"))
     _zoom(panel, curves, class_loss[candidate][:, classes.index.get_indexer(names)], step)
-    return finish([panel], ax, show)
+    return _layout.finish([panel], ax, show)
 
 
 def _zoom(ax: Axes, curves: pd.DataFrame, class_loss: np.ndarray, step: int) -> None:

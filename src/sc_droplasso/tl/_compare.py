@@ -1,6 +1,6 @@
 """`tl.compare`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.changes import fingerprint
 from sc_droplasso._anndata.cohort import read_cohort, read_conditions, warn_of_design
 from sc_droplasso._anndata.comparison import LEVEL, comparison_entry, shortage_of_samples
 from sc_droplasso._anndata.labels import warn_of_copies
 from sc_droplasso._anndata.matrix import get_layer
 from sc_droplasso._anndata.slots import Columns, check_destination, check_key, write_beside
+from sc_droplasso._anndata.stored import fingerprint
 from sc_droplasso._anndata.training import FitOptions, Inputs
 from sc_droplasso._data.reference import Reference
 from sc_droplasso._data.scan import IN_WORDS
@@ -109,8 +109,9 @@ def compare(
     """
     frames.check_anndata(adata)
     key, sample_key, groupby = (frames.column_name(adata.obs, name) for name in (key, sample_key, groupby))
-    listed = [] if covariates is None else covariates if isinstance(covariates, Iterable) else [covariates]
-    covariates = [frames.column_name(adata.obs, name) for name in ([listed] if isinstance(listed, str) else listed)]
+    covariates = [
+        frames.column_name(adata.obs, name) for name in frames.listed(() if covariates is None else covariates)
+    ]
     check_destination(adata, Columns.of(check_key(key_added)).comparison, copy, ())
     min_cells = _checks.whole("min_cells", min_cells, 2)
     max_false = _checks.number("max_false", max_false, 0, above=True)
@@ -151,9 +152,11 @@ def _check_values(reference: Reference, cohort: Cohort, sample_key: str, counts_
         raise ValueError(f"`counts_layer`: layers[{counts_layer!r}] holds {IN_WORDS[reference.units]}, not counts.")
     if reference.units == "scaled":
         warn("Scaled values have no fold changes: go only by the sign of `log2_fold_change`.")
-    if cohort.is_summed and reference.detected[reference.detected > 0].mean() < _DETECTED_IN_SUMS:
+    if not cohort.is_summed:
+        return
+    if reference.detected[reference.detected > 0].mean() < _DETECTED_IN_SUMS:
         warn(f"Most values of obs[{sample_key!r}] have a single cell. `sample_key` should name donors, not cells.")
-    elif cohort.is_summed:
+    else:
         logger.info("The rows are taken for sums of cells, so `min_cells` does not apply and no composition is tested.")
 
 

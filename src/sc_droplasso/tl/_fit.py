@@ -10,13 +10,19 @@ from numpy.typing import ArrayLike
 
 from sc_droplasso import _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.changes import change_since, fingerprint
 from sc_droplasso._anndata.labels import is_at_chance, warn_of_confounding, warn_of_copies, warn_of_samples
 from sc_droplasso._anndata.matrix import warn_of_names, warn_of_non_genes
+from sc_droplasso._anndata.references import Terms, terms_of_fit
 from sc_droplasso._anndata.results import fit_slots, over_var
 from sc_droplasso._anndata.slots import Columns, check_destination, write_beside, write_slots
-from sc_droplasso._anndata.stored import class_scores, stability_record, stored_fit, stored_model
-from sc_droplasso._anndata.terms import Terms, terms_of_fit
+from sc_droplasso._anndata.stored import (
+    change_since,
+    class_scores,
+    fingerprint,
+    stability_record,
+    stored_fit,
+    stored_model,
+)
 from sc_droplasso._anndata.training import FitOptions, Inputs
 from sc_droplasso._messages import kept_warnings, listing, logger, quietly, warn
 from sc_droplasso._model.vocabulary import with_terms
@@ -188,39 +194,7 @@ def fit(
     >>> adata.varm["droplasso_coef"].shape
     (765, 10)
     """
-    options = FitOptions(
-        key=key,
-        layer=layer,
-        use_raw=use_raw,
-        cv_groups=cv_groups,
-        batch_key=batch_key,
-        terms=terms,
-        max_genes=max_genes,
-        mask_var=mask_var,
-        gene_symbols=gene_symbols,
-        mask_obs=mask_obs,
-        groups=groups,
-        family=family,
-        positive=positive,
-        penalty_factor=penalty_factor,
-        cv_rule=cv_rule,
-        min_depth=min_depth,
-        counts_layer=counts_layer,
-        keep_prob=keep_prob,
-        dropout_groups=dropout_groups,
-        alpha=alpha,
-        alphas=alphas,
-        alpha_min_ratio=alpha_min_ratio,
-        cv=cv,
-        class_weight=class_weight,
-        fit_intercept=fit_intercept,
-        depth_correction=depth_correction,
-        solver=solver,
-        rng=rng,
-        n_jobs=n_jobs,
-        safe_names=safe_names,
-        key_added=key_added,
-    )
+    options = FitOptions(**{name: value for name, value in locals().items() if name not in ("adata", "copy")})
     return run_fit(adata, options, copy=copy)
 
 
@@ -236,12 +210,8 @@ def run_fit(adata: AnnData, options: FitOptions, *, copy: bool = False, normalis
         inputs = Inputs.read(adata, obs, options)
         labels = inputs.labels
         of_cellxgene = f"{options.key}_ontology_term_id"
-        terms = (
-            of_cellxgene
-            if options.terms is None and options.key == "cell_type" and of_cellxgene in obs
-            else options.terms
-        )
-        given = terms_of_fit(terms, obs, options.key, labels.order)
+        has_ids = options.terms is None and options.key == "cell_type" and of_cellxgene in obs
+        given = terms_of_fit(of_cellxgene if has_ids else options.terms, obs, options.key, labels.order)
         warn_of_names(inputs.matrix)
         warn_of_confounding(obs, options.key, labels.target)
         if inputs.groups is None:

@@ -12,17 +12,24 @@ from anndata import AnnData
 
 from sc_droplasso import __version__, _checks
 from sc_droplasso._anndata import frames
-from sc_droplasso._anndata.changes import checksums, fingerprint
 from sc_droplasso._anndata.matrix import read_matrix
-from sc_droplasso._anndata.references import AnyReference, References, kind_of_model, read_pairs
+from sc_droplasso._anndata.references import (
+    AnyReference,
+    References,
+    Terms,
+    allowed_classes,
+    kind_of_model,
+    read_pairs,
+    read_terms,
+)
 from sc_droplasso._anndata.results import Labelling, annotate, read_hierarchy
 from sc_droplasso._anndata.slots import Columns, check_destination, write_slots
-from sc_droplasso._anndata.terms import Terms, allowed_classes, read_terms
+from sc_droplasso._anndata.stored import checksums, fingerprint
 from sc_droplasso._constants import FEWEST_QUERY_CELLS
 from sc_droplasso._messages import kept_warnings, warn
+from sc_droplasso._model.classifier import report_missing_genes
 from sc_droplasso._model.components import Metadata
 from sc_droplasso._model.derived import classes_of
-from sc_droplasso._model.match import report_missing_genes
 from sc_droplasso._model.vocabulary import terms_of_classes, with_terms
 from sc_droplasso._pipeline.annotation import Annotation
 from sc_droplasso._record import text_array
@@ -150,24 +157,20 @@ def predict(
         matrix = read_matrix(query, layer, use_raw, gene_symbols, _checks.n_jobs(n_jobs))
         pairs = [] if gene_map is None else read_pairs(gene_map, "gene_map", matrix.genes, references.possible_genes)
         models = references.models(matrix.names, pairs)
-        if models[0].family == "gaussian" and any(
-            each is not None for each in (groups, terms, min_confidence, parents, vote_by)
-        ):
-            raise ValueError(
-                "`groups`, `terms`, `min_confidence`, `parents` and `vote_by` need classes. This is a regression."
-            )
+        of_classes = groups, terms, min_confidence, parents, vote_by
+        if models[0].family == "gaussian" and any(each is not None for each in of_classes):
+            named = "`groups`, `terms`, `min_confidence`, `parents` and `vote_by`"
+            raise ValueError(f"{named} need classes. This is a regression.")
         if parents is not None and min_confidence is None:
             raise ValueError("`parents` applies to cells below `min_confidence`. Pass that too, such as 0.9.")
         if _checks.flag("reject_novel", reject_novel):
             models[0].require_profiles("`reject_novel=True`")
-        votes = (
-            None if vote_by is None else frames.column(frames.checked(query.obs, vote_by), vote_by, "vote_by", "obs")
-        )
+        votes = None if vote_by is None else frames.names_of(frames.checked(query.obs, vote_by), vote_by, "vote_by")
         rules = Labelling(
             min_confidence=0.0 if min_confidence is None else _checks.number("min_confidence", min_confidence, 0, 1),
             reject_novel=bool(reject_novel),
             hierarchy=None if parents is None else read_hierarchy(parents, classes_of(models)),
-            clusters=None if votes is None else frames.as_names(votes)[0],
+            clusters=None if votes is None else votes[0],
             safe_names=_checks.flag("safe_names", safe_names),
         )
         if _checks.flag("adapt", adapt):
@@ -175,9 +178,7 @@ def predict(
 
         given = read_terms(terms, [name for model in models for name in model.classes])
         models = [with_terms(model, given) for model in models]
-        allowed_classes(
-            groups, classes_of(models), terms_of_classes(models)
-        )  # A wrong name is refused before any work.
+        allowed_classes(groups, classes_of(models), terms_of_classes(models))  # Refuses a wrong name before any work
 
         with matrix.reading(), computing():
             found = Annotation.of(models, matrix.source, matrix.names, pairs, matrix.hints, adapt)
@@ -203,13 +204,11 @@ def predict(
     colors = model.colors if found.classes == model.classes else ()
     whole = dataclasses.replace(model, classes=found.classes, colors=colors, metadata=Metadata(found.terms))
     hierarchy = rules.hierarchy and read_hierarchy(parents, found.classes) if len(models) > 1 else rules.hierarchy
-    results = annotate(
-        whole, evidence, decision, key_added, dataclasses.replace(rules, choices=choices, hierarchy=hierarchy)
-    )
+    rules = dataclasses.replace(rules, choices=choices, hierarchy=hierarchy)
+    results = annotate(whole, evidence, decision, key_added, rules)
     if references.names is not None:
-        credited = np.where(
-            evidence.empty, -1, found.credit(0 * evidence.n_genes if decision is None else decision.label)
-        )
+        credited = found.credit(0 * evidence.n_genes if decision is None else decision.label)
+        credited[evidence.empty] = -1
         names = pd.Index(references.names, dtype=object)
         results.obs[Columns.of(key_added).reference] = pd.Categorical.from_codes(credited, names)
     read_with = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
