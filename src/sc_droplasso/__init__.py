@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sc_droplasso._model.model import Model, read_model
     from sc_droplasso._solver.settings import ExactSolver, SGDSolver
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DropLassoClassifier",
