@@ -66,6 +66,23 @@ def test_a_class_between_two_others_is_set_against_its_sibling(caplog):
         sdl.get.markers(adata, groups="B", versus="B")
 
 
+def test_a_class_of_two_cells_is_not_everyones_sibling(caplog):
+    adata = toy(300)
+    kind = np.where(np.arange(300) % 6 == 2, "T again", adata.obs["type"])
+    counts = dense(adata.layers["counts"])
+    rare = np.flatnonzero(kind == "T")[:2]
+    kind[rare] = "rare"
+    # These cells vary far less than those of the other classes.
+    counts[rare] = np.rint(counts[kind == "T"].mean(axis=0) + counts[kind == "NK"].mean(axis=0) / 3)
+    counts[rare[0], :40] += 1
+    adata.obs["type"] = kind
+    adata.X = log_normalised(counts)
+    with pytest.warns(UserWarning, match="rare"):
+        sdl.tl.fit(adata, "type", **QUICK)
+    sdl.get.markers(adata)
+    assert "'T' against 'T again'" in caplog.text
+
+
 def test_cv_results_are_scikit_learns_metrics(fitted_pbmc):
     table, obs = sdl.get.cv_results(fitted_pbmc), fitted_pbmc.obs
     assert list(table.index) == list(obs["bulk_labels"].cat.categories)

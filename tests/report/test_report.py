@@ -165,7 +165,7 @@ def test_too_few_samples_do_not_read_as_no_effect(report):
     adata.obs["donor"] = np.arange(120) // 40
     with pytest.warns(UserWarning, match="p-value"):
         sdl.tl.compare(adata, "type", sample_key="donor")
-    assert "cannot tell whether these differ: 'all cells'" in report(adata).text
+    assert "cannot show a difference in: 'all cells'" in report(adata).text
     assert "0 of 1" not in report(adata).text
 
 

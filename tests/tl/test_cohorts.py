@@ -161,7 +161,7 @@ def test_only_the_type_that_changes_its_abundance_is_named(tmp_path, monkeypatch
     assert (table["pval_adj"] <= 0.05).tolist() == [True, False, False, False, False]
     assert table["log2_fold_change"][0] == pytest.approx(np.log2(0.2), abs=0.3)
     np.testing.assert_allclose(table["share_b"], np.mean(sizes[1::2] / sizes[1::2].sum(axis=1)[:, None], 0), rtol=1e-5)
-    assert "The abundance of 0 is shown to change" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "The abundance of 0 changes" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_four_against_four_in_many_types_cannot_tell(caplog):

@@ -68,7 +68,7 @@ def test_the_remaining_genes_stand_in_for_missing_ones(fitted, query, caplog):
 
 
 def test_a_large_loss_warns_and_a_nearly_whole_one_is_refused(fitted, query):
-    with pytest.warns(UserWarning, match=r"weight lost: 'B' \d\d"):
+    with pytest.warns(UserWarning, match=r"lose the most weight: 'B' \d\d"):
         sdl.tl.predict(query[:, 8:], fitted, copy=True)
     with pytest.raises(ValueError, match="too few"):
         sdl.tl.predict(query[:, ~coef(fitted).any(axis=1).to_numpy()], fitted)

@@ -155,6 +155,7 @@ def test_markers_that_are_missing_or_alike_are_named(cells):
     ("change", "error", "message"),
     [
         (lambda table: [], ValueError, "list of references is empty"),
+        (lambda table: ["Cd3e", "Cd79a"], FileNotFoundError, "Markers need their type"),
         (lambda table: [[table]], TypeError, "not list"),
         (lambda table: table.assign(NK="x"), ValueError, "'x' in the column 'NK'"),
         (lambda table: table.mask(table > 500), ValueError, "GENE.*NaN or infinity"),

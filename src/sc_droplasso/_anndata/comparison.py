@@ -93,8 +93,8 @@ def shortage_of_samples(groups: Mapping[str, Any]) -> str:
     if least[is_short].min() <= LEVEL:
         text += f" after adjusting for {n_tested:,} groups of cells, unless many of them differ"
     return (
-        f"{text}: the least that the design allows is {least[is_short].min():.2g}. So the test cannot tell whether "
-        f"these differ: {listing(groups['group'][is_short], 5)}. Go by their AUC and their genes."
+        f"{text}: the design allows {least[is_short].min():.2g} at best. So a type's p-value cannot show a difference "
+        f"in: {listing(groups['group'][is_short], 5)}. Use the AUC and the genes' own p-values."
     )
 
 

@@ -52,6 +52,8 @@ class References(NamedTuple):
             return cls([_read_one(given, key)], None)
         if not given:
             raise ValueError("The list of references is empty.")
+        if all(isinstance(each, str) and each.isalnum() and not Path(each).exists() for each in given):
+            raise FileNotFoundError(f"There is no file {given[0]!r}. Markers need their type: {{'T': ['CD3E'], ...}}.")
         names = [str(each) if isinstance(each, str | PathLike) else str(place) for place, each in enumerate(given)]
         if len(set(names)) < len(names):
             raise ValueError(f"The list of references names a file twice: {listing(names)}.")
@@ -194,7 +196,7 @@ def model_of_markers(markers: Markers, query: QueryNames) -> Components:
     if len(lost := wanted[column < 0]):
         warn(f"{len(lost):,} of the {len(wanted):,} markers match no gene of the query: {listing(lost, 50)}.")
     if not has_any.all():
-        warn(f"The query has no marker of these types, so no cell can get their label: {listing(names[~has_any], 20)}.")
+        warn(f"The query has no marker of these types, whose cells get other labels: {listing(names[~has_any], 20)}.")
     warn_of_spellings(list(names[has_any]))
     used = signs[has_any].any(axis=0)
     return of_markers(query.genes[columns[used]], list(names[has_any]), signs[has_any][:, used])

@@ -153,8 +153,8 @@ def report_missing_genes(model: Components, column: np.ndarray) -> np.ndarray:
         return pairs
     shares = ", ".join(f"{model.classes[k]!r} {lost[k]:.1%}" for k in np.argsort(-lost)[:3])
     message = (
-        f"The query lacks {n_missing:,} of the model's {len(model.genes):,} genes; the others stand in for them. "
-        f"The largest shares of weight lost: {shares}."
+        f"The query lacks {n_missing:,} of the model's {len(model.genes):,} genes, and is scored with the rest. "
+        f"These classes lose the most weight: {shares}."
     )
     if model.profiles is None or model.provenance is None:
         message += " A fit with `mask_var` set to the query's genes would do better." * bool(lost.max() > _WARN_LOST)

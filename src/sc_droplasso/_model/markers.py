@@ -56,12 +56,10 @@ def without_own_marker(model: Components) -> list[str]:
 
 
 def nearest_class(model: Components, code: int) -> int:
-    """Return the class whose profile is most like this one's, beyond what the draw of their cells explains."""
-    profiles, n_cells = _class_statistics(model)
-    noise = _noise(profiles)[profiles.usable]
-    mean = profiles.mean[:, profiles.usable] / noise
-    chance = np.sum(profiles.variance[profiles.usable] / noise**2) / n_cells
-    distance = np.sum((mean - mean[code]) ** 2, axis=1) - chance
+    """Return the class whose profile is most like this one's. A class of few cells is noisy, and so seldom that."""
+    profiles, _ = _class_statistics(model)
+    mean = (profiles.mean / _noise(profiles))[:, profiles.usable]
+    distance = np.sum((mean - mean[code]) ** 2, axis=1)
     distance[code] = np.inf
     return int(np.argmin(distance))
 

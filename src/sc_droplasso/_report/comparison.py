@@ -42,7 +42,7 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
     allowed = f"The analysis allows for {some(list(params['covariates']), 20, ',')}. " if "covariates" in params else ""
     trust = [
         f"The unit of the test is the sample ({params['sample_key']}), not the cell. A group has at most "
-        f"{types['n_samples'].max():,} samples, {types['n_paired'].max():,} of them paired.",
+        f"{types['n_samples'].max():,} donors, {types['n_paired'].max():,} of them in several conditions.",
         f"Among a group's stable genes, at most {params['max_false']:g} is expected to be false.",
         f"{allowed}Whatever else differs between the samples of the conditions, such as a batch, is found too.",
     ]
@@ -73,7 +73,7 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
     if "composition" in entry:
         shares = get.comparison(adata, per="composition", key=key).sort_values("pval", kind="stable")
         changed = shares["group"][shares["pval_adj"] <= LEVEL].tolist()
-        line = f"The abundance of {some(changed)} is shown to change, relative to the other groups."
+        line = f"The abundance of {some(changed)} changes, relative to the other groups."
         found.append(line if changed else "No group is shown to change its abundance.")
         sections.append(_composition(adata, shares, key))
     options = {name: " ".join(each) if name == "covariates" else each for name, each in params.items()}

@@ -32,7 +32,8 @@ def comparison(
     """Plot a row for each cell type and a point for each sample, after :func:`~sc_droplasso.tl.compare`.
 
     A type's figures stand beside it, in bold if its adjusted p-value is at most 0.05. An arrow gives a stable gene's
-    direction against the first condition. A comparison of release 0.3.0 has no samples, and shows the AUC instead.
+    direction against the first condition. A sample has no point if the others were too few to fit a model. A comparison
+    of release 0.3.0 has no samples, and shows the AUC instead.
 
     Parameters
     ----------
@@ -60,6 +61,7 @@ def comparison(
         genes = get.comparison(adata, per="gene", key=key).drop_duplicates(["group", "gene"])
         remarks = [_remark(row, genes[genes["group"] == row.Index][:n_genes]) for row in table.itertuples()]
         meaning = "held-out probability of\n" + (conditions[1] if len(conditions) == 2 else f"not {conditions[0]}")
+        meaning += f"\n↑ higher than in {conditions[0]}" * bool(n_genes and len(genes))
     else:
         table = get.comparison(adata, per=per, key=key).set_index("group").sort_values("pval", kind="stable")
         remarks = [f"adj. p = {pval:.2g}" if pval >= 0 else "no cells" for pval in table["pval_adj"]]

@@ -128,7 +128,7 @@ def compare(
         with silently():  # Its remarks speak of a fit.
             inputs = Inputs.read(adata, of_cells, options)
         if inputs.settings.dropout_groups is not None and isinstance(dropout_groups, str) and dropout_groups == "auto":
-            logger.info("The models drop the ribosomal genes together, and the mitochondrial genes.")
+            logger.info("Ribosomal and mitochondrial genes are dropout groups. They are tested like all others.")
         resampling = Resampling(max_false, None, N_SPLITS, inputs.settings.seed, inputs.settings.n_jobs)
         with expecting_counts(), inputs.opened(normalise=False) as (data, settings):
             _check_values(data.reference, cohort, sample_key, counts_layer)
@@ -174,9 +174,11 @@ def _summarise(entry: Mapping[str, Any], cohort: Cohort) -> None:
         warn(shortage)
     if not (n_tested := np.sum(~np.isnan(groups["pval"]))):
         warn("No cell type has enough cells and samples to be tested. `get.comparison` gives the reasons.")
-    design = f"{n_paired:,} of them paired" if n_paired else "unpaired"
-    line = f"Compared {np.count_nonzero(per_donor):,} samples, {design}."
+    design = f"{n_paired:,} of them in several conditions" if n_paired else "unpaired"
+    line = f"Compared {np.count_nonzero(per_donor):,} donors, {design}."
+    if cohort.score is None:
+        line += f" The control is {cohort.conditions[0]!r}, the first of `conditions`."
     if (n_showing := np.sum(groups["pval_adj"] <= LEVEL)) or not shortage:
         line += f" The condition shows in {n_showing:,} of {n_tested:,} groups of cells tested."
     n_genes = len(np.unique(entry["tested"]["gene"][entry["tested"]["pval_adj"] <= LEVEL]))
-    logger.info(f"{line} Genes that differ in some group: {n_genes:,}. The level is an adjusted p-value of {LEVEL}.")
+    logger.info(f"{line} {n_genes:,} genes differ in at least one group, at an adjusted p-value of {LEVEL}.")
