@@ -44,7 +44,7 @@ def of_comparison(adata: AnnData, key: str) -> Findings:
         f"The unit of the test is the sample ({params['sample_key']}), not the cell. A group has at most "
         f"{types['n_samples'].max():,} donors, {types['n_paired'].max():,} of them in several conditions.",
         f"Among a group's stable genes, at most {params['max_false']:g} is expected to be false.",
-        f"{allowed}Whatever else differs between the samples of the conditions, such as a batch, is found too.",
+        f"{allowed}Anything else that differs between the conditions' samples is taken for their effect.",
     ]
     if not tested.all():
         trust.append(f"Too few cells or samples left these groups untested: {some(types.index[~tested].tolist())}.")

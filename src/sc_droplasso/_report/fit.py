@@ -138,7 +138,7 @@ def _methods(entry: Mapping[str, Any], model: Model) -> str:
     params = entry["params"]
     subject = params["key"]
     if model.family == "binomial":
-        subject = f"{markup.counted(len(model.classes), 'cell type')}, each against the rest,"
+        subject = f"{len(model.classes):,} classes, each against the rest,"
     keep = f"of {params['keep_prob']:g}" if isinstance(params["keep_prob"], float) else "for each gene"
     text = f"{_signature_for(subject, entry, model)} with {markup.package_name(model.info.get('version'))}"
     text += f", which implements {markup.PAPER}, here with a keep probability {keep}."
