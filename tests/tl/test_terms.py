@@ -120,6 +120,12 @@ def test_a_model_stores_its_terms_and_a_prediction_overrides_them(adata, query, 
         sdl.tl.fit(adata, "type", terms={B_CELL: "B"})
 
 
+def test_an_override_for_a_mistyped_label_is_named(fitted, query, caplog):
+    with caplog.at_level("INFO", logger="sc_droplasso"):
+        sdl.tl.predict(query, fitted, terms={"B": B_CELL, "NK\xa0": NK_CELL})
+    assert "ignored: 'NK\\xa0'." in caplog.text
+
+
 def test_classes_of_one_term_are_one_if_their_profiles_agree(fitted, query):
     both = [fitted, fitted_as(["B lymphocyte", "natural killer cell", T_CELL], 2)]
     sdl.tl.predict(query, both)

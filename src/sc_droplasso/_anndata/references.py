@@ -274,6 +274,8 @@ def read_terms(given: Terms | None, labels: Collection[str]) -> dict[str, str]:
             f"`terms` must map labels to terms, but it maps {listing(label for label, _ in pairs)}. The labels are: "
             f"{listing(labels, 30)}."
         )
+    if unknown := [label for label, _ in pairs if label not in labels]:
+        logger.info(f"`terms` names labels that no class has, and they are ignored: {listing(unknown)}.")
     return {label: _term(text, f"`terms` gives {label!r}") for label, text in pairs if label in labels}
 
 
