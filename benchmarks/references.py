@@ -95,7 +95,8 @@ def read_table(folder, name):
     table = pd.read_csv(folder / f"ref_{name}.csv.gz", index_col=0).rename(index=lambda gene: str(gene).upper())
     sources = pd.read_csv(folder / "ref_sources.csv").set_index("file").loc[f"ref_{name}.csv.gz"]
     common = sources["common"].replace(AS_IN_TUMOURS if name.startswith("tumour") else {})
-    return table[~table.index.duplicated()], dict(zip(sources["column"], common, strict=True))
+    table = table[~table.index.duplicated()].rename(columns=str.strip)  # As the labels will be
+    return table, dict(zip(sources["column"].str.strip(), common, strict=True))
 
 
 def read_markers(folder, source, tissue):
