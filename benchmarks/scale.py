@@ -95,24 +95,20 @@ def measure(path, n_workers):
                 lambda: sdl.tl.predict(adata if n_workers else ad.read_h5ad(path, backed="r"), model, **options)
             )
 
-        plain, adapted = np.median([predict() for _ in range(3)]), np.nan
-        if hasattr(model, "info"):  # Release 0.1.0 cannot adapt.
-            adapted = predict(adapt=True)
+        plain = np.median([predict() for _ in range(3)])
+        adapted = predict(adapt=True)
     last_peak, seconds = np.nan if n_workers else memory("VmHWM"), sum(record[0] for record in passes)
     return Measured(fit, len(passes), seconds, peak, violation, plain, adapted, last_peak, *passes[0][1:])
 
 
 def in_turns(path, ways, repeats):
     """Return the medians for each way, and the medians of their ratios to those of the backed file."""
-    runs = np.array(
-        [[in_fresh_process(source, measure, path, n_workers) for source, n_workers in ways] for _ in range(repeats)]
-    )
+    runs = np.array([[in_fresh_process(None, measure, path, n_workers) for n_workers in ways] for _ in range(repeats)])
     return (map(Measured._make, np.median(values, axis=0)) for values in (runs, runs / runs[:, :1]))
 
 
 def main():
     arguments = parser(__doc__, peers=False)
-    arguments.add_argument("--release", type=Path, required=True, help="the src folder of the release to compare with")
     arguments.add_argument("--set", default="zheng_sorted")
     arguments.add_argument("--cells", type=int, nargs="+", default=[100_000, 1_000_000])
     arguments.add_argument("--repeats", type=int, default=3)
@@ -123,9 +119,7 @@ def main():
     table(f"Cells resampled from {given.set}", "cells", "how", *columns)
     remarks = []
     for n_cells in given.cells:
-        ways = {"backed": (None, 0), "2 workers": (None, 2)}
-        if n_cells == max(given.cells):
-            ways["earlier release"] = given.release, 0
+        ways = {"backed": 0, "2 workers": 2}
         with tempfile.TemporaryDirectory(dir=given.scratch) as folder:
             path = Path(folder, "cells.h5ad")
             in_fresh_process(None, write_cells, given.data / f"{given.set}.h5ad", n_cells, path)
@@ -139,15 +133,13 @@ def main():
                     f"{found.peak / 1e9:.2f} GB",
                     f"{found.violation:.0e}",
                     f"{found.predict:.1f} s",
-                    "" if np.isnan(found.adapted) else f"{found.adapted:.1f} s",
+                    f"{found.adapted:.1f} s",
                     "" if np.isnan(found.last_peak) else f"{found.last_peak / 1e9:.2f} GB",
                 )
                 if how == "backed":
                     remarks.append(f"A chunk gets {found.sent / 1e6:.2f} MB, and returns {found.returned / 1e6:.2f}.")
-                elif how == "2 workers":
-                    remarks.append(f"Workers / backed: passes {ratio.passes:.2f}, prediction {ratio.predict:.2f}.")
                 else:
-                    remarks.append(f"Backed / earlier release: fit {1 / ratio.fit:.2f}.")
+                    remarks.append(f"Workers / backed: passes {ratio.passes:.2f}, prediction {ratio.predict:.2f}.")
     print("", *remarks, sep="\n")
 
 
