@@ -181,23 +181,28 @@ class Design(NamedTuple):
         in_float32 = all(rounding * np.array([np.abs(each.residual).sum() for each in residuals]) <= errors)
         weights = [each.residual * scale for each in residuals]
         gradients = weighted_column_sums(self.rows, cells, weights, self.n_genes, in_float32=in_float32)
+        if groups is None or not any(len(weighted) for _, weighted, _ in residuals):
+            return gradients
+        # Few genes are in a group with a weight, so the problems share one search for their values.
+        genes = np.flatnonzero(np.any([~absent(groups, weighted) for _, weighted, _ in residuals], axis=0))
+        rows = take(self.rows, cells, scale, genes, self.n_genes, np.float64)
         for gradient, (_, weighted, excess) in zip(gradients, residuals, strict=True):
-            if groups is not None and len(weighted):
-                place = np.where(absent(groups, weighted), -1, weighted.searchsorted(groups))
-                _add_conditional(gradient, self.rows, cells, self.scale, place, excess)
+            if len(weighted):
+                place = np.where(absent(groups[genes], weighted), -1, weighted.searchsorted(groups[genes]))
+                _add_conditional(gradient, rows, genes, place, excess)
         return gradients
 
 
 @kernel
 def _add_conditional(
-    gradient: np.ndarray, rows: Rows, cells: np.ndarray, scale: np.ndarray, place: np.ndarray, excess: np.ndarray
+    gradient: np.ndarray, rows: Rows, genes: np.ndarray, place: np.ndarray, excess: np.ndarray
 ) -> None:
     """Correct X^T r for the genes of groups that have a weight: such a gene is kept only when the others are."""
-    for k, i in enumerate(cells):
-        for entry in range(rows.start[i], rows.start[i + 1]):
-            group = place[rows.column[entry]]
-            if group >= 0:
-                gradient[rows.column[entry]] += scale[i] * rows.value[entry] * excess[k, group]
+    for k in range(len(rows.start) - 1):
+        for entry in range(rows.start[k], rows.start[k + 1]):
+            column = rows.column[entry]
+            if place[column] >= 0:
+                gradient[genes[column]] += rows.value[entry] * excess[k, place[column]]
 
 
 def precision_for(accuracy: float) -> np.dtype:
